@@ -1,0 +1,87 @@
+use std::borrow::Cow;
+use std::fmt;
+
+use nom::Parser;
+use nom::branch::alt;
+use nom::combinator::success;
+use nom::sequence::separated_pair;
+
+use crate::syntax::{self, BARE_VALUE, quoted_string, separator, token};
+
+const MAX_PARAMS: usize = 32;
+
+/// A challenge or credentials: a scheme, then comma-separated parameters (RFC 3261 §25.1).
+#[derive(Clone)]
+pub struct AuthParams<'a> {
+    scheme: &'a str,
+    params: Vec<(&'a str, &'a str)>,
+}
+
+impl<'a> AuthParams<'a> {
+    /// Reads one line. A repeated parameter is a fault, since two nodes might each believe
+    /// another of its values.
+    pub fn parse(line: &'a str) -> Option<Self> {
+        let (mut rest, scheme) = token(line).ok()?;
+        let mut parsed = Self { scheme, params: Vec::with_capacity(12) };
+        let value = alt((quoted_string, |input| BARE_VALUE.take(input), success("")));
+        let mut param = separated_pair(token, separator('='), value);
+        loop {
+            rest = rest.trim_start_matches([' ', '\t', ',']);
+            if rest.is_empty() {
+                return Some(parsed);
+            }
+            let (after, (name, value)) = param.parse(rest).ok()?;
+            rest = after.trim_ascii_start();
+            let is_separated = rest.is_empty() || rest.starts_with(',');
+            if !is_separated || parsed.written(name).is_some() || parsed.params.len() == MAX_PARAMS
+            {
+                return None;
+            }
+            parsed.params.push((name, value));
+        }
+    }
+
+    /// Whether the scheme is Digest.
+    pub fn is_digest(&self) -> bool {
+        self.scheme.eq_ignore_ascii_case("Digest")
+    }
+
+    /// The value of `name` without quotes, unless it is absent or empty.
+    pub fn get(&self, name: &str) -> Option<Cow<'a, str>> {
+        self.written(name).map(syntax::unquote).filter(|value| !value.is_empty())
+    }
+
+    /// Removes `name`, and says whether it was there.
+    pub fn remove(&mut self, name: &str) -> bool {
+        let before = self.params.len();
+        self.params.retain(|(written, _)| !written.eq_ignore_ascii_case(name));
+        self.params.len() < before
+    }
+
+    /// Adds a parameter whose value is already a token or a quoted string.
+    pub fn push(&mut self, name: &'a str, value: &'a str) {
+        self.params.push((name, value));
+    }
+
+    fn written(&self, name: &str) -> Option<&'a str> {
+        self.params.iter().find_map(|&(n, value)| n.eq_ignore_ascii_case(name).then_some(value))
+    }
+}
+
+impl fmt::Display for AuthParams<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.scheme)?;
+        for (i, (name, value)) in self.params.iter().enumerate() {
+            let lead = if i == 0 { " " } else { ", " };
+            [lead, name, "=", value].into_iter().try_for_each(|part| f.write_str(part))?;
+        }
+        Ok(())
+    }
+}
+
+/// Lists names only: values can hold keys.
+impl fmt::Debug for AuthParams<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.params.iter().map(|(name, _)| name)).finish()
+    }
+}

@@ -1,0 +1,298 @@
+use std::fmt::{self, Display, Write};
+
+use bytes::Bytes;
+use bytestring::ByteString;
+use nom::Offset;
+
+use super::name::NameKey;
+use super::{CONTENT_LENGTH, HeaderName};
+use crate::syntax::{self, TOKEN};
+use crate::{MAX_HEADERS, ParseError};
+
+/// The headers of a message, in order.
+///
+/// A *line* is one `Name: value` field; a line of a list header holds several comma-separated
+/// *values*. Received lines stay in the received buffer, and edited ones go to a second buffer,
+/// so a clone copies little and an edit allocates nothing of its own.
+#[derive(Clone, Default)]
+pub struct Headers {
+    /// The lines as they came.
+    wire: Bytes,
+    /// `wire` with folds and bytes that are not UTF-8 overwritten, offset for offset. For nearly
+    /// every message the two are one buffer.
+    text: ByteString,
+    /// Lines that we wrote. Their offsets continue where those of `wire` end.
+    edits: String,
+    fields: Vec<Field>,
+}
+
+#[derive(Clone, Copy)]
+struct Field {
+    key: NameKey,
+    start: u32,
+    name_length: u32,
+    value_offset: u32,
+    length: u32,
+}
+
+impl Headers {
+    /// The value of the first line of `name`.
+    pub fn get(&self, name: HeaderName) -> Option<&str> {
+        self.lines(name).next()
+    }
+
+    /// Whether there is a line of `name`.
+    pub fn contains(&self, name: HeaderName) -> bool {
+        self.position(name).is_some()
+    }
+
+    /// The whole value of each line of `name`.
+    pub fn lines(&self, name: HeaderName) -> impl Iterator<Item = &str> {
+        self.fields.iter().filter(move |field| self.is(field, name)).map(|field| self.value(field))
+    }
+
+    /// Each comma-separated value of `name`, over all its lines.
+    pub fn values(&self, name: HeaderName) -> impl Iterator<Item = &str> {
+        self.lines(name)
+            .flat_map(|line| syntax::split(line, b','))
+            .filter(|value| !value.is_empty())
+    }
+
+    /// Every line, as its written name and its value.
+    pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.fields.iter().map(|field| (self.name(field), self.value(field)))
+    }
+
+    /// Adds a line after all others.
+    pub fn append(&mut self, name: HeaderName, value: impl Display) {
+        let field = self.write(name, value);
+        self.fields.push(field);
+    }
+
+    /// Adds a line before the others of its name, or at the top if there are none.
+    pub fn prepend(&mut self, name: HeaderName, value: impl Display) {
+        let field = self.write(name, value);
+        self.fields.insert(self.position(name).unwrap_or(0), field);
+    }
+
+    /// Makes `value` the only line of `name`.
+    pub fn set(&mut self, name: HeaderName, value: impl Display) {
+        self.set_lines(name, [value]);
+    }
+
+    /// Replaces the lines of `name`, in the place of the first.
+    pub fn set_lines(&mut self, name: HeaderName, lines: impl IntoIterator<Item: Display>) {
+        let first = self.position(name).unwrap_or(self.fields.len());
+        self.remove(name);
+        for (at, line) in (first..).zip(lines) {
+            let field = self.write(name, line);
+            self.fields.insert(at, field);
+        }
+    }
+
+    /// Removes every line of `name`.
+    pub fn remove(&mut self, name: HeaderName) {
+        while let Some(at) = self.position(name) {
+            self.fields.remove(at);
+        }
+    }
+
+    /// Removes every line of each of `names`.
+    pub fn remove_all(&mut self, names: &[HeaderName]) {
+        self.retain(|headers, field| !names.iter().any(|&name| headers.is(field, name)));
+    }
+
+    /// Removes the values of the list header `name` that `keep` refuses.
+    pub fn retain_values(&mut self, name: HeaderName, keep: impl Fn(&str) -> bool) {
+        if !self.values(name).all(&keep) {
+            let kept: Vec<_> = self.values(name).filter(|value| keep(value)).collect();
+            let line = (!kept.is_empty()).then(|| kept.join(", "));
+            self.set_lines(name, line);
+        }
+    }
+
+    /// Removes the first value of the list header `name`.
+    pub fn pop_first(&mut self, name: HeaderName) {
+        while let Some(at) = self.position(name) {
+            let (first, rest) = syntax::cut(self.value(&self.fields[at]), b',');
+            let was_value = !first.is_empty();
+            match rest.map(str::to_owned) {
+                Some(rest) if !rest.is_empty() => self.fields[at] = self.write(name, rest),
+                _ => drop(self.fields.remove(at)),
+            }
+            if was_value {
+                return;
+            }
+        }
+    }
+
+    /// Replaces the first value of the list header `name`.
+    pub fn replace_first(&mut self, name: HeaderName, value: impl Display) {
+        let at = self.position(name).unwrap_or(0);
+        self.pop_first(name);
+        let field = self.write(name, value);
+        self.fields.insert(at, field);
+    }
+
+    /// A copy that has only the lines of `names`.
+    pub(crate) fn only(&self, names: &[HeaderName]) -> Self {
+        let mut copy = self.clone();
+        copy.retain(|headers, field| names.iter().any(|&name| headers.is(field, name)));
+        copy
+    }
+
+    fn retain(&mut self, keep: impl Fn(&Self, &Field) -> bool) {
+        let mut fields = std::mem::take(&mut self.fields);
+        fields.retain(|field| keep(self, field));
+        self.fields = fields;
+    }
+
+    fn position(&self, name: HeaderName) -> Option<usize> {
+        self.fields.iter().position(|field| self.is(field, name))
+    }
+
+    #[inline]
+    fn is(&self, field: &Field, name: HeaderName) -> bool {
+        field.key == name.key() && name.is_written(self.name(field))
+    }
+
+    fn name(&self, field: &Field) -> &str {
+        &self.line(field)[..field.name_length as usize]
+    }
+
+    fn value(&self, field: &Field) -> &str {
+        self.line(field)[field.value_offset as usize..].trim_ascii()
+    }
+
+    fn line(&self, field: &Field) -> &str {
+        let start = field.start as usize;
+        let tail = match start.checked_sub(self.text.len()) {
+            Some(start) => &self.edits[start..],
+            None => &self.text[start..],
+        };
+        &tail[..field.length as usize]
+    }
+
+    fn write(&mut self, name: HeaderName, value: impl Display) -> Field {
+        const USUAL_EDITS: usize = 768;
+        let start = self.edits.len();
+        if start == 0 {
+            self.edits.reserve(USUAL_EDITS);
+        }
+        self.edits.push_str(name.as_str());
+        self.edits.push_str(": ");
+        // Only a faulty `Display` fails here, and then the line is merely cut short.
+        let _ = write!(self.edits, "{value}");
+        // No value may start a line of its own.
+        if memchr::memchr2(b'\r', b'\n', &self.edits.as_bytes()[start..]).is_some() {
+            let line = self.edits.split_off(start).replace(['\r', '\n'], " ");
+            self.edits.push_str(&line);
+        }
+        let name_length = name.as_str().len() as u32;
+        Field {
+            key: name.key(),
+            start: (self.text.len() + start) as u32,
+            name_length,
+            value_offset: name_length + 1,
+            length: (self.edits.len() - start) as u32,
+        }
+    }
+
+    /// Indexes whole header lines. After a fault it keeps what it can, for the sake of an answer.
+    pub(crate) fn index(wire: Bytes) -> (Self, Result<(), ParseError>) {
+        let text = readable(&wire);
+        let mut fields = Vec::with_capacity(32);
+        let mut outcome = Ok(());
+        let mut start = 0;
+        for end in memchr::memchr_iter(b'\n', text.as_bytes()) {
+            let line = &text[start..end];
+            let line = line.strip_suffix('\r').unwrap_or(line);
+            if fields.len() == MAX_HEADERS {
+                outcome = Err(ParseError::TooManyHeaders);
+                break;
+            }
+            match Field::of(line, start) {
+                Some(field) => fields.push(field),
+                None => outcome = Err(ParseError::HeaderLine),
+            }
+            start = end + 1;
+        }
+        (Self { wire, text, edits: String::new(), fields }, outcome)
+    }
+
+    /// Writes the lines, a true Content-Length, the empty line and `body`.
+    pub(crate) fn encode(&self, body: &[u8], out: &mut Vec<u8>) {
+        let mut length_written = false;
+        for field in &self.fields {
+            if self.is(field, CONTENT_LENGTH) {
+                if length_written || self.value(field).parse() != Ok(body.len()) {
+                    continue;
+                }
+                length_written = true;
+            }
+            let received =
+                self.wire.get(field.start as usize..(field.start + field.length) as usize);
+            out.extend_from_slice(received.unwrap_or_else(|| self.line(field).as_bytes()));
+            out.extend_from_slice(b"\r\n");
+        }
+        if !length_written {
+            out.extend_from_slice(format!("{CONTENT_LENGTH}: {}\r\n", body.len()).as_bytes());
+        }
+        out.extend_from_slice(b"\r\n");
+        out.extend_from_slice(body);
+    }
+
+    /// An upper bound of what [`Self::encode`] writes before the body.
+    pub(crate) fn encoded_size(&self) -> usize {
+        const CONTENT_LENGTH_AND_END: usize = 32;
+        self.fields.iter().map(|field| field.length as usize + 2).sum::<usize>()
+            + CONTENT_LENGTH_AND_END
+    }
+}
+
+impl Field {
+    fn of(line: &str, start: usize) -> Option<Self> {
+        let (rest, name) = TOKEN.take(line).ok()?;
+        let value = rest.trim_ascii_start().strip_prefix(':')?;
+        // The next hop might take a lone CR for the end of the line, and read a header we did not.
+        memchr::memchr(b'\r', line.as_bytes()).is_none().then(|| Self {
+            key: NameKey::of_written(name),
+            start: start as u32,
+            name_length: name.len() as u32,
+            value_offset: line.offset(value) as u32,
+            length: line.len() as u32,
+        })
+    }
+}
+
+/// The same bytes as text with one line per header, each offset unchanged.
+fn readable(wire: &Bytes) -> ByteString {
+    let folds = || {
+        memchr::memchr_iter(b'\n', wire).filter(|at| matches!(wire.get(at + 1), Some(b' ' | b'\t')))
+    };
+    if folds().next().is_none()
+        && let Ok(text) = ByteString::try_from(wire.clone())
+    {
+        return text;
+    }
+    let mut bytes = wire.to_vec();
+    for at in folds() {
+        bytes[at] = b' ';
+        if at > 0 && bytes[at - 1] == b'\r' {
+            bytes[at - 1] = b' ';
+        }
+    }
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().map(|_| '?'));
+    }
+    text.into()
+}
+
+/// Lists names only: values can hold keys and credentials.
+impl fmt::Debug for Headers {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.iter().map(|(name, _)| name)).finish()
+    }
+}

@@ -1,0 +1,17 @@
+//! Header names, the list of a message's headers, and typed views of their values.
+
+mod auth;
+mod cseq;
+mod list;
+mod name;
+mod name_addr;
+mod typed;
+mod via;
+
+pub use auth::AuthParams;
+pub use cseq::CSeq;
+pub use list::Headers;
+pub use name::*;
+pub use name_addr::NameAddr;
+pub use typed::delta_seconds;
+pub use via::{MAGIC_COOKIE, Via};

@@ -1,0 +1,54 @@
+use std::borrow::Cow;
+
+use nom::Parser;
+use nom::branch::alt;
+use nom::bytes::complete::{take_till, take_until};
+use nom::character::complete::char;
+use nom::sequence::delimited;
+
+use crate::syntax::{self, Parsed, quoted_string, spaces};
+use crate::{Params, Uri};
+
+/// An address with an optional display name and parameters, as in From, Contact or Route.
+#[derive(Clone, Copy, Debug)]
+pub struct NameAddr<'a> {
+    display_name: &'a str,
+    /// The address.
+    pub uri: Uri<'a>,
+    /// The parameters of the header, as opposed to those of the URI.
+    pub params: Params<'a>,
+}
+
+impl<'a> NameAddr<'a> {
+    /// Reads one `name-addr` or `addr-spec` with its parameters (RFC 3261 §20.10).
+    pub fn parse(text: &'a str) -> Option<Self> {
+        let (params, (display_name, uri)) = bracketed(text).ok().or_else(|| bare(text))?;
+        let address = Self {
+            display_name: display_name.trim_ascii(),
+            uri: Uri::parse(uri.trim_ascii()).ok()?,
+            params: Params::new(params),
+        };
+        address.params.are_well_formed().then_some(address)
+    }
+
+    /// The display name, without quotes.
+    pub fn display_name(&self) -> Option<Cow<'a, str>> {
+        (!self.display_name.is_empty()).then(|| syntax::unquote(self.display_name))
+    }
+
+    /// The `tag` parameter.
+    pub fn tag(&self) -> Option<&'a str> {
+        self.params.get("tag").filter(|tag| !tag.is_empty())
+    }
+}
+
+fn bracketed(input: &str) -> Parsed<'_, (&str, &str)> {
+    let display_name = alt((quoted_string, take_till(|c| matches!(c, '<' | '"' | ';' | ','))));
+    (display_name, delimited((spaces, char('<')), take_until(">"), char('>'))).parse(input)
+}
+
+/// Without brackets, parameters belong to the header, and the URI can hold no `?` or comma.
+fn bare(input: &str) -> Option<(&str, (&str, &str))> {
+    let (uri, params) = input.split_at(input.find(';').unwrap_or(input.len()));
+    (!uri.contains(['?', ','])).then_some((params, ("", uri)))
+}

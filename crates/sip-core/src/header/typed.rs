@@ -1,0 +1,86 @@
+//! Typed access to the headers of RFC 3261.
+
+use super::*;
+use crate::ParseError;
+
+impl Headers {
+    /// The Call-ID. A parsed message always has one.
+    pub fn call_id(&self) -> &str {
+        self.get(CALL_ID).unwrap_or_default()
+    }
+
+    /// CSeq.
+    pub fn cseq(&self) -> Result<CSeq, ParseError> {
+        CSeq::parse(self.required(CSEQ)?)
+    }
+
+    /// From.
+    pub fn from(&self) -> Result<NameAddr<'_>, ParseError> {
+        NameAddr::parse(self.required(FROM)?).ok_or(ParseError::Invalid(FROM))
+    }
+
+    /// To.
+    pub fn to(&self) -> Result<NameAddr<'_>, ParseError> {
+        NameAddr::parse(self.required(TO)?).ok_or(ParseError::Invalid(TO))
+    }
+
+    /// The topmost Via.
+    pub fn top_via(&self) -> Result<Via<'_>, ParseError> {
+        Via::parse(self.values(VIA).next().ok_or(ParseError::Missing(VIA))?)
+    }
+
+    /// Each address of a list header, such as Contact, Route or Path.
+    pub fn addresses(
+        &self,
+        name: HeaderName,
+    ) -> impl Iterator<Item = Result<NameAddr<'_>, ParseError>> {
+        self.values(name).map(move |value| NameAddr::parse(value).ok_or(ParseError::Invalid(name)))
+    }
+
+    /// The first address of a list header.
+    pub fn first_address(&self, name: HeaderName) -> Result<Option<NameAddr<'_>>, ParseError> {
+        self.addresses(name).next().transpose()
+    }
+
+    /// Whether a list of tokens, such as Supported or Require, holds `token`.
+    pub fn has_token(&self, name: HeaderName, token: &str) -> bool {
+        self.values(name).any(|value| value.eq_ignore_ascii_case(token))
+    }
+
+    /// Max-Forwards.
+    pub fn max_forwards(&self) -> Result<Option<u8>, ParseError> {
+        self.number(MAX_FORWARDS, |text| delta_seconds(text)?.try_into().ok())
+    }
+
+    /// Expires, in seconds.
+    pub fn expires(&self) -> Result<Option<u32>, ParseError> {
+        self.number(EXPIRES, delta_seconds)
+    }
+
+    pub(crate) fn content_length(&self) -> Result<Option<usize>, ParseError> {
+        self.at_most_once(CONTENT_LENGTH)?;
+        self.number(CONTENT_LENGTH, |text| Some(delta_seconds(text)? as usize))
+    }
+
+    pub(crate) fn at_most_once(&self, name: HeaderName) -> Result<(), ParseError> {
+        self.lines(name).nth(1).map_or(Ok(()), |_| Err(ParseError::Repeated(name)))
+    }
+
+    pub(crate) fn required(&self, name: HeaderName) -> Result<&str, ParseError> {
+        self.get(name).ok_or(ParseError::Missing(name))
+    }
+
+    fn number<T>(
+        &self,
+        name: HeaderName,
+        read: fn(&str) -> Option<T>,
+    ) -> Result<Option<T>, ParseError> {
+        self.get(name).map(|text| read(text).ok_or(ParseError::Invalid(name))).transpose()
+    }
+}
+
+/// Reads a run of digits. A number past 2³² − 1 counts as that (RFC 3261 §20.19).
+pub fn delta_seconds(text: &str) -> Option<u32> {
+    let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    is_number.then(|| text.parse().unwrap_or(u32::MAX))
+}

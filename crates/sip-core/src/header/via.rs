@@ -1,0 +1,52 @@
+use std::net::SocketAddr;
+
+use nom::Parser;
+use nom::character::complete::{space1, u16 as port_number};
+use nom::combinator::{consumed, opt};
+use nom::sequence::preceded;
+
+use super::VIA;
+use crate::host::host;
+use crate::syntax::{separator, token};
+use crate::{DEFAULT_PORT, Host, Params, ParseError};
+
+/// How every branch of RFC 3261 starts.
+pub const MAGIC_COOKIE: &str = "z9hG4bK";
+
+/// One value of Via.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Via<'a> {
+    /// Everything before the parameters, as written.
+    pub head: &'a str,
+    /// The transport, which may be one that we do not know.
+    pub transport: &'a str,
+    /// The host of sent-by.
+    pub host: Host<'a>,
+    /// The port of sent-by.
+    pub port: Option<u16>,
+    /// The parameters. They are read leniently, so that a faulty request can be answered.
+    pub params: Params<'a>,
+}
+
+impl<'a> Via<'a> {
+    /// Reads one value.
+    pub fn parse(text: &'a str) -> Result<Self, ParseError> {
+        let protocol = preceded((token, separator('/'), token, separator('/')), token);
+        let port = opt(preceded(separator(':'), port_number));
+        let (rest, (head, (transport, _, name, port))) = consumed((protocol, space1, host, port))
+            .parse(text)
+            .map_err(|_| ParseError::Invalid(VIA))?;
+        Ok(Self { head, transport, host: Host::classify(name), port, params: Params::new(rest) })
+    }
+
+    /// The `branch` parameter.
+    pub fn branch(&self) -> Option<&'a str> {
+        self.params.get("branch")
+    }
+
+    /// Sent-by, if its host is an address.
+    pub fn sent_by(&self) -> Option<SocketAddr> {
+        Some(SocketAddr::new(self.host.ip()?, self.port.unwrap_or(DEFAULT_PORT)))
+    }
+}

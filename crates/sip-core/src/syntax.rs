@@ -1,0 +1,159 @@
+//! The lexical rules of RFC 3261 §25.1 that all headers share. Input is already unfolded.
+
+use std::borrow::Cow;
+use std::fmt::{self, Write};
+
+use nom::Parser;
+use nom::error::{Error, ErrorKind};
+
+pub(crate) type Parsed<'a, T> = nom::IResult<&'a str, T>;
+
+/// A set of ASCII characters: the letters, the digits and some marks.
+pub(crate) struct Alphabet([bool; 256]);
+
+pub(crate) const TOKEN: Alphabet = Alphabet::alphanumeric_and(b"-.!%*_+`'~");
+/// A token or a host, and the marks that real peers leave unquoted in URNs and base64.
+pub(crate) const BARE_VALUE: Alphabet = Alphabet::alphanumeric_and(b"-.!%*_+`'~[]:/=@");
+
+impl Alphabet {
+    pub(crate) const fn alphanumeric_and(marks: &[u8]) -> Self {
+        let mut members = [false; 256];
+        let mut i = 0;
+        while i < 128 {
+            members[i] = (i as u8).is_ascii_alphanumeric();
+            i += 1;
+        }
+        i = 0;
+        while i < marks.len() {
+            members[marks[i] as usize] = true;
+            i += 1;
+        }
+        Self(members)
+    }
+
+    /// The length of the longest prefix of `text` within this alphabet.
+    pub(crate) fn span(&self, text: &[u8]) -> usize {
+        let outside = text.iter().position(|&byte| !self.0[usize::from(byte)]);
+        outside.unwrap_or(text.len())
+    }
+
+    pub(crate) fn covers(&self, text: &str) -> bool {
+        self.span(text.as_bytes()) == text.len()
+    }
+
+    /// Takes one or more characters of this alphabet.
+    pub(crate) fn take<'a>(&self, input: &'a str) -> Parsed<'a, &'a str> {
+        match self.span(input.as_bytes()) {
+            0 => mismatch(input),
+            length => Ok((&input[length..], &input[..length])),
+        }
+    }
+}
+
+pub(crate) fn mismatch<T>(input: &str) -> Parsed<'_, T> {
+    Err(nom::Err::Error(Error::new(input, ErrorKind::Verify)))
+}
+
+pub(crate) fn token(input: &str) -> Parsed<'_, &str> {
+    TOKEN.take(input)
+}
+
+pub(crate) fn spaces(input: &str) -> Parsed<'_, ()> {
+    Ok((input.trim_ascii_start(), ()))
+}
+
+/// `mark`, with optional white space on both sides.
+pub(crate) fn separator<'a>(
+    mark: char,
+) -> impl Parser<&'a str, Output = (), Error = Error<&'a str>> {
+    move |input: &'a str| match input.trim_ascii_start().strip_prefix(mark) {
+        Some(rest) => spaces(rest),
+        None => mismatch(input),
+    }
+}
+
+/// A quoted string, quotes included.
+pub(crate) fn quoted_string(input: &str) -> Parsed<'_, &str> {
+    match quoted_length(input.as_bytes()) {
+        Some(length) => Ok((&input[length..], &input[..length])),
+        None => mismatch(input),
+    }
+}
+
+fn quoted_length(text: &[u8]) -> Option<usize> {
+    if text.first() != Some(&b'"') {
+        return None;
+    }
+    let mut at = 1;
+    loop {
+        at += memchr::memchr2(b'"', b'\\', text.get(at..)?)?;
+        if text[at] == b'"' {
+            return Some(at + 1);
+        }
+        at += 2;
+    }
+}
+
+/// The content of a quoted string. Other text is returned as it is.
+pub(crate) fn unquote(text: &str) -> Cow<'_, str> {
+    let Some(inner) = text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) else {
+        return text.into();
+    };
+    if !inner.contains('\\') {
+        return inner.into();
+    }
+    let mut chars = inner.chars();
+    let next = || chars.next().and_then(|c| if c == '\\' { chars.next() } else { Some(c) });
+    std::iter::from_fn(next).collect()
+}
+
+/// Cuts at the first `mark` that stands outside quotes and angle brackets.
+pub(crate) fn cut(text: &str, mark: u8) -> (&str, Option<&str>) {
+    let bytes = text.as_bytes();
+    let mut at = 0;
+    while let Some(offset) = memchr::memchr3(mark, b'"', b'<', &bytes[at..]) {
+        at += offset;
+        let enclosed = match bytes[at] {
+            b'"' => quoted_length(&bytes[at..]),
+            b'<' => memchr::memchr(b'>', &bytes[at..]),
+            _ => return (text[..at].trim_ascii(), Some(text[at + 1..].trim_ascii())),
+        };
+        let Some(length) = enclosed else { break };
+        at += length;
+    }
+    (text.trim_ascii(), None)
+}
+
+/// The items of a list separated by `mark`, empty ones included.
+pub(crate) fn split(text: &str, mark: u8) -> impl Iterator<Item = &str> {
+    let mut rest = Some(text).filter(|text| !text.is_empty());
+    std::iter::from_fn(move || {
+        let item;
+        (item, rest) = cut(rest?, mark);
+        Some(item)
+    })
+}
+
+/// Displays any text as one quoted string, so that it stays text inside a header.
+#[derive(Clone, Copy, Debug)]
+pub struct Quoted<'a>(pub &'a str);
+
+impl fmt::Display for Quoted<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_char('"')?;
+        let mut rest = self.0;
+        while let Some(at) =
+            rest.bytes().position(|b| b == b'"' || b == b'\\' || b.is_ascii_control())
+        {
+            f.write_str(&rest[..at])?;
+            f.write_str(match rest.as_bytes()[at] {
+                b'"' => "\\\"",
+                b'\\' => "\\\\",
+                _ => " ",
+            })?;
+            rest = &rest[at + 1..];
+        }
+        f.write_str(rest)?;
+        f.write_char('"')
+    }
+}

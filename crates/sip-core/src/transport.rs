@@ -1,0 +1,89 @@
+use std::net::SocketAddr;
+use std::{fmt, io};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{Malformed, Message};
+
+/// The port of a URI or Via that names none.
+pub const DEFAULT_PORT: u16 = 5060;
+
+/// What carries SIP.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, PartialEq, Serialize)]
+#[non_exhaustive]
+pub enum Protocol {
+    /// UDP
+    Udp,
+    /// TCP
+    Tcp,
+}
+
+impl Protocol {
+    /// Reads the name used in a Via or a `transport` parameter.
+    pub fn parse(name: &str) -> Option<Self> {
+        [Self::Udp, Self::Tcp].into_iter().find(|known| name.eq_ignore_ascii_case(known.as_str()))
+    }
+
+    /// The name used in a Via.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Udp => "UDP",
+            Self::Tcp => "TCP",
+        }
+    }
+
+    /// Whether it retransmits by itself.
+    pub fn is_reliable(self) -> bool {
+        self != Self::Udp
+    }
+}
+
+impl fmt::Display for Protocol {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+/// A path between one of our listeners and a peer (RFC 5626 §2.1).
+#[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Flow {
+    /// What carries it.
+    pub protocol: Protocol,
+    /// The listener. A connection that we open belongs to the listener whose address it uses.
+    pub local: SocketAddr,
+    /// The peer.
+    pub remote: SocketAddr,
+}
+
+impl Flow {
+    /// The flow between `local` and `remote`.
+    pub fn new(protocol: Protocol, local: SocketAddr, remote: SocketAddr) -> Self {
+        Self { protocol, local, remote }
+    }
+}
+
+impl fmt::Display for Flow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}", self.remote, self.protocol)
+    }
+}
+
+/// The way out: real sockets, or a simulated network.
+#[async_trait]
+pub trait Transport: Send + Sync {
+    /// Sends or queues one message without waiting. A reliable flow that has no connection fails
+    /// with [`io::ErrorKind::NotConnected`].
+    fn send(&self, flow: Flow, message: Bytes) -> io::Result<()>;
+
+    /// Makes sure that a reliable flow has a connection.
+    async fn connect(&self, flow: Flow) -> io::Result<()>;
+}
+
+/// The way in: what a [`Transport`] hands each message to.
+pub trait Receiver: Send + Sync {
+    /// Takes one message, or what is left of one that could not be read.
+    fn receive(&self, flow: Flow, message: Result<Message, Malformed>);
+}

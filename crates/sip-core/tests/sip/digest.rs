@@ -1,0 +1,51 @@
+use sip_core::Method;
+use sip_core::digest::{Answer, Ha1};
+use sip_core::header::AuthParams;
+
+fn is_right(credentials: &str, ha1: &Ha1, method: &str, body: &[u8]) -> bool {
+    let answer = Answer::read(&AuthParams::parse(credentials).unwrap()).unwrap();
+    answer.is_right(ha1, &Method::parse(method).unwrap(), body)
+}
+
+/// RFC 2617 §3.5.
+#[test]
+fn auth_matches_rfc_2617() {
+    let credentials = r#"Digest username="Mufasa", realm="testrealm@host.com",
+        nonce="dcd98b7102dd2f0e8b11d0f600bfb0c093", uri="/dir/index.html", qop=auth, nc=00000001,
+        cnonce="0a4f113b", response="6629fae49393a05397450978507c4ef1""#
+        .replace('\n', "");
+    let ha1 = |password| Ha1::new("Mufasa", "testrealm@host.com", password);
+    assert!(is_right(&credentials, &ha1(b"Circle Of Life"), "GET", b""));
+    assert!(!is_right(&credentials, &ha1(b"Circle of Life"), "GET", b""));
+    assert!(!is_right(&credentials, &ha1(b"Circle Of Life"), "PUT", b""));
+}
+
+/// The digests were computed with Python's `hashlib` from the formulas of RFC 2617.
+#[test]
+fn auth_int_covers_the_body_and_a_password_may_hold_a_zero() {
+    let credentials = r#"Digest nonce="n",uri="sip:r",qop=auth-int,nc=00000002,cnonce="c",response="f6aa1ebb459e594a8334f735118d7f40""#;
+    let ha1 = Ha1::new("u", "r", b"\x01\x00\x02");
+    assert!(is_right(credentials, &ha1, "REGISTER", b"body"));
+    assert!(!is_right(credentials, &ha1, "REGISTER", b""));
+    assert!(!is_right(credentials, &Ha1::new("u", "r", b"\x01"), "REGISTER", b"body"));
+
+    let answer = Answer::read(&AuthParams::parse(credentials).unwrap()).unwrap();
+    let info =
+        r#"qop=auth-int, rspauth="1dd6c7c9371114ac4721e6a0e2668f34", cnonce="c", nc=00000002"#;
+    assert_eq!(answer.authentication_info(&ha1), info);
+}
+
+#[test]
+fn a_repeated_parameter_makes_credentials_unreadable() {
+    assert!(AuthParams::parse(r#"Digest username="a", Username="b""#).is_none());
+    let hidden = AuthParams::parse(r#"Digest username="a\", username=\"b""#).unwrap();
+    assert_eq!(hidden.get("username").unwrap(), r#"a", username="b"#);
+}
+
+#[test]
+fn debug_shows_no_secret() {
+    let challenge = r#"Digest nonce="n", ik="00112233""#;
+    let request = crate::request(crate::message_with(&format!("Authorization: {challenge}\r\n")));
+    let shown = format!("{request:?} {:?}", AuthParams::parse(challenge));
+    assert!(shown.contains("Authorization") && !shown.contains("00112233"), "{shown}");
+}
