@@ -86,4 +86,7 @@ pub trait Transport: Send + Sync {
 pub trait Receiver: Send + Sync {
     /// Takes one message, or what is left of one that could not be read.
     fn receive(&self, flow: Flow, message: Result<Message, Malformed>);
+
+    /// Whether the connection of `flow` must stay open although it is idle.
+    fn needs(&self, flow: Flow) -> bool;
 }

@@ -1,0 +1,171 @@
+//! One TCP connection: framing, keep-alives, and the limits on a slow or silent peer.
+
+use std::io::{self, ErrorKind};
+use std::net::Shutdown;
+use std::sync::Weak;
+use std::time::Duration;
+
+use bytes::{Buf, BytesMut};
+use parking_lot::Mutex;
+use sip_core::{Flow, Frame, Receiver, StreamDecoder};
+use socket2::{SockRef, TcpKeepalive};
+use tokio::net::TcpStream;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep_until, timeout};
+
+/// How long one message may take to arrive: as long as its transaction would wait.
+const MESSAGE_TIMEOUT: Duration = Duration::from_secs(32);
+/// Longer than timer C, so that a connection outlasts a ringing call.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(300);
+/// How much may wait for a peer that does not read.
+const MAX_BACKLOG: usize = 1 << 20;
+/// How long a closing connection gets to deliver its last response.
+const LINGER: Duration = Duration::from_secs(2);
+const KEEP_ALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(900));
+const READ_SIZE: usize = 16 * 1024;
+
+pub(crate) struct Connection {
+    flow: Flow,
+    stream: TcpStream,
+    backlog: Mutex<Backlog>,
+    has_backlog: Notify,
+}
+
+#[derive(Default)]
+struct Backlog {
+    bytes: BytesMut,
+    is_closed: bool,
+}
+
+impl Connection {
+    pub(crate) fn new(flow: Flow, stream: TcpStream) -> Self {
+        // Both only tune a connection that works without them.
+        let _ = stream.set_nodelay(true);
+        let _ = SockRef::from(&stream).set_tcp_keepalive(&KEEP_ALIVE);
+        Self { flow, stream, backlog: Mutex::default(), has_backlog: Notify::new() }
+    }
+
+    /// Writes at once what the socket takes, and leaves the rest to [`Self::serve`].
+    pub(crate) fn send(&self, mut message: &[u8]) -> io::Result<()> {
+        let mut backlog = self.backlog.lock();
+        if backlog.bytes.is_empty() && !backlog.is_closed {
+            match self.write(message) {
+                Ok(written) => message = &message[written..],
+                Err(_) => backlog.is_closed = true,
+            }
+        }
+        if backlog.is_closed || backlog.bytes.len() > MAX_BACKLOG {
+            *backlog = Backlog { bytes: BytesMut::new(), is_closed: true };
+            let _ = SockRef::from(&self.stream).shutdown(Shutdown::Both);
+            return Err(ErrorKind::NotConnected.into());
+        }
+        if !message.is_empty() {
+            backlog.bytes.extend_from_slice(message);
+            self.has_backlog.notify_one();
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn serve(&self, receiver: Weak<dyn Receiver>) -> io::Result<()> {
+        let outcome = self.converse(&receiver).await;
+        self.backlog.lock().is_closed = true;
+        let _ = timeout(LINGER, self.close()).await;
+        outcome
+    }
+
+    async fn converse(&self, receiver: &Weak<dyn Receiver>) -> io::Result<()> {
+        let mut decoder = StreamDecoder::default();
+        let mut deadline = Instant::now() + IDLE_TIMEOUT;
+        loop {
+            let is_behind = !self.backlog.lock().bytes.is_empty();
+            tokio::select! {
+                readable = self.stream.readable() => {
+                    readable?;
+                    let was_mid_message = decoder.is_mid_message();
+                    if !self.read(|bytes| decoder.push(bytes))? {
+                        return Ok(());
+                    }
+                    let receiver = receiver.upgrade().ok_or(ErrorKind::BrokenPipe)?;
+                    let has_progressed = self.deliver(&mut decoder, &*receiver)?;
+                    if !decoder.is_mid_message() {
+                        deadline = Instant::now() + IDLE_TIMEOUT;
+                    } else if has_progressed || !was_mid_message {
+                        deadline = Instant::now() + MESSAGE_TIMEOUT;
+                    }
+                }
+                writable = self.stream.writable(), if is_behind => writable.and_then(|()| self.flush())?,
+                () = self.has_backlog.notified() => {}
+                () = sleep_until(deadline) => {
+                    let is_needed = receiver.upgrade().is_some_and(|receiver| receiver.needs(self.flow));
+                    if decoder.is_mid_message() || !is_needed {
+                        return Err(ErrorKind::TimedOut.into());
+                    }
+                    deadline += IDLE_TIMEOUT;
+                }
+            }
+            tokio::task::coop::consume_budget().await;
+        }
+    }
+
+    /// Hands over every complete frame, and says whether there was one.
+    fn deliver(&self, decoder: &mut StreamDecoder, receiver: &dyn Receiver) -> io::Result<bool> {
+        let mut has_progressed = false;
+        loop {
+            match decoder.next_frame() {
+                Ok(None) => return Ok(has_progressed),
+                Ok(Some(Frame::Message(message))) => receiver.receive(self.flow, message),
+                Ok(Some(_ping)) => self.send(b"\r\n")?,
+                Err(malformed) => {
+                    let error = io::Error::new(ErrorKind::InvalidData, malformed.error());
+                    receiver.receive(self.flow, Err(malformed));
+                    return Err(error);
+                }
+            }
+            has_progressed = true;
+        }
+    }
+
+    /// Sends what is queued, then reads the peer out: closing with unread input would reset the
+    /// connection, and could cost the peer our last response.
+    async fn close(&self) -> io::Result<()> {
+        while !self.backlog.lock().bytes.is_empty() {
+            self.stream.writable().await?;
+            self.flush()?;
+        }
+        SockRef::from(&self.stream).shutdown(Shutdown::Write)?;
+        while self.read(|_| {})? {
+            tokio::task::coop::consume_budget().await;
+            self.stream.readable().await?;
+        }
+        Ok(())
+    }
+
+    /// Reads what has come, and says whether more can.
+    fn read(&self, mut take: impl FnMut(&[u8])) -> io::Result<bool> {
+        let mut buffer = [0; READ_SIZE];
+        match self.stream.try_read(&mut buffer) {
+            Ok(0) => return Ok(false),
+            Ok(length) => take(&buffer[..length]),
+            Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+            Err(error) => return Err(error),
+        }
+        Ok(true)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        let bytes = &mut self.backlog.lock().bytes;
+        let written = self.write(bytes)?;
+        bytes.advance(written);
+        if bytes.is_empty() {
+            *bytes = BytesMut::new();
+        }
+        Ok(())
+    }
+
+    fn write(&self, bytes: &[u8]) -> io::Result<usize> {
+        match self.stream.try_write(bytes) {
+            Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(0),
+            outcome => outcome,
+        }
+    }
+}
