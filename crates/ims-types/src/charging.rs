@@ -1,0 +1,58 @@
+use std::fmt;
+
+use sip_core::Params;
+use sip_core::header::Headers;
+
+use crate::header::P_CHARGING_VECTOR;
+
+/// The value of P-Charging-Vector (RFC 7315 §4.6). Each part is a token or a quoted string.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct ChargingVector<'a> {
+    /// The identifier that ties together the records of one transaction or dialog.
+    pub icid: &'a str,
+    /// The network that sent the request.
+    pub orig_ioi: Option<&'a str>,
+    /// The network that answered it.
+    pub term_ioi: Option<&'a str>,
+}
+
+impl<'a> ChargingVector<'a> {
+    /// The vector of a request that leaves the network `orig_ioi`.
+    pub fn new(icid: &'a str, orig_ioi: &'a str) -> Self {
+        Self { icid, orig_ioi: Some(orig_ioi), term_ioi: None }
+    }
+
+    /// The vector in `headers`. Release 5's `icid` is read as `icid-value`.
+    pub fn of(headers: &'a Headers) -> Option<Self> {
+        let params = Params::new(headers.get(P_CHARGING_VECTOR)?);
+        let get = |name| params.get(name).filter(|value| !value.is_empty());
+        Some(Self {
+            icid: get("icid-value").or_else(|| get("icid"))?,
+            orig_ioi: get("orig-ioi"),
+            term_ioi: get("term-ioi"),
+        })
+    }
+
+    /// The vector of the response that the network `term_ioi` gives (TS 24.229 §4.5.4).
+    pub fn answered_by(self, term_ioi: &'a str) -> Self {
+        Self { term_ioi: Some(term_ioi), ..self }
+    }
+}
+
+impl fmt::Display for ChargingVector<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let parts = [
+            ("icid-value=", Some(self.icid)),
+            (";orig-ioi=", self.orig_ioi),
+            (";term-ioi=", self.term_ioi),
+        ];
+        for (name, value) in parts {
+            if let Some(value) = value {
+                f.write_str(name)?;
+                f.write_str(value)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,27 @@
+//! The names of the headers that IMS adds to SIP.
+
+sip_core::header_names! {
+    CELLULAR_NETWORK_INFO "Cellular-Network-Info"
+    FEATURE_CAPS "Feature-Caps"
+    GEOLOCATION "Geolocation"
+    P_ACCESS_NETWORK_INFO "P-Access-Network-Info"
+    P_ASSERTED_IDENTITY "P-Asserted-Identity"
+    P_ASSERTED_SERVICE "P-Asserted-Service"
+    P_ASSOCIATED_URI "P-Associated-URI"
+    P_CALLED_PARTY_ID "P-Called-Party-ID"
+    P_CHARGING_FUNCTION_ADDRESSES "P-Charging-Function-Addresses"
+    P_CHARGING_VECTOR "P-Charging-Vector"
+    P_EARLY_MEDIA "P-Early-Media"
+    P_MEDIA_AUTHORIZATION "P-Media-Authorization"
+    P_PREFERRED_IDENTITY "P-Preferred-Identity"
+    P_PROFILE_KEY "P-Profile-Key"
+    P_SERVED_USER "P-Served-User"
+    P_USER_DATABASE "P-User-Database"
+    P_VISITED_NETWORK_ID "P-Visited-Network-ID"
+    RELAYED_CHARGE "Relayed-Charge"
+    RESTORATION_INFO "Restoration-Info"
+    SECURITY_CLIENT "Security-Client"
+    SECURITY_SERVER "Security-Server"
+    SECURITY_VERIFY "Security-Verify"
+    SERVICE_INTERACT_INFO "Service-Interact-Info"
+}

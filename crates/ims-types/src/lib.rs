@@ -1,0 +1,20 @@
+//! What every IMS role speaks of: identities, profiles, the 3GPP headers, and refusals.
+
+mod charging;
+mod domain;
+pub mod header;
+mod identity;
+mod profile;
+mod protection;
+mod rejection;
+mod secret;
+mod timestamp;
+
+pub use charging::ChargingVector;
+pub use domain::{Domain, InvalidDomain};
+pub use identity::{PrivateUserIdentity, PublicUserIdentity, UserIdentities};
+pub use profile::{Profile, ProfileEntry};
+pub use protection::IntegrityProtected;
+pub use rejection::Rejection;
+pub use secret::Secret;
+pub use timestamp::Timestamp;
