@@ -1,0 +1,125 @@
+//! What the CSCFs ask of an HSS (TS 29.228), and an HSS that lives in the process.
+
+mod embedded;
+mod file;
+mod milenage;
+mod row;
+mod sequence;
+mod subscriber;
+mod vector;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use ims_types::{PrivateUserIdentity, Profile, PublicUserIdentity, Rejection, UserIdentities};
+use sip_core::{StatusCode, UriBuf};
+
+pub use self::embedded::{EmbeddedHss, EmbeddedOptions};
+pub use self::file::{Remark, SubscriberFile};
+pub use self::milenage::Milenage;
+pub use self::subscriber::Subscriber;
+pub use self::vector::{AkaVector, DigestVector, Resynchronisation, Vector};
+
+/// The SIP URI by which the HSS knows an S-CSCF.
+pub type ServerName = Arc<UriBuf>;
+
+/// The procedures of the Cx interface.
+#[async_trait]
+pub trait Hss: Send + Sync {
+    /// User registration status query (§6.1.1): may this user register, and where?
+    async fn authorize(&self, user: &UserIdentities) -> Result<Location, HssError>;
+
+    /// User location query (§6.1.4): which S-CSCF serves this identity?
+    async fn locate(&self, identity: &PublicUserIdentity) -> Result<Location, HssError>;
+
+    /// Authentication (§6.3): whom to challenge, and with what. `server` becomes the user's S-CSCF.
+    async fn authenticate(
+        &self,
+        user: &UserIdentities,
+        server: &ServerName,
+        resynchronisation: Option<&Resynchronisation>,
+    ) -> Result<(PrivateUserIdentity, Vector), HssError>;
+
+    /// Registration notification (§6.1.2): `server` serves the user, and gets the profile.
+    async fn assign(
+        &self,
+        user: &UserIdentities,
+        server: &ServerName,
+    ) -> Result<Arc<Profile>, HssError>;
+
+    /// De-registration notification (§6.1.2): `server` has no registration of the user left.
+    async fn release(&self, user: &UserIdentities, server: &ServerName) -> Result<(), HssError>;
+
+    /// Tells the HSS where the I-CSCF found the user's S-CSCF. Only an HSS that this S-CSCF
+    /// cannot reach has a use for it.
+    fn note_server(&self, _user: &UserIdentities, _server: &ServerName) {}
+}
+
+/// Where a user is served.
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct Location {
+    /// The user's S-CSCF. Without one, the I-CSCF chooses.
+    pub server: Option<ServerName>,
+}
+
+/// Why the HSS says no.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum HssError {
+    /// No subscriber has this identity.
+    #[error("no subscriber has this identity")]
+    UnknownUser,
+    /// The public identity is not one of the private identity's.
+    #[error("the public identity belongs to another private identity")]
+    IdentitiesDoNotMatch,
+    /// AUTS fails its check.
+    #[error("AUTS is not from this subscriber's SIM")]
+    BadResynchronisation,
+    /// The HSS cannot answer now.
+    #[error("{0}")]
+    Unavailable(String),
+}
+
+impl HssError {
+    /// The answer to a REGISTER of `user`. An HSS that is away is a temporary failure, because a
+    /// handset may stop trying after a 403.
+    pub fn refusing(self, user: &UserIdentities) -> Rejection {
+        const CLAUSE: &str = "TS 24.229 §5.3.1.3";
+        let rejection = Rejection::unauthenticated(
+            CLAUSE,
+            match self {
+                Self::UnknownUser => "no subscriber has this identity",
+                Self::IdentitiesDoNotMatch => {
+                    "the public identity is not one of this private identity's"
+                }
+                Self::BadResynchronisation => "AUTS is wrong; the SIM and HSS keys may differ",
+                Self::Unavailable(_) => return self.into(),
+            },
+        );
+        match &user.private {
+            Some(private) => rejection.because(format_args!("{private} as {}", user.public)),
+            None => rejection.because(&user.public),
+        }
+    }
+}
+
+/// The answer to a request for a user.
+impl From<HssError> for Rejection {
+    fn from(error: HssError) -> Self {
+        const CLAUSE: &str = "TS 24.229 §5.3.2";
+        match error {
+            HssError::Unavailable(cause) => {
+                Self::new(StatusCode::TEMPORARILY_UNAVAILABLE, CLAUSE, "the HSS cannot answer")
+                    .because(cause)
+            }
+            _ => Self::new(StatusCode::NOT_FOUND, CLAUSE, "no subscriber has this identity"),
+        }
+    }
+}
+
+impl From<store::StoreError> for HssError {
+    fn from(error: store::StoreError) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}

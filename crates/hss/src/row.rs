@@ -1,0 +1,139 @@
+//! The columns that describe a subscriber, and how each cell is read.
+//!
+//! No message here quotes a cell: in a file with shifted columns, any cell can be a key.
+
+use ims_types::Domain;
+
+/// What a cell means.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Column {
+    Imsi,
+    K,
+    Opc,
+    Op,
+    Amf,
+    Sqn,
+    User,
+    Password,
+    Msisdn,
+    Ip,
+    LineId,
+}
+
+const NAMES: [(&str, Column); 13] = [
+    ("imsi", Column::Imsi),
+    ("k", Column::K),
+    ("ki", Column::K),
+    ("key", Column::K),
+    ("opc", Column::Opc),
+    ("op", Column::Op),
+    ("amf", Column::Amf),
+    ("sqn", Column::Sqn),
+    ("user", Column::User),
+    ("password", Column::Password),
+    ("msisdn", Column::Msisdn),
+    ("ip", Column::Ip),
+    ("line_id", Column::LineId),
+];
+
+impl Column {
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        NAMES.iter().find(|(known, _)| name.eq_ignore_ascii_case(known)).map(|&(_, column)| column)
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        NAMES.iter().find(|(_, column)| *column == self).map_or("", |(name, _)| name)
+    }
+}
+
+/// The cells of one subscriber that are not empty.
+#[derive(Default)]
+pub(crate) struct Row<'a> {
+    cells: Vec<(Column, &'a str)>,
+}
+
+impl<'a> FromIterator<(Column, &'a str)> for Row<'a> {
+    fn from_iter<T: IntoIterator<Item = (Column, &'a str)>>(cells: T) -> Self {
+        Self { cells: cells.into_iter().filter(|(_, cell)| !cell.is_empty()).collect() }
+    }
+}
+
+impl<'a> Row<'a> {
+    pub(crate) fn text(&self, column: Column) -> Option<&'a str> {
+        self.cells.iter().find(|(c, _)| *c == column).map(|&(_, cell)| cell)
+    }
+
+    /// A number, without the `'…` or `="…"` that keeps a spreadsheet's hands off it.
+    pub(crate) fn number(&self, column: Column) -> Result<Option<&'a str>, String> {
+        let Some(cell) = self.text(column) else { return Ok(None) };
+        let number = cell.trim_start_matches(['\'', '=']).trim_matches('"');
+        if ["E+", "e+"].iter().any(|exponent| number.contains(exponent)) {
+            return Err(format!(
+                "{} is in scientific notation: a spreadsheet has dropped its digits; \
+                 export it again with the column formatted as text",
+                column.name()
+            ));
+        }
+        Ok(Some(number))
+    }
+
+    pub(crate) fn key(&self, column: Column) -> Result<Option<[u8; 16]>, String> {
+        let Some(digits) = self.hex_digits(column)? else { return Ok(None) };
+        let mut key = [0; 16];
+        hex::decode_to_slice(digits, &mut key).map(|()| Some(key)).map_err(|_| {
+            format!(
+                "{} has {} hex digits and needs exactly 32; copy it again in full",
+                column.name(),
+                digits.len()
+            )
+        })
+    }
+
+    /// A hexadecimal number of up to `width` digits.
+    pub(crate) fn hex(&self, column: Column, width: usize) -> Result<Option<u64>, String> {
+        let read =
+            |digits: &str| u64::from_str_radix(digits, 16).ok().filter(|_| digits.len() <= width);
+        let too_long = || format!("{} must be at most {width} hex digits", column.name());
+        self.hex_digits(column)?.map(|digits| read(digits).ok_or_else(too_long)).transpose()
+    }
+
+    /// The IMSI. Zeros that a spreadsheet took are put back only if that gives one of our PLMN.
+    pub(crate) fn imsi(
+        &self,
+        domain: &Domain,
+        notes: &mut Vec<&str>,
+    ) -> Result<Option<String>, String> {
+        let Some(imsi) = self.number(Column::Imsi)? else { return Ok(None) };
+        if imsi.len() > 15 || !imsi.bytes().all(|byte| byte.is_ascii_digit()) {
+            return Err("imsi must be 15 digits".into());
+        }
+        let is_ours = |imsi: &str| {
+            domain.plmn().is_some_and(|(mcc, mnc)| {
+                let starts_with =
+                    |mnc| imsi.strip_prefix(mcc).is_some_and(|rest| rest.starts_with(mnc));
+                starts_with(mnc) || mnc.strip_prefix('0').is_some_and(starts_with)
+            })
+        };
+        let padded = format!("{imsi:0>15}");
+        if imsi.len() < 15 && !is_ours(imsi) && is_ours(&padded) {
+            notes.push("imsi had lost its leading zeros, as in a spreadsheet; they were put back");
+            return Ok(Some(padded));
+        }
+        if imsi.len() < 14 {
+            return Err(format!(
+                "imsi has only {} digits: a spreadsheet may have dropped its leading zeros; write all 15",
+                imsi.len()
+            ));
+        }
+        Ok(Some(imsi.to_owned()))
+    }
+
+    fn hex_digits(&self, column: Column) -> Result<Option<&'a str>, String> {
+        let Some(number) = self.number(column)? else { return Ok(None) };
+        let digits = number.strip_prefix("0x").or(number.strip_prefix("0X")).unwrap_or(number);
+        if !digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+            return Err(format!("{} may hold only the hex digits 0-9 and a-f", column.name()));
+        }
+        Ok(Some(digits))
+    }
+}
