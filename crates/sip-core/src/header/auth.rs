@@ -41,9 +41,9 @@ impl<'a> AuthParams<'a> {
         }
     }
 
-    /// Whether the scheme is Digest.
-    pub fn is_digest(&self) -> bool {
-        self.scheme.eq_ignore_ascii_case("Digest")
+    /// Whether the scheme of `line` is Digest, whatever follows it.
+    pub fn is_digest(line: &str) -> bool {
+        token(line).is_ok_and(|(_, scheme)| scheme.eq_ignore_ascii_case("Digest"))
     }
 
     /// The value of `name` without quotes, unless it is absent or empty.

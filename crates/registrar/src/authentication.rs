@@ -1,0 +1,182 @@
+//! Decides whether a REGISTER is believed, challenged or refused (TS 24.229 §5.4.1.2).
+
+use std::sync::Arc;
+
+use hss::{Hss, Resynchronisation};
+use ims_types::{IntegrityProtected, Rejection, Timestamp};
+use sip_core::digest::Answer;
+use sip_core::header::AuthParams;
+use sip_core::{Response, StatusCode};
+use store::Expiring;
+
+use crate::binding::Scheme;
+use crate::challenge::{Authenticated, Challenge, NonceKey};
+use crate::register::Register;
+use crate::{Binding, Options, REG_AWAIT_AUTH};
+
+const MAX_CHALLENGES: usize = 200_000;
+
+/// Challenges are found by their nonce, not by their user, so that a stranger who asks for a
+/// challenge in someone's name cannot spoil the one that they are answering.
+pub(crate) struct Challenges(pub(crate) Expiring<NonceKey, Challenge>);
+
+impl Default for Challenges {
+    fn default() -> Self {
+        Self(Expiring::new(MAX_CHALLENGES))
+    }
+}
+
+pub(crate) enum Verdict {
+    Believed(Authenticated),
+    Challenged(Response),
+}
+
+/// The authentication of one REGISTER.
+pub(crate) struct Authentication<'a> {
+    pub(crate) challenges: &'a Challenges,
+    pub(crate) hss: &'a dyn Hss,
+    pub(crate) options: &'a Options,
+    pub(crate) register: &'a Register<'a>,
+    pub(crate) now: Timestamp,
+}
+
+impl Authentication<'_> {
+    /// `registered` gives the bindings of the private identity that the REGISTER names.
+    pub(crate) async fn decide(
+        &self,
+        registered: impl FnOnce() -> Vec<Arc<Binding>>,
+    ) -> Result<Verdict, Rejection> {
+        let Some(credentials) = &self.register.credentials else { return self.challenge().await };
+        let pending =
+            Challenge::key_in(credentials).and_then(|key| self.challenges.0.take(&key, self.now));
+        match pending {
+            Some(challenge) if challenge.scheme() == Scheme::Aka => {
+                self.answer_to_aka(challenge, credentials).await
+            }
+            Some(challenge) => self.answer_to_digest(challenge, credentials).await,
+            None if self.register.mark == Some(IntegrityProtected::Yes) => {
+                self.protected(&registered()).await
+            }
+            None => self.challenge().await,
+        }
+    }
+
+    async fn answer_to_aka(
+        &self,
+        challenge: Challenge,
+        credentials: &AuthParams<'_>,
+    ) -> Result<Verdict, Rejection> {
+        if let Some(auts) = credentials.get("auts") {
+            let mut next =
+                self.fetch(Some(&challenge.resynchronisation(self.register, &auts)?)).await?;
+            next.resynchronisations = challenge.resynchronisations + 1;
+            return Ok(self.send(next));
+        }
+        // §5.4.1.2.1: a response counts only inside the security association. The lack of one,
+        // by which a SIM rejects our MAC, comes outside it.
+        let rejects_mac =
+            credentials.get("response").is_none() && self.register.call_id() == &*challenge.call_id;
+        if self.register.mark != Some(IntegrityProtected::Yes) && !rejects_mac {
+            return self.challenge().await;
+        }
+        challenge
+            .authenticate(self.register, credentials, &self.options.domain)
+            .map(Verdict::Believed)
+    }
+
+    async fn answer_to_digest(
+        &self,
+        mut challenge: Challenge,
+        credentials: &AuthParams<'_>,
+    ) -> Result<Verdict, Rejection> {
+        let Some(answer) = Answer::read(credentials) else { return self.challenge().await };
+        // Without qop there is no count, and the nonce serves once.
+        let count = answer.nonce_count().unwrap_or(u32::MAX);
+        let has_moved_on = self.register.call_id() != &*challenge.call_id
+            || self.register.user.public != challenge.public;
+        if count <= challenge.nonce_count || challenge.nonce_count > 0 && has_moved_on {
+            return self.challenge().await;
+        }
+        // A REGISTER without credentials left it to the HSS to guess the private identity.
+        if self.register.user.private.as_ref() != Some(&challenge.private) {
+            let Challenge { private, vector, .. } = self.fetch(None).await?;
+            (challenge.private, challenge.vector) = (private, vector);
+        }
+        let authenticated =
+            challenge.authenticate(self.register, credentials, &self.options.domain)?;
+        challenge.nonce_count = count;
+        self.keep(challenge);
+        Ok(Verdict::Believed(authenticated))
+    }
+
+    /// §5.4.1.2.2: a REGISTER inside a security association, with no challenge under way.
+    async fn protected(&self, registered: &[Arc<Binding>]) -> Result<Verdict, Rejection> {
+        const CLAUSE: &str = "TS 24.229 §5.4.1.2.2";
+        if registered.is_empty() {
+            let reason = "the REGISTER is marked as protected, but its user is not registered here";
+            return Err(Rejection::new(
+                StatusCode::SERVER_INTERNAL_ERROR,
+                "TS 24.229 §5.4.1.2.3A",
+                reason,
+            ));
+        }
+        let is_new = |contact| {
+            !registered.iter().any(|binding| binding.contact.as_uri().is_equivalent(contact))
+        };
+        if self
+            .register
+            .additions()
+            .any(|offer| offer.reg_id.is_none() && is_new(offer.contact.uri))
+        {
+            return Err(Rejection::new(
+                StatusCode::FORBIDDEN,
+                CLAUSE,
+                "a new contact needs an initial registration",
+            ));
+        }
+        // The mark vouches for the flow that authenticated, and for no other.
+        match registered
+            .iter()
+            .find(|binding| binding.scheme == Scheme::Aka && *binding.path == self.register.path)
+        {
+            Some(binding) => Ok(Verdict::Believed(Authenticated {
+                private: binding.private.clone(),
+                scheme: Scheme::Aka,
+                has_answered: false,
+                info: None,
+            })),
+            None => self.challenge().await,
+        }
+    }
+
+    async fn challenge(&self) -> Result<Verdict, Rejection> {
+        Ok(self.send(self.fetch(None).await?))
+    }
+
+    async fn fetch(
+        &self,
+        resynchronisation: Option<&Resynchronisation>,
+    ) -> Result<Challenge, Rejection> {
+        let user = &self.register.user;
+        let fetched = self.hss.authenticate(user, &self.options.server, resynchronisation).await;
+        let (private, vector) = fetched.map_err(|error| error.refusing(user))?;
+        Ok(Challenge::new(self.register, private, vector))
+    }
+
+    fn send(&self, challenge: Challenge) -> Verdict {
+        let (register, realm) = (self.register, &self.options.domain);
+        // §5.4.1.2.3B: the right password on a nonce that is no longer good.
+        let is_stale = register.credentials.as_ref().is_some_and(|credentials| {
+            Answer::read(credentials).is_some_and(|answer| {
+                challenge.check(&answer, register, credentials, realm).is_some()
+            })
+        });
+        let response = challenge.response(register, realm, is_stale);
+        self.keep(challenge);
+        Verdict::Challenged(response)
+    }
+
+    fn keep(&self, challenge: Challenge) {
+        self.challenges.0.insert(challenge.key, challenge, self.now + REG_AWAIT_AUTH);
+    }
+}

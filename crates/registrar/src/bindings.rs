@@ -1,0 +1,143 @@
+//! All bindings: in the store by private identity, and in memory by public identity too.
+
+use std::hash::{BuildHasher, RandomState};
+use std::sync::Arc;
+
+use dashmap::DashMap;
+use ims_types::{PrivateUserIdentity, PublicUserIdentity, Timestamp};
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+use store::{Agenda, Record, Store, StoreError, Table};
+use tokio::sync::{Mutex, MutexGuard};
+
+use crate::Binding;
+
+const TURNS: usize = 256;
+
+/// Nearly every user has one binding.
+pub(crate) type List = SmallVec<[Arc<Binding>; 1]>;
+
+pub(crate) struct Bindings {
+    table: Table<Stored>,
+    by_private: DashMap<PrivateUserIdentity, List>,
+    by_public: DashMap<PublicUserIdentity, List>,
+    agenda: Agenda<PrivateUserIdentity>,
+    turns: Box<[Mutex<()>]>,
+    hasher: RandomState,
+}
+
+#[derive(Deserialize, Serialize)]
+struct Stored(List);
+
+impl Record for Stored {
+    const TABLE: &'static str = "bindings";
+    const VERSION: u8 = 1;
+}
+
+/// The right to change one user's bindings. Overlapping REGISTERs get it in the order they came.
+pub(crate) struct Turn<'a> {
+    bindings: &'a Bindings,
+    private: &'a PrivateUserIdentity,
+    pub(crate) current: List,
+    _guard: MutexGuard<'a, ()>,
+}
+
+impl Bindings {
+    pub(crate) async fn load(store: &Arc<dyn Store>) -> Result<Self, StoreError> {
+        let bindings = Self {
+            table: Table::new(store),
+            by_private: DashMap::new(),
+            by_public: DashMap::new(),
+            agenda: Agenda::default(),
+            turns: (0..TURNS).map(|_| Mutex::default()).collect(),
+            hasher: RandomState::new(),
+        };
+        let index = |Stored(list): Stored| {
+            if let Some(private) = list.first().map(|binding| binding.private.clone()) {
+                bindings.index(&private, &[], list);
+            }
+        };
+        bindings.table.scan(index).await?;
+        Ok(bindings)
+    }
+
+    pub(crate) fn of_private(
+        &self,
+        private: &PrivateUserIdentity,
+        now: Timestamp,
+    ) -> impl Iterator<Item = Arc<Binding>> + use<> {
+        live(self.by_private.get(private).map(|list| list.clone()), now)
+    }
+
+    pub(crate) fn of_public(
+        &self,
+        public: &PublicUserIdentity,
+        now: Timestamp,
+    ) -> impl Iterator<Item = Arc<Binding>> + use<> {
+        live(self.by_public.get(public).map(|list| list.clone()), now)
+    }
+
+    pub(crate) fn users(&self) -> Vec<PrivateUserIdentity> {
+        self.by_private.iter().map(|entry| entry.key().clone()).collect()
+    }
+
+    /// A user who has a binding that has run out.
+    pub(crate) fn pop_due(&self, now: Timestamp) -> Option<PrivateUserIdentity> {
+        self.agenda.pop_due(now)
+    }
+
+    pub(crate) fn footprint(&self) -> usize {
+        self.by_private.len() + self.by_public.len() + self.agenda.count()
+    }
+
+    pub(crate) async fn turn<'a>(&'a self, private: &'a PrivateUserIdentity) -> Turn<'a> {
+        let _guard = self.turns[self.hasher.hash_one(private) as usize % TURNS].lock().await;
+        let current = self.by_private.get(private).map(|list| list.clone()).unwrap_or_default();
+        Turn { bindings: self, private, current, _guard }
+    }
+
+    /// Each identity's list changes in one step, so a lookup never misses a refreshed binding.
+    fn index(&self, private: &PrivateUserIdentity, old: &[Arc<Binding>], new: List) {
+        let identities = |binding: &Arc<Binding>| -> SmallVec<[_; 4]> {
+            binding.profile.identities.iter().map(|entry| entry.identity.clone()).collect()
+        };
+        for identity in new.iter().chain(old).flat_map(identities) {
+            let mut list = self.by_public.entry(identity.clone()).or_default();
+            list.retain(|binding| binding.private != *private);
+            list.extend(new.iter().filter(|binding| binding.covers(&identity)).cloned());
+            if list.is_empty() {
+                drop(list);
+                self.by_public.remove_if(&identity, |_, list| list.is_empty());
+            }
+        }
+        let soonest = |list: &[Arc<Binding>]| list.iter().map(|binding| binding.expires_at).min();
+        self.agenda.reschedule(private, soonest(old), soonest(&new));
+        if new.is_empty() {
+            self.by_private.remove(private);
+        } else {
+            self.by_private.insert(private.clone(), new);
+        }
+    }
+}
+
+fn live(list: Option<List>, now: Timestamp) -> impl Iterator<Item = Arc<Binding>> {
+    list.into_iter().flatten().filter(move |binding| binding.expires_at > now)
+}
+
+impl Turn<'_> {
+    /// Replaces the user's bindings, in the store first.
+    pub(crate) async fn commit(&self, new: &List) -> Result<(), StoreError> {
+        let (table, key) = (&self.bindings.table, self.private.as_str().as_bytes());
+        if new.is_empty() {
+            table.remove(key).await?
+        } else {
+            table.put(key, &Stored(new.clone())).await?
+        }
+        self.commit_in_memory(new);
+        Ok(())
+    }
+
+    pub(crate) fn commit_in_memory(&self, new: &List) {
+        self.bindings.index(self.private, &self.current, new.clone());
+    }
+}
