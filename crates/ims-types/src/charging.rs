@@ -23,6 +23,11 @@ impl<'a> ChargingVector<'a> {
         Self { icid, orig_ioi: Some(orig_ioi), term_ioi: None }
     }
 
+    /// An ICID that no other node or run will make (TS 32.260 §5.1.2.2).
+    pub fn new_icid() -> String {
+        format!("{:032x}", rand::random::<u128>())
+    }
+
     /// The vector in `headers`. Release 5's `icid` is read as `icid-value`.
     pub fn of(headers: &'a Headers) -> Option<Self> {
         let params = Params::new(headers.get(P_CHARGING_VECTOR)?);

@@ -5,7 +5,8 @@ use std::sync::Arc;
 use sip_core::{Host, Uri};
 
 /// A home network domain (TS 23.003 §13.2), in lower case. A lab may use an address instead.
-#[derive(Clone, Debug, Eq, PartialEq)]
+#[derive(Clone, Debug, serde::Deserialize, Eq, PartialEq)]
+#[serde(try_from = "String")]
 pub struct Domain(Arc<str>);
 
 /// Text that is no domain name.
@@ -18,6 +19,15 @@ impl Domain {
     /// Its text.
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// Its text as a token or, if it is an IPv6 address, as a quoted string.
+    pub fn as_value(&self) -> String {
+        if self.0.starts_with('[') {
+            sip_core::Quoted(&self.0).to_string()
+        } else {
+            self.0.to_string()
+        }
     }
 
     /// Whether it is the host of `uri`.
@@ -48,6 +58,14 @@ impl FromStr for Domain {
         let text = host.to_string().to_ascii_lowercase();
         let is_name = text.len() <= LONGEST && text.split('.').all(|label| !label.is_empty());
         is_name.then(|| Self(text.into())).ok_or(InvalidDomain)
+    }
+}
+
+impl TryFrom<String> for Domain {
+    type Error = InvalidDomain;
+
+    fn try_from(text: String) -> Result<Self, InvalidDomain> {
+        text.parse()
     }
 }
 

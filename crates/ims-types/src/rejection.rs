@@ -59,6 +59,12 @@ impl Rejection {
         self
     }
 
+    /// Names what was refused, unless there are particulars already.
+    #[must_use]
+    pub fn about(self, subject: impl fmt::Display) -> Self {
+        if self.0.detail.is_some() { self } else { self.because(subject) }
+    }
+
     /// Tells the sender `text` in place of the reason.
     #[must_use]
     pub fn telling(mut self, text: impl Into<Cow<'static, str>>) -> Self {

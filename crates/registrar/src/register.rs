@@ -55,8 +55,10 @@ impl<'a> Register<'a> {
                 .with(UNSUPPORTED, unknown.join(", ")));
         }
         let Registrant { user, credentials, .. } = Registrant::of(headers, domain)?;
-        let first_hop = headers.addresses(PATH).try_fold(None, |_, hop| hop.map(Some))?;
-        let has_outbound_path = first_hop.is_some_and(|hop| hop.uri.params().contains("ob"));
+        // RFC 5626 speaks of the first URI, and means the first hop's, which others stand above.
+        let has_outbound_path = headers.addresses(PATH).try_fold(false, |found, hop| {
+            hop.map(|hop| found || hop.uri.params().contains("ob"))
+        })?;
         let path = headers.values(PATH).collect::<Vec<_>>().join(", ");
         if [&path, headers.call_id()]
             .into_iter()

@@ -32,6 +32,17 @@ impl Request {
         self.headers.to().is_ok_and(|to| to.tag().is_some())
     }
 
+    /// Whether a proxy that wants to stay in the dialog adds Record-Route to it. A NOTIFY can
+    /// create the dialog that it seems to be in (RFC 6665 §4.3).
+    pub fn is_record_routed(&self) -> bool {
+        self.method == Method::NOTIFY || self.method.creates_dialog() && !self.is_in_dialog()
+    }
+
+    /// About how many bytes it has on the wire.
+    pub fn size(&self) -> usize {
+        self.uri.as_uri().as_str().len() + self.headers.encoded_size() + self.body.len()
+    }
+
     /// The CANCEL for this request (RFC 3261 §9.1).
     pub fn cancel(&self) -> Self {
         self.companion(Method::CANCEL)

@@ -1,0 +1,18 @@
+//! The CSCF roles of TS 24.229, on a stateful proxy (RFC 3261 §16).
+//!
+//! A [`Node`] runs any set of roles. A hop between two of them is a function call on the parsed
+//! message; only a hop that leaves the process has a Via, a transaction and timers.
+
+mod boundary;
+mod clock;
+mod i_cscf;
+mod node;
+mod p_cscf;
+mod proxy;
+mod refusals;
+mod s_cscf;
+mod seal;
+pub mod settings;
+mod sites;
+
+pub use node::{Node, Services};

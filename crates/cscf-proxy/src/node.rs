@@ -1,0 +1,140 @@
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use hss::Hss;
+use ims_types::Timestamp;
+use sip_core::{Flow, Malformed, Message, Receiver, Transport};
+use sip_net::Resolver;
+use store::{Store, StoreError};
+use tokio::task::JoinSet;
+use tokio::time::MissedTickBehavior;
+
+use crate::clock::Clock;
+use crate::i_cscf::ICscf;
+use crate::p_cscf::PCscf;
+use crate::proxy::{Proxy, Role};
+use crate::s_cscf::SCscf;
+use crate::seal::Signer;
+use crate::settings::{RoleKind, Settings};
+use crate::sites::Sites;
+
+const HOUSEKEEPING: Duration = Duration::from_secs(1);
+
+/// A running set of roles. Give it messages as a [`Receiver`]; drop it to stop it.
+pub struct Node {
+    proxy: Arc<Proxy>,
+    _tasks: JoinSet<()>,
+}
+
+/// What a node needs from its surroundings.
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct Services {
+    /// Sends from the node's listeners.
+    pub transport: Arc<dyn Transport>,
+    /// Finds other nodes.
+    pub resolver: Arc<dyn Resolver>,
+    /// Knows the subscribers.
+    pub hss: Arc<dyn Hss>,
+    /// Keeps registrations and keys.
+    pub store: Arc<dyn Store>,
+    /// The time at the start. From then on the node follows tokio's clock.
+    pub now: Timestamp,
+}
+
+impl Services {
+    /// These services, at the system's time.
+    pub fn new(
+        transport: Arc<dyn Transport>,
+        resolver: Arc<dyn Resolver>,
+        hss: Arc<dyn Hss>,
+        store: Arc<dyn Store>,
+    ) -> Self {
+        Self { transport, resolver, hss, store, now: SystemTime::now().into() }
+    }
+}
+
+impl Node {
+    /// Takes up the state in the store and starts the roles. Needs a tokio runtime.
+    pub async fn start(settings: &Settings, services: Services) -> Result<Arc<Self>, StoreError> {
+        let clock = Clock::starting_at(services.now);
+        let signer = Signer(store::secret_key(&services.store, "routes").await?);
+        let sites = Sites::new(settings);
+
+        let mut roles: Vec<(RoleKind, Box<dyn Role>)> = Vec::new();
+        if let Some(own) = &settings.p_cscf {
+            roles.push((
+                RoleKind::PCscf,
+                Box::new(PCscf::open(own, &settings.domain, &sites, &services.store).await?),
+            ));
+        }
+        if let Some(own) = &settings.i_cscf {
+            roles.push((RoleKind::ICscf, Box::new(ICscf::new(own, &sites, services.hss.clone()))));
+        }
+        if let Some(own) = &settings.s_cscf {
+            roles.push((
+                RoleKind::SCscf,
+                Box::new(SCscf::open(own, &settings.domain, &sites, &services).await?),
+            ));
+        }
+
+        let proxy = Arc::new(Proxy::new(settings, &services, sites, roles, signer, clock));
+        let mut tasks = JoinSet::new();
+        tasks.spawn(proxy.clone().run_timers());
+        tasks.spawn(keep_house(proxy.clone()));
+        tasks.spawn(keep_synced(services.store));
+        Ok(Arc::new(Self { proxy, _tasks: tasks }))
+    }
+
+    /// How often each cause has refused or dropped a message.
+    pub fn refusals(&self) -> Vec<(&'static str, u64)> {
+        self.proxy.refusals.counts()
+    }
+
+    /// How many entries its tables hold. With no user registered it falls back to zero.
+    pub fn footprint(&self) -> usize {
+        self.proxy.footprint()
+    }
+}
+
+impl Receiver for Node {
+    fn receive(&self, flow: Flow, message: Result<Message, Malformed>) {
+        self.proxy.receive(flow, message);
+    }
+
+    fn needs(&self, flow: Flow) -> bool {
+        self.proxy.knows(flow)
+    }
+}
+
+impl Drop for Node {
+    fn drop(&mut self) {
+        self.proxy.stop();
+    }
+}
+
+async fn keep_house(proxy: Arc<Proxy>) {
+    let mut seconds = every_second();
+    loop {
+        seconds.tick().await;
+        proxy.keep_house().await;
+    }
+}
+
+async fn keep_synced(store: Arc<dyn Store>) {
+    let (mut seconds, mut is_failing) = (every_second(), false);
+    loop {
+        seconds.tick().await;
+        let outcome = store.sync().await;
+        if let (Err(error), false) = (&outcome, is_failing) {
+            tracing::error!("{error}");
+        }
+        is_failing = outcome.is_err();
+    }
+}
+
+fn every_second() -> tokio::time::Interval {
+    let mut interval = tokio::time::interval(HOUSEKEEPING);
+    interval.set_missed_tick_behavior(MissedTickBehavior::Skip);
+    interval
+}

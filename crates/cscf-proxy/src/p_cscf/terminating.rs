@@ -1,0 +1,90 @@
+//! TS 24.229 §5.2.6.4: a request for a UE.
+
+use ims_types::header::{P_ASSERTED_IDENTITY, P_CALLED_PARTY_ID, P_CHARGING_VECTOR, P_EARLY_MEDIA};
+use ims_types::{ChargingVector, ProfileEntry, PublicUserIdentity, Rejection};
+use sip_core::header::{Headers, RECORD_ROUTE, ROUTE};
+use sip_core::{Request, Response, StatusCode};
+
+use super::association::Association;
+use super::token::{FlowId, Token};
+use super::{PCscf, screening};
+use crate::boundary;
+use crate::proxy::{Hop, Next, Outcome};
+
+impl PCscf {
+    pub(super) async fn terminate(
+        &self,
+        mut request: Request,
+        id: FlowId,
+        hop: &Hop<'_>,
+    ) -> Outcome {
+        hop.admit();
+        let is_initial = !request.is_in_dialog();
+        // Only the S-CSCF that chose this flow can make use of a 430 (RFC 5626 §11.5).
+        let gone =
+            if is_initial { StatusCode::FLOW_FAILED } else { StatusCode::TEMPORARILY_UNAVAILABLE };
+        let flow_failed = |reason| Rejection::new(gone, "RFC 5626 §5.3", reason);
+        let callee = self
+            .associations
+            .get(id, hop.now())
+            .ok_or_else(|| flow_failed("the UE is no longer registered over this flow"))?;
+        let peer = callee.peer();
+
+        let is_recorded = request.is_record_routed();
+        let headers = &mut request.headers;
+        let asserted = is_initial.then(|| called_identity(headers, &callee)).flatten();
+        let charging =
+            ChargingVector::of(headers).map(|vector| vector.answered_by(&self.network).to_string());
+        let record_route = is_recorded.then(|| self.record_route(headers, id, peer.flow, hop));
+        boundary::leaving(headers);
+        headers.remove(ROUTE);
+
+        // §5.2.6.4.4: the UE's word counts for neither its identity nor the route.
+        let edit = |response: &mut Response| {
+            let is_failure = response.status().is_failure();
+            let headers = &mut response.headers;
+            screening::from_ue(headers);
+            headers.remove(P_EARLY_MEDIA);
+            headers.set_lines(P_CHARGING_VECTOR, &charging);
+            if !is_failure {
+                headers.set_lines(P_ASSERTED_IDENTITY, &asserted);
+                headers.set_lines(RECORD_ROUTE, &record_route);
+            }
+        };
+        hop.forward(request, Next::Peer(peer), edit).await.map_err(|failure| {
+            match failure.status() {
+                Some(StatusCode::SERVER_INTERNAL_ERROR) => {
+                    flow_failed("the flow to the UE has failed").because(failure)
+                }
+                _ => failure,
+            }
+        })
+    }
+
+    /// Adds the entry that faces the UE, and returns the Record-Route that the core is to see.
+    fn record_route(
+        &self,
+        headers: &mut Headers,
+        id: FlowId,
+        flow: sip_core::Flow,
+        hop: &Hop<'_>,
+    ) -> String {
+        let for_core = headers
+            .values(RECORD_ROUTE)
+            .fold(self.facing_core(id), |line, entry| line + ", " + entry);
+        let seal =
+            id.dialog_seal(&hop.proxy.signer, headers.call_id(), headers.values(RECORD_ROUTE));
+        headers.prepend(RECORD_ROUTE, Token::Dialog(id, seal).facing_ue(flow));
+        for_core
+    }
+}
+
+/// The identity that was called, else the default one.
+fn called_identity<'a>(headers: &Headers, callee: &'a Association) -> Option<&'a ProfileEntry> {
+    let called = headers
+        .first_address(P_CALLED_PARTY_ID)
+        .ok()
+        .flatten()
+        .and_then(|called| PublicUserIdentity::of(called.uri));
+    called.and_then(|called| callee.profile.entry(&called)).or(callee.default_identity())
+}

@@ -1,0 +1,74 @@
+//! The user part of the P-CSCF's URIs in Path and Record-Route.
+
+use std::fmt;
+
+use ims_types::PublicUserIdentity;
+use serde::{Deserialize, Serialize};
+use sip_core::{Flow, Uri};
+
+use crate::seal::{Seal, Signer};
+
+/// Names the registration of one identity over one flow: the flow token of RFC 5626 §5.2.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, Ord, PartialEq, PartialOrd, Serialize)]
+pub(super) struct FlowId(Seal);
+
+#[derive(Clone, Copy)]
+pub(super) enum Token {
+    /// Faces the core, and leads to a UE.
+    Terminating(FlowId),
+    /// Faces a UE, and lets it send along the route of one dialog.
+    Dialog(FlowId, Seal),
+}
+
+impl FlowId {
+    pub(super) fn new(signer: &Signer, flow: Flow, identity: &PublicUserIdentity) -> Self {
+        let sealing = signer
+            .seal("flow")
+            .text(flow.protocol.as_str())
+            .address(flow.local)
+            .address(flow.remote);
+        Self(sealing.text(identity.as_str()).finish())
+    }
+
+    pub(super) fn to_bytes(self) -> [u8; 8] {
+        self.0.0.to_be_bytes()
+    }
+
+    /// The proof that the UE on this flow is in the dialog `call_id`, whose route is `onward`.
+    pub(super) fn dialog_seal<'a>(
+        self,
+        signer: &Signer,
+        call_id: &str,
+        onward: impl Iterator<Item = &'a str>,
+    ) -> Seal {
+        signer.seal("dialog").number(self.0.0).text(call_id).route(onward).finish()
+    }
+}
+
+impl Token {
+    pub(super) fn parse(uri: Uri<'_>) -> Option<Self> {
+        let (case, digits) = uri.user()?.split_once('-')?;
+        let (flow, seal) = digits.split_at_checked(Seal::DIGITS)?;
+        let flow = FlowId(Seal::parse(flow)?);
+        match case {
+            "term" if seal.is_empty() => Some(Self::Terminating(flow)),
+            "ue" => Some(Self::Dialog(flow, Seal::parse(seal)?)),
+            _ => None,
+        }
+    }
+
+    /// The Record-Route entry that a UE sees on `flow` (TS 24.229 §5.2.6.3.4).
+    pub(super) fn facing_ue(self, flow: Flow) -> String {
+        let transport = if flow.protocol.is_reliable() { ";transport=tcp" } else { "" };
+        format!("<sip:{self}@{}{transport};lr>", flow.local)
+    }
+}
+
+impl fmt::Display for Token {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Terminating(FlowId(flow)) => write!(f, "term-{flow}"),
+            Self::Dialog(FlowId(flow), seal) => write!(f, "ue-{flow}{seal}"),
+        }
+    }
+}

@@ -1,0 +1,57 @@
+use std::fmt::Write;
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+use sip_core::header::{Headers, VIA};
+use sip_core::{DEFAULT_PORT, Flow, ParseError};
+
+use super::Peer;
+
+/// How a request came, and so how its sender can be reached.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+pub(crate) struct Arrival {
+    pub(crate) flow: Flow,
+    /// Where the sender takes messages: its address, and the port in its Via. `None` behind a
+    /// NAT, where only the flow leads back.
+    pub(crate) listening: Option<SocketAddr>,
+}
+
+impl Arrival {
+    /// Notes the source in the top Via (RFC 3261 §18.2.1, RFC 3581). What the sender wrote in
+    /// `received`, `rport` or `maddr` is never followed, so no response goes to a third party.
+    ///
+    /// A UE whose Via is not its source is behind a NAT, whether or not it asks for `rport`
+    /// (TS 24.229 §5.2.2.1).
+    pub(super) fn stamp(
+        flow: Flow,
+        headers: &mut Headers,
+        may_be_ue: bool,
+    ) -> Result<Self, ParseError> {
+        let (via, source) = (headers.top_via()?, flow.remote);
+        let is_elsewhere = via.host.ip() != Some(source.ip());
+        let has_rport = via.params.contains("rport") || is_elsewhere && may_be_ue;
+        let port = via.port.unwrap_or(DEFAULT_PORT);
+        let is_translated =
+            has_rport && (is_elsewhere || port != source.port() && !flow.protocol.is_reliable());
+
+        if is_elsewhere || has_rport || via.params.contains("received") {
+            let mut stamped = format!("{}{}", via.head, via.params.without(&["received", "rport"]));
+            if has_rport {
+                let _ = write!(stamped, ";rport={}", source.port());
+            }
+            headers.replace_first(VIA, format_args!("{stamped};received={}", source.ip()));
+        }
+        let mut listening = source;
+        listening.set_port(port);
+        Ok(Self { flow, listening: (!is_translated).then_some(listening) })
+    }
+
+    /// The way back (RFC 3261 §18.2.2).
+    pub(crate) fn peer(self) -> Peer {
+        let mut flow = self.flow;
+        if !flow.protocol.is_reliable() {
+            flow.remote = self.listening.unwrap_or(flow.remote);
+        }
+        Peer { flow, listening: self.listening }
+    }
+}

@@ -1,0 +1,244 @@
+//! One request to one peer: its client transaction, CANCEL and timer C (RFC 3261 §16.6 to §16.10).
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use ims_types::Rejection;
+use sip_core::header::{REASON, VIA};
+use sip_core::transaction::ClientTransaction;
+use sip_core::{Flow, Method, Request, Response, StatusCode};
+
+use super::hop::{CancelReason, Hop};
+use super::mailbox::ClientKey;
+use super::wire::Branch;
+use super::{Outcome, Peer, Proxy, executor};
+use crate::seal::Seal;
+
+/// How long an INVITE may go on without news. It must be more than three minutes.
+const TIMER_C: Duration = Duration::from_secs(185);
+
+/// Sends `request` to `peer`, and gives up after `patience` without any response.
+pub(super) async fn transact(
+    hop: &Hop<'_>,
+    mut request: Request,
+    peer: Peer,
+    patience: Option<Duration>,
+) -> Outcome {
+    let (proxy, fingerprint) = (hop.proxy, hop.exchange.fingerprint);
+    if request.method == Method::ACK {
+        // The same ACK gets the same branch each time (§16.11).
+        let branch = Branch { id: hop.exchange.key.0, fingerprint };
+        return proxy
+            .send_request(&mut request, branch, peer)
+            .await
+            .map(|_| None)
+            .map_err(|cause| unreachable(peer, cause));
+    }
+    let branch = Branch { id: Seal(rand::random()), fingerprint };
+    let client = Client::start(proxy, request, branch, peer).await?;
+    let give_up = proxy.clock.instant() + patience.unwrap_or(TIMER_C);
+    if client.key.1 == Method::INVITE {
+        client.follow_invite(hop, give_up).await
+    } else {
+        client.follow(hop, give_up).await
+    }
+}
+
+struct Client {
+    proxy: Arc<Proxy>,
+    key: ClientKey,
+    flow: Flow,
+    /// `None` only until the request has left.
+    machine: Option<ClientTransaction>,
+}
+
+enum Event {
+    Response(Response),
+    /// The peer has not answered, by the transaction's timer or by the caller's.
+    Silence,
+    Ended,
+}
+
+/// How far the cancelling of an INVITE has come. A CANCEL must wait for a provisional response.
+enum Cancel {
+    Unwanted,
+    Wanted(CancelReason),
+    Sent,
+}
+
+impl Client {
+    async fn start(
+        proxy: &Arc<Proxy>,
+        mut request: Request,
+        branch: Branch,
+        peer: Peer,
+    ) -> Result<Self, Rejection> {
+        let key = ClientKey(branch, request.method.clone());
+        proxy.mailboxes.open(key.clone(), peer.flow.remote.ip());
+        let mut client = Self { proxy: proxy.clone(), key, flow: peer.flow, machine: None };
+        let (flow, wire) = proxy
+            .send_request(&mut request, branch, peer)
+            .await
+            .map_err(|cause| unreachable(peer, cause))?;
+        client.flow = flow;
+        client.machine = Some(ClientTransaction::new(
+            request,
+            wire,
+            flow.protocol,
+            proxy.timers,
+            proxy.clock.instant(),
+        ));
+        Ok(client)
+    }
+
+    /// Any request but INVITE. Copies of its final response are strays, so timer K is not needed.
+    async fn follow(mut self, hop: &Hop<'_>, mut give_up: Instant) -> Outcome {
+        while let Event::Response(response) = self.next(give_up).await {
+            match response.status() {
+                status if status.is_final() => return Ok(Some(response)),
+                StatusCode::TRYING => {}
+                _ => hop.relay(response),
+            }
+            give_up = self.proxy.clock.instant() + TIMER_C;
+        }
+        Err(silent(self.flow))
+    }
+
+    async fn follow_invite(mut self, hop: &Hop<'_>, mut give_up: Instant) -> Outcome {
+        let (mut cancel, mut is_answered, mut has_rung_out) = (Cancel::Unwanted, false, false);
+        let outcome = loop {
+            give_up = self.cancel_if_due(&mut cancel).unwrap_or(give_up);
+            let may_cancel = matches!(cancel, Cancel::Unwanted) && !is_answered;
+            let event = tokio::select! {
+                biased;
+                event = self.next(give_up) => event,
+                reason = hop.cancellation.wait(), if may_cancel => {
+                    cancel = Cancel::Wanted(reason.clone());
+                    continue;
+                }
+            };
+            let timer_c = self.proxy.clock.instant() + TIMER_C;
+            match event {
+                Event::Response(response) if response.status().is_failure() => {
+                    break Ok(Some(response));
+                }
+                Event::Response(response) => {
+                    is_answered |= response.status().is_success();
+                    if is_answered || !matches!(cancel, Cancel::Sent) {
+                        give_up = timer_c;
+                    }
+                    if response.status() != StatusCode::TRYING {
+                        hop.relay(response);
+                    }
+                }
+                _ if is_answered => return Ok(None),
+                Event::Silence if may_cancel && self.invite().is_some() => {
+                    (cancel, has_rung_out) = (Cancel::Wanted(CancelReason::default()), true);
+                }
+                _ if hop.is_cancelled() => break Err(hop.cancelled()),
+                _ => break Err(silent(self.flow)),
+            }
+        };
+        let flow = self.flow;
+        executor::spawn(self.wind_down(cancel));
+        if has_rung_out {
+            let reason = "the call was not answered within three minutes";
+            return Err(
+                Rejection::new(StatusCode::REQUEST_TIMEOUT, "RFC 3261 §16.8", reason).because(flow)
+            );
+        }
+        outcome
+    }
+
+    /// Acknowledges copies of a failure, and cancels a peer that wakes after we gave it up.
+    async fn wind_down(mut self, cancel: Cancel) {
+        let mut cancel = if let Cancel::Unwanted = cancel {
+            Cancel::Wanted(CancelReason::default())
+        } else {
+            cancel
+        };
+        let mut end = self.proxy.clock.instant() + self.proxy.timers.timeout();
+        while let Event::Response(_) = self.next(end).await {
+            end = self.cancel_if_due(&mut cancel).unwrap_or(end);
+        }
+    }
+
+    /// Sends the CANCEL if it is wanted and allowed. Returns when to stop waiting for 487 (§9.1).
+    fn cancel_if_due(&self, cancel: &mut Cancel) -> Option<Instant> {
+        let Cancel::Wanted(reason) = cancel else { return None };
+        let mut request = self.invite()?.cancel();
+        request.headers.pop_first(VIA);
+        request.headers.set_lines(REASON, &reason.0);
+        *cancel = Cancel::Sent;
+
+        let (proxy, branch, flow) = (self.proxy.clone(), self.key.0, self.flow);
+        let end = proxy.clock.instant() + proxy.timers.timeout();
+        executor::spawn(async move {
+            let peer = Peer { flow, listening: flow.protocol.is_reliable().then_some(flow.remote) };
+            let Ok(mut client) = Self::start(&proxy, request, branch, peer).await else { return };
+            while matches!(client.next(end).await, Event::Response(response) if !response.status().is_final())
+            {
+            }
+        });
+        Some(end)
+    }
+
+    /// The INVITE, while it can be cancelled.
+    fn invite(&self) -> Option<&Request> {
+        self.machine.as_ref()?.cancellable()
+    }
+
+    /// Drives the transaction until it has something to tell, or until `give_up`.
+    async fn next(&mut self, give_up: Instant) -> Event {
+        let Self { proxy, key, flow, machine: Some(machine) } = self else { return Event::Ended };
+        while !machine.is_terminated() {
+            let deadline = machine.deadline().map_or(give_up, |deadline| deadline.min(give_up));
+            let response = tokio::select! {
+                biased;
+                response = poll_fn(|context| proxy.mailboxes.poll(key, context)) => Some(response),
+                () = proxy.clock.sleep_until(deadline) => None,
+            };
+            let now = proxy.clock.instant();
+            let output = match &response {
+                Some(response) => machine.handle_response(response, now),
+                None if now >= give_up => return Event::Silence,
+                None => machine.handle_timeout(now),
+            };
+            if let Some(wire) = output.transmit {
+                // A copy that cannot be sent is a copy that is lost.
+                let _ = proxy.transmit(*flow, wire);
+            }
+            match response {
+                Some(mut response) if output.deliver => {
+                    response.headers.pop_first(VIA);
+                    return Event::Response(response);
+                }
+                _ if output.timed_out => return Event::Silence,
+                _ => {}
+            }
+        }
+        Event::Ended
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.proxy.mailboxes.close(&self.key);
+    }
+}
+
+fn silent(flow: Flow) -> Rejection {
+    Rejection::new(StatusCode::REQUEST_TIMEOUT, "RFC 3261 §16.7", "the next hop does not answer")
+        .because(flow)
+}
+
+/// §16.9 treats this as a 503, which §16.7 passes on as a 500.
+fn unreachable(peer: Peer, cause: std::io::Error) -> Rejection {
+    Rejection::new(
+        StatusCode::SERVER_INTERNAL_ERROR,
+        "RFC 3261 §16.9",
+        "the next hop cannot be reached",
+    )
+    .because(format_args!("{}: {cause}", peer.flow))
+}

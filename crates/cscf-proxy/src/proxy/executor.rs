@@ -1,0 +1,44 @@
+//! Runs procedures on the thread that received their message, before it takes the next.
+//!
+//! That keeps messages in the order they came and wakes no other thread. A procedure that is woken
+//! by anything else, such as a timer or DNS, gets its turn through tokio.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use async_task::Runnable;
+use tokio::runtime::Handle;
+
+thread_local! {
+    static IS_RUNNING: Cell<bool> = const { Cell::new(false) };
+    static READY: RefCell<VecDeque<Runnable>> = const { RefCell::new(VecDeque::new()) };
+}
+
+/// Does `work`, then runs every procedure that it started or woke until each has to wait. A panic
+/// costs only the step that it happens in.
+pub(super) fn run(work: impl FnOnce()) {
+    if IS_RUNNING.replace(true) {
+        return work();
+    }
+    let _ = catch_unwind(AssertUnwindSafe(work));
+    while let Some(procedure) = READY.with_borrow_mut(VecDeque::pop_front) {
+        let _ = catch_unwind(AssertUnwindSafe(|| procedure.run()));
+    }
+    IS_RUNNING.set(false);
+}
+
+pub(super) fn spawn(procedure: impl Future<Output = ()> + Send + 'static) {
+    let runtime = Handle::current();
+    let schedule = move |procedure: Runnable| {
+        if IS_RUNNING.get() {
+            READY.with_borrow_mut(|ready| ready.push_back(procedure));
+        } else {
+            runtime.spawn(async { run(|| procedure.schedule()) });
+        }
+    };
+    // The receiving task's budget of work is not the procedure's to spend.
+    let (runnable, task) = async_task::spawn(tokio::task::coop::unconstrained(procedure), schedule);
+    task.detach();
+    runnable.schedule();
+}

@@ -1,0 +1,252 @@
+//! Takes a request to its next hop, be that a role of this process or a peer (RFC 3261 §16.6).
+
+use std::time::Duration;
+
+use ims_types::Rejection;
+use sip_core::header::{RECORD_ROUTE, ROUTE};
+use sip_core::{Flow, Request, Response, StatusCode, Uri, UriBuf};
+use sip_net::{Destination, ResolveError};
+use smallvec::{SmallVec, smallvec};
+
+use super::hop::Upstream;
+use super::{Hop, Outcome, Peer, client};
+use crate::boundary;
+use crate::settings::RoleKind;
+
+/// How long one of several servers behind a name may stay silent. The full 32 seconds would
+/// outlast the caller's own transaction.
+const PATIENCE: Duration = Duration::from_secs(4);
+
+/// Where a request goes.
+#[derive(Clone, Copy)]
+pub(crate) enum Next<'a> {
+    /// To its top Route, else its Request-URI, inside the trust domain.
+    Route,
+    /// The same, but anywhere: what leaves or enters the trust domain is screened.
+    RouteAnywhere,
+    /// To the first of some nodes that takes it.
+    Hunt(&'a Hunt<'a>),
+    /// To one peer.
+    Peer(Peer),
+}
+
+/// A search among nodes that can stand in for each other.
+pub(crate) struct Hunt<'a> {
+    pub(crate) nodes: &'a [UriBuf],
+    /// How long the last of them may stay silent, if not as long as the transaction allows.
+    pub(crate) last_patience: Option<Duration>,
+    /// How long each of the others may.
+    pub(crate) patience: Duration,
+    /// Whether a response with this status sends the search on.
+    pub(crate) goes_on: fn(StatusCode) -> bool,
+}
+
+#[derive(Clone, Copy)]
+enum Target {
+    Role(RoleKind),
+    Peer(Peer),
+}
+
+type Targets = SmallVec<[Target; 1]>;
+
+/// Applies a role's edit to each response on its way upstream.
+struct Edited<'a, F>(&'a F, &'a dyn Upstream);
+
+impl<F: Fn(&mut Response) + Sync> Upstream for Edited<'_, F> {
+    fn relay(&self, mut response: Response) {
+        self.0(&mut response);
+        self.1.relay(response);
+    }
+}
+
+impl Hop<'_> {
+    /// Forwards `request`. Every response passes through `edit`.
+    pub(crate) async fn forward(
+        &self,
+        request: Request,
+        next: Next<'_>,
+        edit: impl Fn(&mut Response) + Send + Sync,
+    ) -> Outcome {
+        let hop = Hop { upstream: &Edited(&edit, self.upstream), ..*self };
+        let mut last = hop.reach(request, next).await?;
+        last.iter_mut().for_each(edit);
+        Ok(last)
+    }
+
+    async fn reach(&self, mut request: Request, next: Next<'_>) -> Outcome {
+        let (mut targets, is_routed) = match next {
+            Next::Peer(peer) => (smallvec![Target::Peer(peer)], false),
+            Next::Hunt(hunt) => (self.locate_all(hunt.nodes).await?, false),
+            Next::Route | Next::RouteAnywhere => {
+                let route = request.headers.first_address(ROUTE)?;
+                let targets =
+                    self.locate(route.map_or(request.uri.as_uri(), |route| route.uri)).await?;
+                let is_routed = route.is_some_and(|route| route.uri.params().contains("lr"))
+                    || matches!(targets[..], [Target::Role(_)]);
+                if !is_routed {
+                    route_strictly(&mut request)?;
+                }
+                (targets, is_routed)
+            }
+        };
+        let hunt = match next {
+            Next::Hunt(hunt) => hunt,
+            _ => &Hunt { nodes: &[], last_patience: None, patience: PATIENCE, goes_on: |_| false },
+        };
+        let is_screened = matches!(next, Next::RouteAnywhere);
+
+        // RFC 3263 §4.3: silence, a failure of the transport and 503 all lead to the next server.
+        let last = targets.pop().ok_or_else(|| unresolved(ResolveError::NotFound))?;
+        for target in targets {
+            match Box::pin(self.attempt(
+                request.clone(),
+                target,
+                is_routed,
+                is_screened,
+                Some(hunt.patience),
+            ))
+            .await
+            {
+                Ok(Some(response))
+                    if response.status() == StatusCode::SERVICE_UNAVAILABLE
+                        || (hunt.goes_on)(response.status()) => {}
+                Err(rejection) if !self.is_cancelled() => {
+                    tracing::debug!("trying the next server: {rejection}")
+                }
+                outcome => return outcome,
+            }
+        }
+        let mut outcome =
+            self.attempt(request, last, is_routed, is_screened, hunt.last_patience).await;
+        // §16.7 step 6: passed on, a 503 would say that this node is the one to avoid.
+        if let Ok(Some(response)) = &mut outcome
+            && response.status() == StatusCode::SERVICE_UNAVAILABLE
+        {
+            response.set_status(StatusCode::SERVER_INTERNAL_ERROR);
+        }
+        outcome
+    }
+
+    async fn attempt(
+        &self,
+        request: Request,
+        target: Target,
+        is_routed: bool,
+        is_screened: bool,
+        patience: Option<Duration>,
+    ) -> Outcome {
+        if self.is_cancelled() {
+            return Err(self.cancelled());
+        }
+        match target {
+            Target::Role(role) => Ok(self.enter(role, request, is_routed, None).await),
+            // Boxed, so that the hops that stay in the process do not carry their size.
+            Target::Peer(peer)
+                if is_screened && !self.proxy.trusted.contains(peer.flow.remote.ip()) =>
+            {
+                Box::pin(self.send_outside(request, peer, patience)).await
+            }
+            Target::Peer(peer) => Box::pin(client::transact(self, request, peer, patience)).await,
+        }
+    }
+
+    async fn send_outside(
+        &self,
+        mut request: Request,
+        peer: Peer,
+        patience: Option<Duration>,
+    ) -> Outcome {
+        boundary::leaving(&mut request.headers);
+        let ours: Vec<_> = request.headers.values(RECORD_ROUTE).map(str::to_owned).collect();
+        let screen = |response: &mut Response| {
+            boundary::entering(&mut response.headers);
+            // Our part of the route is not the peer's to change.
+            let mut route: Vec<_> =
+                response.headers.values(RECORD_ROUTE).map(str::to_owned).collect();
+            if !route.is_empty() {
+                route.splice(route.len().saturating_sub(ours.len()).., ours.iter().cloned());
+                response.headers.set_lines(RECORD_ROUTE, route);
+            }
+        };
+        let hop = Hop { upstream: &Edited(&screen, self.upstream), ..*self };
+        let mut last = client::transact(&hop, request, peer, patience).await?;
+        last.iter_mut().for_each(screen);
+        Ok(last)
+    }
+
+    /// The servers of all `nodes`. It is an error only if none has any.
+    async fn locate_all(&self, nodes: &[UriBuf]) -> Result<Targets, Rejection> {
+        let (mut targets, mut failure) = (Targets::new(), None);
+        for node in nodes {
+            match self.locate(node.as_uri()).await {
+                Ok(found) => targets.extend(found),
+                Err(rejection) => failure = Some(rejection),
+            }
+        }
+        failure.filter(|_| targets.is_empty()).map_or(Ok(targets), Err)
+    }
+
+    async fn locate(&self, uri: Uri<'_>) -> Result<Targets, Rejection> {
+        let proxy = self.proxy;
+        if let Some(role) = proxy.sites.role_of(uri) {
+            return Ok(smallvec![Target::Role(role)]);
+        }
+        let destinations: SmallVec<[_; 1]> = match Destination::literal(uri) {
+            Some(destination) => smallvec![destination],
+            None => Box::pin(self.resolve(uri)).await?.into(),
+        };
+        let target = |Destination { protocol, address, .. }| {
+            if let Some(role) = proxy.sites.role_at(address) {
+                return Some(Target::Role(role));
+            }
+            let local = proxy
+                .sites
+                .source(self.role, address.ip())
+                .filter(|_| !address.ip().is_multicast() && !address.ip().is_unspecified())?;
+            Some(Target::Peer(Peer {
+                flow: Flow::new(protocol, local, address),
+                listening: Some(address),
+            }))
+        };
+        let targets: Targets = destinations.into_iter().filter_map(target).collect();
+        if targets.is_empty() {
+            let reason = "no listener of this node can reach the next hop's address";
+            return Err(Rejection::new(
+                StatusCode::SERVER_INTERNAL_ERROR,
+                "RFC 3261 §16.9",
+                reason,
+            )
+            .because(uri));
+        }
+        Ok(targets)
+    }
+
+    async fn resolve(&self, uri: Uri<'_>) -> Result<Vec<Destination>, Rejection> {
+        tokio::select! {
+            biased;
+            found = self.proxy.resolver.resolve(uri) => found.map_err(|error| unresolved(error.clone()).because(format_args!("{uri}: {error}"))),
+            _ = self.cancellation.wait() => Err(self.cancelled()),
+        }
+    }
+}
+
+/// §16.6 step 6: a next hop that does not route loosely wants its URI as the Request-URI.
+fn route_strictly(request: &mut Request) -> Result<(), Rejection> {
+    if let Some(next) =
+        request.headers.first_address(ROUTE)?.map(|route| UriBuf::from(route.uri.without_headers()))
+    {
+        request.headers.pop_first(ROUTE);
+        request
+            .headers
+            .append(ROUTE, format_args!("<{}>", std::mem::replace(&mut request.uri, next)));
+    }
+    Ok(())
+}
+
+fn unresolved(error: ResolveError) -> Rejection {
+    let (status, reason) = match error {
+        ResolveError::Unavailable(_) => (StatusCode::SERVER_TIMEOUT, "DNS does not answer"),
+        _ => (StatusCode::NOT_FOUND, "the next hop's URI leads to no server"),
+    };
+    Rejection::new(status, "RFC 3263 §4", reason)
+}

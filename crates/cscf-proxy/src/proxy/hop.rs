@@ -1,0 +1,132 @@
+use std::sync::Arc;
+
+use ims_types::{Rejection, Timestamp};
+use sip_core::header::{MAX_FORWARDS, ROUTE};
+use sip_core::{Method, Request, Response, StatusCode, Uri, UriBuf};
+use tokio::sync::SetOnce;
+
+use super::exchange::Exchange;
+use super::{Arrival, Outcome, Proxy};
+use crate::settings::RoleKind;
+
+/// More hops inside the process than any call needs.
+const MAX_DEPTH: u8 = 24;
+
+/// One passage of a request through one role: where it came from, and the way back.
+#[derive(Clone, Copy)]
+pub(crate) struct Hop<'a> {
+    pub(crate) proxy: &'a Arc<Proxy>,
+    /// `None` if the request comes from a role of this process.
+    pub(crate) arrival: Option<&'a Arrival>,
+    /// The Route entry that named this role. It is no longer in the request.
+    pub(crate) route: Option<Uri<'a>>,
+    pub(super) role: RoleKind,
+    pub(super) exchange: &'a Exchange,
+    pub(super) upstream: &'a dyn Upstream,
+    pub(super) cancellation: &'a Cancellation,
+    pub(super) depth: u8,
+}
+
+/// Takes the responses that cannot wait for their hop to end: provisional ones, and each 2xx to
+/// an INVITE.
+pub(super) trait Upstream: Sync {
+    fn relay(&self, response: Response);
+}
+
+pub(super) type Cancellation = SetOnce<CancelReason>;
+
+/// The lines of Reason for a CANCEL (RFC 3326).
+#[derive(Clone, Default)]
+pub(super) struct CancelReason(pub(super) Vec<String>);
+
+impl Hop<'_> {
+    pub(crate) fn now(&self) -> Timestamp {
+        self.proxy.clock.now()
+    }
+
+    /// Whether the request comes from inside the trust domain.
+    pub(crate) fn is_trusted(&self) -> bool {
+        self.arrival.is_none_or(|arrival| self.proxy.trusted.contains(arrival.flow.remote.ip()))
+    }
+
+    /// Refuses a request from outside the trust domain.
+    pub(crate) fn require_trust(&self) -> Result<(), Rejection> {
+        let reason = "the source is not in this node's `trusted` list";
+        let refusal = || {
+            Rejection::new(StatusCode::FORBIDDEN, "TS 24.229 §4.4", reason)
+                .telling("outside the trust domain")
+        };
+        if self.is_trusted() {
+            self.admit()
+        } else {
+            return Err(refusal());
+        }
+        Ok(())
+    }
+
+    /// Takes the request on: an INVITE gets its 100, and any answer is repeated as needed. Until
+    /// then a refusal is sent once and leaves no state, so a stranger can make us do little.
+    pub(crate) fn admit(&self) {
+        self.exchange.admit();
+    }
+
+    pub(crate) fn relay(&self, response: Response) {
+        self.upstream.relay(response);
+    }
+
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.cancellation.initialized()
+    }
+
+    pub(super) fn cancelled(&self) -> Rejection {
+        Rejection::new(
+            StatusCode::REQUEST_TERMINATED,
+            "RFC 3261 §9.2",
+            "the caller hung up before the next hop answered",
+        )
+    }
+
+    /// Hands `request` to a role of this process. Its refusal comes back as a response, just as
+    /// it would from another node. `is_routed` says that the top Route is known to name it.
+    pub(super) async fn enter(
+        &self,
+        role: RoleKind,
+        mut request: Request,
+        is_routed: bool,
+        arrival: Option<&Arrival>,
+    ) -> Option<Response> {
+        let route = request.headers.first_address(ROUTE).ok().flatten().map(|route| route.uri);
+        let route = route
+            .filter(|&uri| is_routed || self.proxy.sites.role_of(uri) == Some(role))
+            .map(UriBuf::from);
+        if route.is_some() {
+            request.headers.pop_first(ROUTE);
+        }
+        let hop = Hop {
+            role,
+            arrival,
+            route: route.as_ref().map(UriBuf::as_uri),
+            depth: self.depth + 1,
+            ..*self
+        };
+        hop.serve(request).await.unwrap_or_else(|rejection| self.exchange.refusal(&rejection, role))
+    }
+
+    async fn serve(&self, mut request: Request) -> Outcome {
+        let role = self.proxy.role(self.role).filter(|_| self.depth <= MAX_DEPTH);
+        let role = role.ok_or_else(|| {
+            Rejection::new(
+                StatusCode::LOOP_DETECTED,
+                "RFC 3261 §16.3",
+                "the request circles inside this node",
+            )
+        })?;
+        let is_registrar = self.role == RoleKind::SCscf && request.method == Method::REGISTER;
+        let left = match request.headers.max_forwards()? {
+            Some(0) if !is_registrar => return Err(super::validation::too_many_hops()),
+            left => left.map_or(Request::INITIAL_MAX_FORWARDS, |left| left.saturating_sub(1)),
+        };
+        request.headers.set(MAX_FORWARDS, left);
+        role.serve(request, self).await
+    }
+}

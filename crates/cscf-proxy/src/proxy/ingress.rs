@@ -1,0 +1,208 @@
+//! What happens to a message from the network before any role sees it.
+
+use std::sync::Arc;
+
+use ims_types::Rejection;
+use sip_core::header::{REASON, RETRY_AFTER, ROUTE};
+use sip_core::transaction::ServerTransaction;
+use sip_core::{Flow, Malformed, Message, Method, Request, Response, StatusCode};
+use tokio::sync::OwnedSemaphorePermit;
+
+use super::exchange::Exchange;
+use super::hop::{CancelReason, Cancellation};
+use super::mailbox::ClientKey;
+use super::server::{Server, ServerKey};
+use super::wire::Branch;
+use super::{Arrival, Proxy, executor};
+use crate::seal::Seal;
+use crate::settings::RoleKind;
+
+/// What a transaction and a procedure hold besides copies of their request.
+const TRANSACTION_OVERHEAD: usize = 256;
+const PROCEDURE_OVERHEAD: usize = 4096;
+
+type Room = (OwnedSemaphorePermit, OwnedSemaphorePermit);
+
+impl Proxy {
+    pub(crate) fn receive(self: &Arc<Self>, flow: Flow, message: Result<Message, Malformed>) {
+        let Some(role) = self.sites.role_at(flow.local) else { return };
+        executor::run(|| match message {
+            Ok(Message::Request(request)) => self.on_request(flow, role, request),
+            Ok(Message::Response(response)) => self.on_response(flow, response),
+            Err(malformed) => self.on_malformed(flow, role, malformed),
+        });
+    }
+
+    fn on_request(self: &Arc<Self>, flow: Flow, listener: RoleKind, mut request: Request) {
+        let key = self.server_key(flow, &request);
+        let is_absorbed = match request.method.as_str() {
+            "ACK" => self
+                .drive_server(key, ServerTransaction::handle_ack)
+                .is_some_and(|output| !output.deliver),
+            "CANCEL" => false,
+            _ => self.drive_server(key, |machine, _| machine.handle_retransmission()).is_some(),
+        };
+        if is_absorbed {
+            return;
+        }
+        let Ok(arrival) =
+            Arrival::stamp(flow, &mut request.headers, self.may_be_ue(flow, listener))
+        else {
+            return;
+        };
+        let answer = if request.method == Method::CANCEL {
+            self.cancel(flow, key, &request)
+        } else if let Some(capabilities) = self.capabilities(&request) {
+            Ok(capabilities)
+        } else {
+            let checked = self.validate(flow, listener, &mut request);
+            match checked.and_then(|fingerprint| Ok((fingerprint, self.make_room(&request)?))) {
+                Ok((fingerprint, room)) => {
+                    return self.start(arrival, listener, key, fingerprint, room, request);
+                }
+                Err(rejection) => Err(rejection),
+            }
+        };
+        if let Some(response) =
+            answer.map_or_else(|rejection| self.refusal(&rejection, listener, &request, flow), Some)
+        {
+            self.answer_once(&arrival, key, response);
+        }
+    }
+
+    /// Memory for the request's transaction, and for its procedure.
+    fn make_room(&self, request: &Request) -> Result<Room, Rejection> {
+        let size = request.size();
+        let room = self
+            .reserve(size + TRANSACTION_OVERHEAD)
+            .zip(self.reserve(2 * size + PROCEDURE_OVERHEAD));
+        room.ok_or_else(|| {
+            Rejection::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "RFC 3261 §21.5.4",
+                "too many transactions are open",
+            )
+            .with(RETRY_AFTER, rand::random_range(5..=30))
+        })
+    }
+
+    fn start(
+        self: &Arc<Self>,
+        arrival: Arrival,
+        listener: RoleKind,
+        key: ServerKey,
+        fingerprint: Seal,
+        (transaction, procedure): Room,
+        request: Request,
+    ) {
+        let cancellation = Arc::new(Cancellation::new());
+        let server = Server {
+            machine: ServerTransaction::new(&request.method, arrival.flow.protocol, self.timers),
+            peer: arrival.peer(),
+            cancellation: (request.method == Method::INVITE).then(|| cancellation.clone()),
+            _memory: transaction,
+        };
+        if request.method == Method::ACK || self.servers.open(key, server) {
+            let (proxy, role, is_admitted) =
+                (self.clone(), self.addressee(listener, &request), false.into());
+            let exchange = Exchange {
+                proxy,
+                request,
+                arrival,
+                key,
+                fingerprint,
+                cancellation,
+                is_admitted,
+                _memory: procedure,
+            };
+            executor::spawn(exchange.run(role));
+        }
+    }
+
+    /// The listener's role, unless a dialog's route leads to a role that has borrowed its address.
+    fn addressee(&self, listener: RoleKind, request: &Request) -> RoleKind {
+        let route = request.headers.first_address(ROUTE).ok().flatten();
+        let guest = route.and_then(|route| self.sites.guest_of(route.uri));
+        guest.filter(|_| request.is_in_dialog()).unwrap_or(listener)
+    }
+
+    /// RFC 3261 §16.10. The INVITE's transaction stands in for the CANCEL's: while it lives, each
+    /// copy of the CANCEL gets the same 200.
+    fn cancel(&self, flow: Flow, key: ServerKey, request: &Request) -> Result<Response, Rejection> {
+        const REASON_TEXT: &str = "the CANCEL matches no INVITE";
+        let Some(cancellation) = self.servers.cancellation(key) else {
+            return Err(if self.knows(flow) {
+                Rejection::new(StatusCode::CALL_DOES_NOT_EXIST, "RFC 3261 §9.2", REASON_TEXT)
+            } else {
+                Rejection::silent("TS 24.229 §5.2.6.3.2A", REASON_TEXT)
+            });
+        };
+        let _ = cancellation
+            .set(CancelReason(request.headers.lines(REASON).map(str::to_owned).collect()));
+        Ok(Response::to(request, StatusCode::OK))
+    }
+
+    /// RFC 6026 §7.3: a response without a transaction is never forwarded.
+    fn on_response(&self, flow: Flow, response: Response) {
+        let branch = response.headers.top_via().ok().and_then(|via| Branch::parse(via.branch()?));
+        let key = branch
+            .zip(response.headers.cseq().ok())
+            .map(|(branch, cseq)| ClientKey(branch, cseq.method));
+        let source = flow.remote.ip();
+        if !key.is_some_and(|key| {
+            self.mailboxes
+                .deliver(&key, response, |peer| peer == source || self.trusted.contains(source))
+        }) {
+            self.refusals.routine(
+                &Rejection::silent("RFC 6026 §7.3", "the response matches no transaction"),
+                Some(flow),
+            );
+        }
+    }
+
+    fn on_malformed(self: &Arc<Self>, flow: Flow, listener: RoleKind, malformed: Malformed) {
+        let rejection = Rejection::from(malformed.error());
+        let answer = malformed.into_answer();
+        self.refusals.malformed(&rejection, flow, answer.is_some());
+        if let Some(mut response) = answer
+            && let Ok(arrival) =
+                Arrival::stamp(flow, &mut response.headers, self.may_be_ue(flow, listener))
+        {
+            rejection.explain(&mut response, listener.as_str());
+            let key =
+                ServerKey(self.signer.seal("malformed").text(response.headers.call_id()).finish());
+            self.answer_once(&arrival, key, response);
+        }
+    }
+
+    /// Logs a refusal, and makes its response if it has one.
+    pub(super) fn refusal(
+        &self,
+        rejection: &Rejection,
+        role: RoleKind,
+        request: &Request,
+        source: Flow,
+    ) -> Option<Response> {
+        self.refusals.request(rejection, role, request, Some(source));
+        rejection.response(request, role.as_str()).filter(|_| request.method != Method::ACK)
+    }
+
+    /// Answers without a transaction. Each copy of the request gets the same tag (RFC 3261 §8.2.7).
+    pub(super) fn answer_once(
+        self: &Arc<Self>,
+        arrival: &Arrival,
+        key: ServerKey,
+        mut response: Response,
+    ) {
+        response.ensure_to_tag(key.0);
+        self.send_response(arrival.peer(), response.to_bytes());
+    }
+
+    pub(super) fn reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+        self.budget.clone().try_acquire_many_owned(bytes.try_into().ok()?).ok()
+    }
+
+    fn may_be_ue(&self, flow: Flow, listener: RoleKind) -> bool {
+        listener == RoleKind::PCscf && !self.trusted.contains(flow.remote.ip())
+    }
+}

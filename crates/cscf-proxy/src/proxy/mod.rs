@@ -1,0 +1,150 @@
+//! The stateful proxy of RFC 3261 §16, which every role runs on.
+//!
+//! A request from the network starts an [`Exchange`]. It is given to a [`Role`], which forwards it
+//! to the next role by calling that, and so on, until one sends it out in a client transaction.
+
+mod arrival;
+mod client;
+mod exchange;
+mod executor;
+mod fork;
+mod forward;
+mod hop;
+mod ingress;
+mod mailbox;
+mod server;
+mod validation;
+mod wire;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use ims_types::{Domain, Rejection};
+use sip_core::transaction::Timers;
+use sip_core::{Flow, Request, Response, Transport};
+use sip_net::Resolver;
+use store::Expiring;
+use tokio::sync::Semaphore;
+
+pub(crate) use self::arrival::Arrival;
+pub(crate) use self::fork::Fork;
+pub(crate) use self::forward::{Hunt, Next};
+pub(crate) use self::hop::Hop;
+use self::mailbox::Mailboxes;
+use self::server::Servers;
+pub(crate) use self::wire::Peer;
+use crate::Services;
+use crate::clock::Clock;
+use crate::refusals::Refusals;
+use crate::seal::Signer;
+use crate::settings::{Networks, RoleKind, Settings};
+use crate::sites::Sites;
+
+/// The memory that open transactions may take. Past it, new requests get 503.
+const TRANSACTION_BUDGET: usize = 1 << 30;
+
+/// How a request ends at one hop: with its final response, or with `None` if that has been
+/// relayed already or the request is an ACK. An error is the hop's own refusal, or the failure to
+/// get any answer from the next.
+pub(crate) type Outcome = Result<Option<Response>, Rejection>;
+
+/// A function of the IMS core. It does not know whether its neighbours are in this process.
+#[async_trait]
+pub(crate) trait Role: Send + Sync {
+    /// Answers or forwards one request.
+    async fn serve(&self, request: Request, hop: &Hop<'_>) -> Outcome;
+
+    /// Whether a user is registered over `flow`.
+    fn knows(&self, _flow: Flow) -> bool {
+        false
+    }
+
+    /// Ends what has run out.
+    async fn expire(&self, _proxy: &Arc<Proxy>) {}
+
+    /// How many entries it holds in memory.
+    fn footprint(&self) -> usize {
+        0
+    }
+}
+
+pub(crate) struct Proxy {
+    pub(crate) domain: Domain,
+    pub(crate) sites: Sites,
+    pub(crate) signer: Signer,
+    pub(crate) clock: Clock,
+    pub(crate) refusals: Refusals,
+    trusted: Networks,
+    roles: Vec<(RoleKind, Box<dyn Role>)>,
+    transport: Arc<dyn Transport>,
+    resolver: Arc<dyn Resolver>,
+    timers: Timers,
+    servers: Servers,
+    mailboxes: Mailboxes,
+    budget: Arc<Semaphore>,
+    /// Peers that lately ignored a connection, so that not every large request waits for one.
+    without_tcp: Expiring<SocketAddr, ()>,
+}
+
+impl Proxy {
+    pub(crate) fn new(
+        settings: &Settings,
+        services: &Services,
+        sites: Sites,
+        roles: Vec<(RoleKind, Box<dyn Role>)>,
+        signer: Signer,
+        clock: Clock,
+    ) -> Self {
+        Self {
+            domain: settings.domain.clone(),
+            sites,
+            signer,
+            clock,
+            refusals: Refusals::default(),
+            trusted: settings.trusted.clone(),
+            roles,
+            transport: services.transport.clone(),
+            resolver: services.resolver.clone(),
+            timers: Timers::default(),
+            servers: Servers::default(),
+            mailboxes: Mailboxes::default(),
+            budget: Arc::new(Semaphore::new(TRANSACTION_BUDGET)),
+            without_tcp: Expiring::new(10_000),
+        }
+    }
+
+    /// Whether `flow` is from the trust domain or from a registered user.
+    pub(crate) fn knows(&self, flow: Flow) -> bool {
+        self.trusted.contains(flow.remote.ip())
+            || self.roles.iter().any(|(_, role)| role.knows(flow))
+    }
+
+    /// To be called once a second.
+    pub(crate) async fn keep_house(self: &Arc<Self>) {
+        self.refusals.next_second();
+        self.without_tcp.sweep(self.clock.now(), drop);
+        for (_, role) in &self.roles {
+            role.expire(self).await;
+        }
+    }
+
+    pub(crate) fn footprint(&self) -> usize {
+        let of_roles: usize = self.roles.iter().map(|(_, role)| role.footprint()).sum();
+        let is_budget_whole = self.budget.available_permits() == TRANSACTION_BUDGET;
+        of_roles
+            + self.servers.count()
+            + self.mailboxes.count()
+            + self.without_tcp.count()
+            + usize::from(!is_budget_whole)
+    }
+
+    /// Sends nothing from now on. Procedures that are under way end at their timers.
+    pub(crate) fn stop(&self) {
+        self.budget.close();
+    }
+
+    fn role(&self, kind: RoleKind) -> Option<&dyn Role> {
+        self.roles.iter().find(|(own, _)| *own == kind).map(|(_, role)| &**role)
+    }
+}

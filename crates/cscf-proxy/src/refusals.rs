@@ -1,0 +1,98 @@
+//! Every refusal and drop is counted by its cause, and logged in one line.
+
+use std::collections::BTreeMap;
+
+use ims_types::Rejection;
+use parking_lot::Mutex;
+use sip_core::{Flow, Method, Request};
+
+use crate::settings::RoleKind;
+
+/// A flood must not fill the disk with its log.
+const LINES_PER_SECOND: usize = 100;
+
+#[derive(Default)]
+pub(crate) struct Refusals(Mutex<Tally>);
+
+#[derive(Default)]
+struct Tally {
+    by_cause: BTreeMap<&'static str, u64>,
+    this_second: usize,
+}
+
+impl Refusals {
+    /// A request that `role` refuses or drops.
+    pub(crate) fn request(
+        &self,
+        rejection: &Rejection,
+        role: RoleKind,
+        request: &Request,
+        source: Option<Flow>,
+    ) {
+        // An ACK that goes nowhere mostly follows a refusal that has had its line.
+        if request.method == Method::ACK {
+            return self.routine(rejection, source);
+        }
+        if !self.count(rejection) {
+            return;
+        }
+        let (method, headers) = (cut(request.method.as_str()), &request.headers);
+        let from = headers.from().map(|from| cut(from.uri.as_str())).unwrap_or_default();
+        let (target, call_id) = (cut(request.uri.as_uri().as_str()), cut(headers.call_id()));
+        let source = source.map(tracing::field::display);
+        match rejection.status() {
+            Some(status) => {
+                tracing::warn!(%role, %from, %target, source, %call_id, "refused {method} with {status}: {rejection}")
+            }
+            None => {
+                tracing::warn!(%role, %from, %target, source, %call_id, "dropped {method}: {rejection}")
+            }
+        }
+    }
+
+    /// Input that is no SIP message.
+    pub(crate) fn malformed(&self, rejection: &Rejection, source: Flow, is_answered: bool) {
+        match rejection.status().filter(|_| is_answered) {
+            _ if !self.count(rejection) => {}
+            Some(status) => tracing::warn!(%source, "refused a request with {status}: {rejection}"),
+            None => tracing::warn!(%source, "dropped a message: {rejection}"),
+        }
+    }
+
+    /// A drop that a healthy network causes too.
+    pub(crate) fn routine(&self, rejection: &Rejection, source: Option<Flow>) {
+        *self.0.lock().by_cause.entry(rejection.reason()).or_default() += 1;
+        tracing::debug!(
+            source = source.map(tracing::field::display),
+            "dropped a message: {rejection}"
+        );
+    }
+
+    /// To be called once a second.
+    pub(crate) fn next_second(&self) {
+        let unlogged =
+            std::mem::take(&mut self.0.lock().this_second).saturating_sub(LINES_PER_SECOND);
+        if unlogged > 0 {
+            tracing::warn!(
+                "{unlogged} more refusals in the last second were counted and not logged"
+            );
+        }
+    }
+
+    pub(crate) fn counts(&self) -> Vec<(&'static str, u64)> {
+        self.0.lock().by_cause.iter().map(|(cause, count)| (*cause, *count)).collect()
+    }
+
+    /// Counts it, and says whether the log has room for it.
+    fn count(&self, rejection: &Rejection) -> bool {
+        let mut tally = self.0.lock();
+        *tally.by_cause.entry(rejection.reason()).or_default() += 1;
+        tally.this_second += 1;
+        tally.this_second <= LINES_PER_SECOND
+    }
+}
+
+/// The parser has let only visible ASCII into these values.
+fn cut(text: &str) -> &str {
+    text.get(..128).unwrap_or(text)
+}

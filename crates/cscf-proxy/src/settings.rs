@@ -1,0 +1,246 @@
+//! What a node is told about itself. The field names are the keys of the configuration file.
+
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+
+use ims_types::Domain;
+use ipnet::IpNet;
+use serde::Deserialize;
+use sip_core::{DEFAULT_PORT, Protocol, Scheme, Uri, UriBuf};
+
+/// The roles of a node, and what they share.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Settings {
+    /// The home domain.
+    pub domain: Domain,
+    /// The trust domain: other nodes and application servers.
+    pub trusted: Networks,
+    /// The P-CSCF, if the node is one.
+    pub p_cscf: Option<PCscf>,
+    /// The I-CSCF, if the node is one.
+    pub i_cscf: Option<ICscf>,
+    /// The S-CSCF, if the node is one.
+    pub s_cscf: Option<SCscf>,
+}
+
+/// A role.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum RoleKind {
+    /// The UE's first hop.
+    #[serde(rename = "p-cscf")]
+    PCscf,
+    /// The home network's entry point.
+    #[serde(rename = "i-cscf")]
+    ICscf,
+    /// The registrar and the user's home proxy.
+    #[serde(rename = "s-cscf")]
+    SCscf,
+}
+
+/// The settings of a P-CSCF.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct PCscf {
+    /// Where it takes UDP and TCP.
+    pub listen: Vec<Listener>,
+    /// The host name by which other nodes reach it, in place of its address.
+    pub name: Option<Domain>,
+    /// The home network's entry points, in the order in which to try them.
+    pub home: Vec<NodeUri>,
+    /// Whether IMS AKA is accepted from a UE that sets up no security association.
+    pub aka_without_ipsec: bool,
+    /// Sources that may send REGISTER at any rate.
+    pub rate_limit_exempt: Networks,
+}
+
+/// The settings of an I-CSCF.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ICscf {
+    /// Where it takes UDP and TCP.
+    pub listen: Vec<Listener>,
+    /// The host name by which other nodes reach it, in place of its address.
+    pub name: Option<Domain>,
+    /// The S-CSCFs to choose from.
+    pub s_cscfs: Vec<Candidate>,
+}
+
+/// An S-CSCF that an I-CSCF may choose.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Candidate {
+    /// Where it is.
+    pub uri: NodeUri,
+    /// What it can do, in numbers that the operator chooses (TS 29.228 §6.7).
+    #[serde(default)]
+    pub capabilities: Vec<u32>,
+}
+
+/// The settings of an S-CSCF.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct SCscf {
+    /// Where it takes UDP and TCP.
+    pub listen: Vec<Listener>,
+    /// The host name by which other nodes reach it, in place of its address.
+    pub name: Option<Domain>,
+    /// The I-CSCFs that find the callee's S-CSCF, in the order in which to try them.
+    pub home: Vec<NodeUri>,
+    /// The shortest registration, in seconds.
+    pub min_expires: u32,
+    /// The longest registration, in seconds.
+    pub max_expires: u32,
+}
+
+impl Settings {
+    /// A node with no role.
+    pub fn new(domain: Domain) -> Self {
+        Self { domain, trusted: Networks::default(), p_cscf: None, i_cscf: None, s_cscf: None }
+    }
+
+    /// Each address to listen on, with its role.
+    pub fn listeners(&self) -> impl Iterator<Item = (RoleKind, SocketAddr)> {
+        self.roles()
+            .flat_map(|(role, listen, _)| listen.iter().map(move |listener| (role, listener.0)))
+    }
+
+    pub(crate) fn roles(&self) -> impl Iterator<Item = (RoleKind, &[Listener], Option<&Domain>)> {
+        let roles = [
+            self.p_cscf
+                .as_ref()
+                .map(|role| (RoleKind::PCscf, &role.listen[..], role.name.as_ref())),
+            self.i_cscf
+                .as_ref()
+                .map(|role| (RoleKind::ICscf, &role.listen[..], role.name.as_ref())),
+            self.s_cscf
+                .as_ref()
+                .map(|role| (RoleKind::SCscf, &role.listen[..], role.name.as_ref())),
+        ];
+        roles.into_iter().flatten()
+    }
+}
+
+impl RoleKind {
+    /// Its name in `roles`.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::PCscf => "p-cscf",
+            Self::ICscf => "i-cscf",
+            Self::SCscf => "s-cscf",
+        }
+    }
+}
+
+impl fmt::Display for RoleKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.as_str())
+    }
+}
+
+impl Default for PCscf {
+    fn default() -> Self {
+        Self {
+            listen: vec![Listener(([127, 0, 0, 1], DEFAULT_PORT).into())],
+            name: None,
+            home: Vec::new(),
+            aka_without_ipsec: false,
+            rate_limit_exempt: Networks::default(),
+        }
+    }
+}
+
+impl Default for SCscf {
+    fn default() -> Self {
+        let (min_expires, max_expires) =
+            (registrar::Options::MIN_EXPIRES, registrar::Options::MAX_EXPIRES);
+        Self { listen: Vec::new(), name: None, home: Vec::new(), min_expires, max_expires }
+    }
+}
+
+/// An address to listen on. It goes into Via and Path, so it is never a wildcard.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Listener(pub(crate) SocketAddr);
+
+impl TryFrom<String> for Listener {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, &'static str> {
+        let address = text.parse().or_else(|_| format!("{text}:{DEFAULT_PORT}").parse());
+        let address: SocketAddr = address.map_err(
+            |_| r#"expected an address and a port, such as "192.0.2.1:5060" or "[::1]:5060""#,
+        )?;
+        let ip = address.ip().to_canonical();
+        if ip.is_unspecified() || ip.is_multicast() {
+            return Err(
+                "peers are told this address, so it cannot be a wildcard; list the host's own addresses",
+            );
+        }
+        if address.port() == 0 {
+            return Err("peers are told this port, so it cannot be 0; choose one, such as 5060");
+        }
+        Ok(Self(if ip == address.ip() { address } else { (ip, address.port()).into() }))
+    }
+}
+
+/// The SIP URI of another node.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct NodeUri(pub(crate) UriBuf);
+
+impl TryFrom<String> for NodeUri {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, &'static str> {
+        let uri =
+            Uri::parse(&text).ok().filter(|uri| uri.scheme() == Scheme::Sip && !uri.has_headers());
+        let uri = uri.ok_or(
+            r#"expected a SIP URI, such as "sip:192.0.2.1:5060" or "sip:icscf.example.org""#,
+        )?;
+        if uri.params().get("transport").is_some_and(|name| Protocol::parse(name).is_none()) {
+            return Err("the transport must be udp or tcp");
+        }
+        Ok(Self(uri.into()))
+    }
+}
+
+/// A list of addresses and networks.
+#[derive(Clone, Debug, Default, Deserialize)]
+pub struct Networks(Vec<Network>);
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+struct Network(IpNet);
+
+impl Networks {
+    /// Whether `ip` is in one of them.
+    pub fn contains(&self, ip: IpAddr) -> bool {
+        self.0.iter().any(|network| network.0.contains(&ip))
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn first(&self) -> Option<IpAddr> {
+        self.0.first().map(|network| network.0.addr())
+    }
+}
+
+impl TryFrom<String> for Network {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, &'static str> {
+        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map(Self).map_err(
+            |_| r#"expected an address or a network, such as "192.0.2.7" or "192.0.2.0/24""#,
+        )
+    }
+}
