@@ -1,0 +1,112 @@
+//! The configuration file, and the files that it names.
+
+mod document;
+mod schema;
+mod wording;
+
+use std::borrow::Cow;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::{fs, io};
+
+use cscf_proxy::settings::Settings;
+use hss::{EmbeddedOptions, Remark, Subscriber, SubscriberFile};
+
+use self::document::Document;
+use self::schema::File;
+
+const LAB: &str = include_str!("../../../../config/lab.toml");
+const LAB_SUBSCRIBERS: &str = include_str!("../../../../config/lab-subscribers.csv");
+
+/// A configuration that has been checked, with the subscribers that it names.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Config {
+    /// The roles.
+    pub settings: Settings,
+    /// The folder of the embedded store. Without one, state lives in memory.
+    pub data_dir: Option<PathBuf>,
+    /// The DNS servers. Without any, those of the system.
+    pub dns: Vec<SocketAddr>,
+    /// The subscribers of the embedded HSS.
+    pub subscribers: Vec<Subscriber>,
+    /// What works but looks unintended, each with its file and line.
+    pub warnings: Vec<String>,
+    pub(crate) hss: EmbeddedOptions,
+}
+
+/// Faults in the configuration, one a line, each with its place and its remedy.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct ConfigError(String);
+
+/// Reads a file that the configuration names.
+type Reader<'a> = &'a dyn Fn(&Path) -> io::Result<Cow<'static, [u8]>>;
+
+impl Config {
+    /// Reads the file at `path`, and lets `CSCFD_*` variables in `environment` override its keys.
+    pub fn load(path: &Path, environment: &[(String, String)]) -> Result<Self, ConfigError> {
+        let bytes = fs::read(path).map_err(|cause| {
+            ConfigError(format!(
+                "{}: {}; give --config the path of a TOML file",
+                path.display(),
+                wording::unreadable(&cause)
+            ))
+        })?;
+        Self::read(path, &bytes, environment, &|named| fs::read(named).map(Cow::Owned))
+    }
+
+    /// The lab core, whose files are built in.
+    pub fn lab(environment: &[(String, String)]) -> Result<Self, ConfigError> {
+        let read = |named: &Path| match named.to_str() {
+            Some("lab-subscribers.csv") => Ok(LAB_SUBSCRIBERS.as_bytes().into()),
+            _ => fs::read(named).map(Cow::Owned),
+        };
+        Self::read(Path::new("lab.toml"), LAB.as_bytes(), environment, &read)
+    }
+
+    fn read(
+        path: &Path,
+        bytes: &[u8],
+        environment: &[(String, String)],
+        read: Reader<'_>,
+    ) -> Result<Self, ConfigError> {
+        let mut document = Document::parse(path, bytes)?;
+        let file: File = document.deserialize(environment)?;
+        let mut warnings = Vec::new();
+        let settings = file.settings(&mut |key, text| warnings.push(document.remark(key, text)));
+        let settings = settings.map_err(|(key, text)| document.error(&key, &text))?;
+
+        let folder = path.parent().unwrap_or(Path::new(""));
+        let data_dir = file.data_dir.map(|dir| folder.join(dir));
+        if let Some(blocked) =
+            data_dir.iter().flat_map(|dir| dir.ancestors()).find(|part| part.is_file())
+        {
+            return Err(document
+                .error("data_dir", &format!("{} is a file; name a folder", blocked.display())));
+        }
+
+        let mut subscribers = Vec::new();
+        if let Some(path) = file.hss.subscribers.map(|named| folder.join(named)) {
+            let bytes = read(&path).map_err(|cause| {
+                let text = format!(
+                    "{}: {}; a relative path starts at this file's folder",
+                    path.display(),
+                    wording::unreadable(&cause)
+                );
+                document.error("hss.subscribers", &text)
+            })?;
+            let located = |Remark { line, text, .. }| format!("{}:{line}: {text}", path.display());
+            let read = SubscriberFile::read(&bytes, &settings.domain).map_err(|errors| {
+                ConfigError(errors.into_iter().map(located).collect::<Vec<_>>().join("\n"))
+            })?;
+            warnings.extend(read.warnings.into_iter().map(located));
+            subscribers = read.subscribers;
+        }
+
+        let mut hss = EmbeddedOptions::default();
+        hss.avoid_zero_byte_res = file.hss.avoid_zero_byte_res;
+        let dns = file.dns.iter().map(|server| server.0).collect();
+        Ok(Self { settings, data_dir, dns, subscribers, warnings, hss })
+    }
+}

@@ -1,0 +1,146 @@
+//! The keys of the file, and the rules that span several of them.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+
+use cscf_proxy::settings::{ICscf, Networks, PCscf, RoleKind, SCscf, Settings};
+use ims_types::Domain;
+use serde::Deserialize;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct File {
+    domain: Domain,
+    roles: Vec<RoleKind>,
+    pub(super) data_dir: Option<PathBuf>,
+    #[serde(default)]
+    trusted: Networks,
+    #[serde(default)]
+    pub(super) dns: Vec<DnsServer>,
+    #[serde(default)]
+    pub(super) hss: Hss,
+    #[serde(rename = "p-cscf")]
+    p_cscf: Option<PCscf>,
+    #[serde(rename = "i-cscf")]
+    i_cscf: Option<ICscf>,
+    #[serde(rename = "s-cscf")]
+    s_cscf: Option<SCscf>,
+}
+
+/// The keys of [`File`] that are not tables.
+pub(super) const PLAIN_KEYS: [&str; 5] = ["domain", "roles", "data_dir", "trusted", "dns"];
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Hss {
+    pub(super) subscribers: Option<PathBuf>,
+    pub(super) avoid_zero_byte_res: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(try_from = "String")]
+pub(super) struct DnsServer(pub(super) SocketAddr);
+
+impl TryFrom<String> for DnsServer {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, &'static str> {
+        let address = text.parse().or_else(|_| text.parse::<IpAddr>().map(|ip| (ip, 53).into()));
+        address
+            .map(Self)
+            .map_err(|_| r#"expected an address, such as "192.0.2.53" or "192.0.2.53:5353""#)
+    }
+}
+
+/// A key, and what is wrong with it.
+type Fault = (String, String);
+
+impl File {
+    pub(super) fn settings(&self, warn: &mut dyn FnMut(&str, &str)) -> Result<Settings, Fault> {
+        let mut settings = Settings::new(self.domain.clone());
+        settings.trusted = self.trusted.clone();
+        settings.p_cscf = self.role(RoleKind::PCscf, &self.p_cscf, warn);
+        settings.i_cscf = self.role(RoleKind::ICscf, &self.i_cscf, warn);
+        settings.s_cscf = self.role(RoleKind::SCscf, &self.s_cscf, warn);
+        check(&settings, &self.roles)?;
+
+        let has_peers = settings.listeners().any(|(role, _)| role != RoleKind::PCscf)
+            || settings.i_cscf.is_none();
+        if has_peers && settings.trusted.is_empty() {
+            warn(
+                "trusted",
+                "it is empty, so requests from other nodes will be refused; list their addresses",
+            );
+        }
+        if (settings.i_cscf.is_some() || settings.s_cscf.is_some())
+            && self.hss.subscribers.is_none()
+        {
+            warn("hss.subscribers", "no subscriber file is named");
+        }
+        Ok(settings)
+    }
+
+    fn role<T: Clone + Default>(
+        &self,
+        role: RoleKind,
+        table: &Option<T>,
+        warn: &mut dyn FnMut(&str, &str),
+    ) -> Option<T> {
+        let is_run = self.roles.contains(&role);
+        if table.is_some() && !is_run {
+            warn(role.as_str(), "the table is not used, because the role is not in `roles`");
+        }
+        is_run.then(|| table.clone().unwrap_or_default())
+    }
+}
+
+fn check(settings: &Settings, roles: &[RoleKind]) -> Result<(), Fault> {
+    let fault = |key: &str, text: &str| Err((key.to_owned(), text.to_owned()));
+    if roles.is_empty() {
+        return fault(
+            "roles",
+            r#"the node has no role; write roles = ["p-cscf", "i-cscf", "s-cscf"]"#,
+        );
+    }
+    let listeners: Vec<_> = settings.listeners().collect();
+    for (i, (role, address)) in listeners.iter().enumerate() {
+        if let Some((first, _)) = listeners[..i].iter().find(|(_, taken)| taken == address) {
+            return fault(
+                &format!("{role}.listen"),
+                &format!("the {first} listens on {address} already; choose another port"),
+            );
+        }
+    }
+    for &role in roles {
+        let is_reached_inside = match role {
+            RoleKind::ICscf => !listeners.is_empty(),
+            RoleKind::SCscf => settings.i_cscf.is_some(),
+            _ => false,
+        };
+        if !is_reached_inside && listeners.iter().all(|(owner, _)| *owner != role) {
+            let text = format!(
+                r#"nothing can reach the {role}; add listen = ["ADDRESS:5060"] under [{role}]"#
+            );
+            return fault(&format!("{role}.listen"), &text);
+        }
+    }
+    if settings.i_cscf.as_ref().is_some_and(|own| own.s_cscfs.is_empty())
+        && settings.s_cscf.is_none()
+    {
+        let text = r#"the i-cscf knows no S-CSCF; add s_cscfs = [{ uri = "sip:ADDRESS:5060" }], or the role "s-cscf""#;
+        return fault("i-cscf.s_cscfs", text);
+    }
+    match &settings.s_cscf {
+        Some(own) if own.max_expires == 0 => {
+            fault("s-cscf.max_expires", "no registration could last; set it above 0")
+        }
+        Some(own) if own.min_expires > own.max_expires => {
+            let text = format!(
+                "min_expires ({}) is above max_expires ({}); lower it",
+                own.min_expires, own.max_expires
+            );
+            fault("s-cscf.min_expires", &text)
+        }
+        _ => Ok(()),
+    }
+}
