@@ -1,9 +1,11 @@
-use std::fmt;
 use std::sync::Arc;
 
 use ims_types::{PrivateUserIdentity, Profile, PublicUserIdentity, Timestamp, UserIdentities};
 use serde::{Deserialize, Serialize};
 use sip_core::{DEFAULT_PORT, Params, Uri, UriBuf};
+use siphasher::sip::SipHasher13;
+
+const FLOW_PARAM: &str = "flow";
 
 /// One contact of one user, bound to an implicit registration set.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -54,6 +56,24 @@ impl Binding {
         instance(self.params())
     }
 
+    /// Whether `route` is the Service-Route of this binding, or a URI that is no binding's.
+    pub fn fits_route(&self, route: Uri<'_>) -> bool {
+        route
+            .params()
+            .get(FLOW_PARAM)
+            .is_none_or(|flow| u64::from_str_radix(flow, 16) == Ok(self.flow()))
+    }
+
+    /// TS 24.229 §5.4.1.2.2F: it marks the originating case, and is unique to the flow.
+    pub(crate) fn service_route(&self, server: Uri<'_>) -> String {
+        let server = server.as_str().trim_start_matches("sip:");
+        format!("<sip:orig@{server};lr;{FLOW_PARAM}={:x}>", self.flow())
+    }
+
+    fn flow(&self) -> u64 {
+        SipHasher13::new().hash([self.private.as_str(), &self.path].join(" ").as_bytes())
+    }
+
     pub(crate) fn user(&self) -> UserIdentities {
         UserIdentities::new(self.registered.clone(), Some(self.private.clone()))
     }
@@ -75,10 +95,4 @@ pub(crate) fn preference(params: Params<'_>) -> u16 {
 
 pub(crate) fn is_same_address(a: Uri<'_>, b: Uri<'_>) -> bool {
     a.host() == b.host() && a.port().unwrap_or(DEFAULT_PORT) == b.port().unwrap_or(DEFAULT_PORT)
-}
-
-impl fmt::Display for BindingId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.0)
-    }
 }

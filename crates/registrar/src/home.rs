@@ -147,11 +147,7 @@ impl HomeRegistrar {
         }
         headers.set_lines(PATH, register.request.headers.lines(PATH));
         if let Some(binding) = outcome.bound.first() {
-            let server = self.options.server.as_uri().as_str().trim_start_matches("sip:");
-            headers.append(
-                SERVICE_ROUTE,
-                format_args!("<sip:orig@{server};lr;binding={}>", binding.id),
-            );
+            headers.append(SERVICE_ROUTE, binding.service_route(self.options.server.as_uri()));
             headers.append(EXPIRES, binding.expires_at.seconds_left(now));
             if binding.reg_id.is_some() {
                 headers.append(REQUIRE, "outbound");

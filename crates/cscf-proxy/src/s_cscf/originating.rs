@@ -22,8 +22,10 @@ impl SCscf {
         let served = named.or_else(|| asserted_identities(headers).into_iter().next());
         let served = served.ok_or_else(|| forbidden("the request asserts no identity"))?;
         let bindings = self.registrar.lookup(&served, hop.now()).await?;
-        let profile = &bindings
-            .first()
+        // A P-CSCF may still assert a number that has since gone to someone else.
+        let caller =
+            bindings.iter().find(|binding| hop.route.is_none_or(|route| binding.fits_route(route)));
+        let profile = &caller
             .ok_or_else(|| forbidden("the caller is not registered").because(&served))?
             .profile;
         if profile.entry(&served).is_none_or(|entry| entry.is_barred) {

@@ -1,0 +1,83 @@
+//! The UE's side of digest (RFC 2617) and of AKA (RFC 3310).
+
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use md5::{Digest, Md5};
+use milenage::Milenage;
+
+use super::{Sip, param};
+
+pub(crate) struct Sim {
+    pub(crate) k: [u8; 16],
+    opc: [u8; 16],
+}
+
+impl Default for Sim {
+    fn default() -> Self {
+        let key = |digits| hex::decode(digits).unwrap().try_into().unwrap();
+        Self {
+            k: key("465b5ce8b199b49faa5f0a2ee238a6bc"),
+            opc: key("cd63cb71954a9f4e48a5994e37a02baf"),
+        }
+    }
+}
+
+impl Sim {
+    /// RES, and the SQN if the network's MAC is right.
+    pub(crate) fn run(&self, challenge: &Sip) -> ([u8; 8], Option<u64>) {
+        let (rand, autn) = Self::nonce(challenge);
+        let mut functions = Milenage::new_with_opc(self.k, self.opc);
+        let (res, _, _, ak) = functions.f2345(&rand);
+        let sqn = std::array::from_fn(|i| autn[i] ^ ak[i]);
+        let is_genuine = functions.f1(&rand, &sqn, &[autn[6], autn[7]]) == autn[8..];
+        (res, is_genuine.then(|| sqn.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))))
+    }
+
+    /// The `auts` by which it says that its own SQN is `sqn`.
+    pub(crate) fn auts(&self, challenge: &Sip, sqn: u64) -> String {
+        let (rand, sqn) = (Self::nonce(challenge).0, sqn.to_be_bytes()[2..].try_into().unwrap());
+        let mut functions = Milenage::new_with_opc(self.k, self.opc);
+        let (mask, mac) = (functions.f5star(&rand), functions.f1star(&rand, &sqn, &[0; 2]));
+        BASE64_STANDARD
+            .encode(sqn.iter().zip(mask).map(|(a, b)| a ^ b).chain(mac).collect::<Vec<_>>())
+    }
+
+    fn nonce(challenge: &Sip) -> ([u8; 16], [u8; 16]) {
+        let nonce = BASE64_STANDARD
+            .decode(param(challenge.get("WWW-Authenticate"), "nonce").unwrap())
+            .unwrap();
+        (nonce[..16].try_into().unwrap(), nonce[16..32].try_into().unwrap())
+    }
+}
+
+pub(super) struct Credentials<'a> {
+    pub(super) username: &'a str,
+    pub(super) password: &'a [u8],
+    pub(super) qop: &'a str,
+    pub(super) count: u32,
+}
+
+impl Credentials<'_> {
+    /// The Authorization that answers `challenge` for `request`.
+    pub(super) fn answer(&self, request: &Sip, challenge: &Sip) -> String {
+        let Self { username, qop, count, .. } = self;
+        let [realm, nonce, algorithm] = ["realm", "nonce", "algorithm"]
+            .map(|name| param(challenge.get("WWW-Authenticate"), name).unwrap());
+        let (uri, response) = (request.uri(), self.digest(request.method(), request, challenge));
+        format!(
+            "Digest username=\"{username}\", realm=\"{realm}\", nonce=\"{nonce}\", uri=\"{uri}\", \
+             response=\"{response}\", algorithm={algorithm}, qop={qop}, nc={count:08x}, cnonce=\"c\""
+        )
+    }
+
+    pub(super) fn digest(&self, method: &str, request: &Sip, challenge: &Sip) -> String {
+        let md5 = |bytes: &[u8]| hex::encode(Md5::digest(bytes));
+        let [realm, nonce] =
+            ["realm", "nonce"].map(|name| param(challenge.get("WWW-Authenticate"), name).unwrap());
+        let ha1 = md5(&[format!("{}:{realm}:", self.username).as_bytes(), self.password].concat());
+        let body =
+            if self.qop == "auth-int" { format!(":{}", md5(&request.body)) } else { String::new() };
+        let ha2 = md5(format!("{method}:{}{body}", request.uri()).as_bytes());
+        md5(format!("{ha1}:{nonce}:{:08x}:c:{}:{ha2}", self.count, self.qop).as_bytes())
+    }
+}

@@ -1,0 +1,18 @@
+//! The simulated network, and scripted peers that share no SIP code with the nodes.
+
+mod credentials;
+mod dialog;
+mod network;
+mod peer;
+mod phone;
+#[path = "../../text.rs"]
+mod text;
+mod wire;
+
+pub(crate) use credentials::Sim;
+pub(crate) use dialog::Dialog;
+pub(crate) use network::*;
+pub(crate) use peer::Peer;
+pub(crate) use phone::Phone;
+pub(crate) use text::{Sip, param, uri_of};
+pub(crate) use wire::Tcp;

@@ -1,0 +1,17 @@
+//! Call flows against whole nodes, on a simulated network and in virtual time.
+//!
+//! [`harness::each_network`] runs a flow with all roles in one node and with one role per node,
+//! each on a clean network and on ones that lose, repeat and reorder datagrams. After every run
+//! the nodes must hold no state. A flow that fails prints all that was sent.
+
+mod harness;
+
+mod authentication;
+mod calls;
+mod forking;
+mod hostile;
+mod identity;
+mod neighbours;
+mod registration;
+mod restart;
+mod transport;
