@@ -1,21 +1,23 @@
 //! A SIP message as plain lines. It is naive on purpose: the tests must not see our output through
 //! our own parser.
 
+#![expect(missing_docs, reason = "only the tests beside it use it")]
+
 use std::fmt::{self, Display};
 
 #[derive(Clone, PartialEq)]
-pub(crate) struct Sip {
-    pub(crate) start: String,
-    pub(crate) lines: Vec<(String, String)>,
-    pub(crate) body: Vec<u8>,
+pub struct Sip {
+    pub start: String,
+    pub lines: Vec<(String, String)>,
+    pub body: Vec<u8>,
 }
 
 impl Sip {
-    pub(crate) fn new(start: impl Display) -> Self {
+    pub fn new(start: impl Display) -> Self {
         Self { start: start.to_string(), lines: Vec::new(), body: Vec::new() }
     }
 
-    pub(crate) fn parse(bytes: &[u8]) -> Self {
+    pub fn parse(bytes: &[u8]) -> Self {
         let end = bytes.windows(4).position(|window| window == b"\r\n\r\n").unwrap_or(bytes.len());
         let head =
             String::from_utf8_lossy(&bytes[..end]).replace("\r\n ", "  ").replace("\r\n\t", "  ");
@@ -29,19 +31,19 @@ impl Sip {
         message
     }
 
-    pub(crate) fn to_bytes(&self) -> Vec<u8> {
+    pub fn to_bytes(&self) -> Vec<u8> {
         let framed = self.clone().with("Content-Length", self.body.len());
         let lines: String =
             framed.lines.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
         [format!("{}\r\n{lines}\r\n", self.start).as_bytes(), &self.body].concat()
     }
 
-    pub(crate) fn status(&self) -> Option<u16> {
+    pub fn status(&self) -> Option<u16> {
         self.start.strip_prefix("SIP/2.0 ")?.get(..3)?.parse().ok()
     }
 
     /// The method of a request, or that in the CSeq of a response.
-    pub(crate) fn method(&self) -> &str {
+    pub fn method(&self) -> &str {
         let line = if self.status().is_some() {
             self.get("CSeq").rsplit(' ').next()
         } else {
@@ -50,20 +52,20 @@ impl Sip {
         line.unwrap()
     }
 
-    pub(crate) fn uri(&self) -> &str {
+    pub fn uri(&self) -> &str {
         self.start.split(' ').nth(1).unwrap()
     }
 
     /// The first line of `name`, or nothing.
-    pub(crate) fn get(&self, name: &str) -> &str {
+    pub fn get(&self, name: &str) -> &str {
         self.all(name).next().unwrap_or_default()
     }
 
-    pub(crate) fn all(&self, name: &str) -> impl Iterator<Item = &str> {
+    pub fn all(&self, name: &str) -> impl Iterator<Item = &str> {
         let compact =
             [("v", "Via"), ("f", "From"), ("t", "To"), ("i", "Call-ID"), ("m", "Contact")];
         let is_named = move |written: &str| {
-            written.eq_ignore_ascii_case(name) || compact.contains(&(written, name))
+            written.eq_ignore_ascii_case(name) || compact.contains(&(&written.to_lowercase(), name))
         };
         self.lines
             .iter()
@@ -72,26 +74,26 @@ impl Sip {
     }
 
     /// The values of a list whose items hold no comma.
-    pub(crate) fn list(&self, name: &str) -> Vec<&str> {
+    pub fn list(&self, name: &str) -> Vec<&str> {
         self.all(name).flat_map(|line| line.split(',')).map(str::trim).collect()
     }
 
-    pub(crate) fn with(self, name: &str, value: impl Display) -> Self {
+    pub fn with(self, name: &str, value: impl Display) -> Self {
         self.without(name).plus(name, value)
     }
 
-    pub(crate) fn plus(mut self, name: &str, value: impl Display) -> Self {
+    pub fn plus(mut self, name: &str, value: impl Display) -> Self {
         self.lines.push((name.into(), value.to_string()));
         self
     }
 
-    pub(crate) fn without(mut self, name: &str) -> Self {
+    pub fn without(mut self, name: &str) -> Self {
         self.lines.retain(|(written, _)| !written.eq_ignore_ascii_case(name));
         self
     }
 
     /// The response of a UAS (RFC 3261 §8.2.6), whose tag is `tag`.
-    pub(crate) fn answer_as(&self, status: u16, tag: &str) -> Self {
+    pub fn answer_as(&self, status: u16, tag: &str) -> Self {
         let mut response = Self::new(format!("SIP/2.0 {status} Status"));
         for name in ["Via", "Record-Route", "From", "Call-ID", "CSeq"] {
             response.lines.extend(self.all(name).map(|value| (name.into(), value.into())));
@@ -103,7 +105,7 @@ impl Sip {
 }
 
 /// The value of a parameter of a URI, a header or a challenge, without quotes.
-pub(crate) fn param<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+pub fn param<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     let rest =
         [";", " ", ","].iter().find_map(|lead| text.split_once(&format!("{lead}{name}=")))?.1;
     match rest.strip_prefix('"') {
@@ -113,7 +115,7 @@ pub(crate) fn param<'a>(text: &'a str, name: &str) -> Option<&'a str> {
 }
 
 /// What stands between the angle brackets.
-pub(crate) fn uri_of(address: &str) -> &str {
+pub fn uri_of(address: &str) -> &str {
     address.split(['<', '>']).nth(1).unwrap()
 }
 

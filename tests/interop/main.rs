@@ -1,1 +1,10 @@
-//! x
+//! The release binary against peers and test data that others wrote. `tests/interop/run` runs it.
+
+mod baresip;
+mod capture;
+mod corpus;
+mod dns;
+mod lab;
+mod milenage;
+mod sipp;
+mod socket;

@@ -5,8 +5,6 @@ mod dialog;
 mod network;
 mod peer;
 mod phone;
-#[path = "../../text.rs"]
-mod text;
 mod wire;
 
 pub(crate) use credentials::Sim;

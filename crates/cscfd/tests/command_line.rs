@@ -1,0 +1,198 @@
+//! The binary as a user meets it: exit codes, and what each mistake is told.
+
+use std::io::{BufRead, BufReader};
+use std::net::{TcpListener, UdpSocket};
+use std::path::Path;
+use std::process::{Child, Command, Stdio};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tempfile::TempDir;
+
+const BASE: &str = "domain = \"ims.example.org\"\nroles = [\"p-cscf\", \"i-cscf\", \"s-cscf\"]\n";
+
+fn folder_with(config: impl AsRef<[u8]>) -> TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("node.toml"), config).unwrap();
+    std::fs::write(folder.path().join("users.csv"), "user,password\nalice,hunter2\n").unwrap();
+    folder
+}
+
+fn cscfd(verb: &str, config: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_cscfd"));
+    command.args([verb, "--config"]).arg(config).env_clear();
+    command
+}
+
+/// The exit code, and all that it printed.
+fn outcome(command: &mut Command) -> (i32, String) {
+    let output = command.output().unwrap();
+    (
+        output.status.code().unwrap(),
+        String::from_utf8([output.stdout, output.stderr].concat()).unwrap(),
+    )
+}
+
+fn check(config: impl AsRef<[u8]>, environment: &[(&str, &str)]) -> (i32, String) {
+    outcome(
+        cscfd("check", &folder_with(config).path().join("node.toml"))
+            .envs(environment.iter().copied()),
+    )
+}
+
+/// A daemon that is killed when the test ends.
+struct Daemon(Child);
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+#[test]
+fn every_example_is_valid_and_gives_no_warning() {
+    for example in ["cscfd", "lab", "split/p-cscf", "split/i-cscf", "split/s-cscf"] {
+        let path = format!("{}/../../config/{example}.toml", env!("CARGO_MANIFEST_DIR"));
+        let (code, text) = outcome(cscfd("check", path.as_ref()).arg("--json"));
+        assert!(code == 0 && text.contains(r#""warnings":[]"#), "{text}");
+    }
+}
+
+#[test]
+fn a_mistake_is_told_with_file_line_and_remedy() {
+    for (addition, told) in [
+        (
+            "\n[p-cscf]\nlisen = []",
+            "node.toml:5: p-cscf.lisen: unknown key; did you mean `listen`?",
+        ),
+        ("[pcscf]", "node.toml:3: pcscf: unknown key; did you mean `p-cscf`?"),
+        ("[hss]\ndata_dir = 'd'", "node.toml:4: hss.data_dir: unknown key in this table; move"),
+        ("[p-cscf]\nlisten = '127.0.0.1:5060'", "put it in [brackets]"),
+        (
+            "[p-cscf]\nlisten = [\n'127.0.0.1:5060',\n'0.0.0.0:5060']",
+            "node.toml:6: p-cscf.listen[1]: peers are told",
+        ),
+        (
+            "[i-cscf]\nlisten = ['127.0.0.1:5060']",
+            "node.toml:4: i-cscf.listen: the p-cscf listens on",
+        ),
+        (
+            "[i-cscf]\ns_cscfs = [{ uri = '10.0.0.1' }]",
+            "node.toml:4: i-cscf.s_cscfs[0].uri: expected a SIP URI",
+        ),
+        ("[s-cscf]\nmin_expires = -1", "node.toml:4: s-cscf.min_expires: invalid value"),
+        (
+            "[s-cscf]\nmin_expires = 90\nmax_expires = 80",
+            "node.toml:4: s-cscf.min_expires: min_expires (90) is above",
+        ),
+        ("trusted = ['10.0.0.0/33']", "node.toml:3: trusted[0]: expected an address or a network"),
+        ("data_dir = “data”", "typographic quotes"),
+        ("data_dir = 'users.csv/x'", "users.csv is a file"),
+        ("domain = 'again'", "node.toml:3: not valid TOML: duplicate key"),
+        ("hss.subscribers = 'none.csv'", "node.toml:3: hss.subscribers: "),
+        ("hss.subscribers = 'node.toml'", "node.toml:1: no line names the columns"),
+    ] {
+        let (code, text) = check(format!("{BASE}{addition}"), &[]);
+        assert!(code == 2 && text.contains(told), "{addition}: {text}");
+    }
+    for (config, told) in [
+        ("roles = []", "node.toml:1: `domain` is missing; add"),
+        ("domain = 'sip:x'\nroles = []", "node.toml:1: domain: expected a domain name"),
+        (
+            "domain = 'x'\nroles = ['pcscf']",
+            "node.toml:2: roles[0]: unknown value `pcscf`; did you mean `p-cscf`?",
+        ),
+        ("domain = 'x'\nroles = ['s-cscf']", "nothing can reach the s-cscf"),
+        ("domain = 'x'\nroles = ['p-cscf', 'i-cscf']", "the i-cscf knows no S-CSCF"),
+    ] {
+        let (code, text) = check(config, &[]);
+        assert!(code == 2 && text.contains(told), "{config}: {text}");
+    }
+    assert_eq!(outcome(&mut cscfd("run", "absent.toml".as_ref())).0, 2);
+    assert_eq!(outcome(&mut cscfd("walk", "absent.toml".as_ref())).0, 2);
+}
+
+#[test]
+fn the_file_reads_the_same_however_it_was_saved() {
+    let text = format!("# café\n{BASE}[hss]\nsubscribers = 'users.csv'\n");
+    let windows = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    let utf16 = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for bytes in [
+        windows.into_bytes(),
+        utf16,
+        text.chars().map(|c| c as u8).collect(),
+        text.replace('\n', "\r").into(),
+    ] {
+        let (code, text) = check(bytes, &[]);
+        assert!(code == 0 && text.contains("1 subscribers"), "{text}");
+    }
+}
+
+#[test]
+fn the_environment_overrides_keys_and_is_named_in_its_own_mistakes() {
+    for value in ["127.0.0.7:1, [::1]:2", r#"["127.0.0.7:1", "[::1]:2"]"#] {
+        let environment = [
+            ("CSCFD_P_CSCF__LISTEN", value),
+            ("CSCFD_DOMAIN", "7"),
+            ("CSCFD_S_CSCF__MIN_EXPIRES", "5"),
+            ("CSCFD_PORT", "x"),
+        ];
+        let (code, text) = check(BASE, &environment);
+        assert!(
+            code == 0 && text.contains("7, p-cscf on 127.0.0.7:1, p-cscf on [::1]:2"),
+            "{text}"
+        );
+    }
+    for (name, value) in [
+        ("CSCFD_P_CSCF__LISTEN", "nowhere"),
+        ("CSCFD_HSS__SUBSCRIBER", "x"),
+        ("CSCFD_S_CSCF__MIN_EXPIRES", "x"),
+    ] {
+        let (code, text) = check(BASE, &[(name, value)]);
+        assert!(code == 2 && text.contains(&format!("error: {name}: ")), "{text}");
+    }
+}
+
+#[test]
+fn a_node_logs_its_refusals_holds_its_port_and_folder_and_stops_cleanly() {
+    for signal in [Signal::SIGTERM, Signal::SIGINT] {
+        let free = |_| {
+            UdpSocket::bind(TcpListener::bind("127.0.0.1:0").ok()?.local_addr().ok()?)
+                .ok()?
+                .local_addr()
+                .ok()
+        };
+        let [address, other] = [(); 2].map(|()| (0..10).find_map(free).unwrap());
+        let folder = folder_with(format!(
+            "{BASE}data_dir = 'data'\nhss.subscribers = 'users.csv'\np-cscf.listen = ['{address}']"
+        ));
+        let config = folder.path().join("node.toml");
+        let mut daemon = Daemon(cscfd("run", &config).stderr(Stdio::piped()).spawn().unwrap());
+        let mut log = BufReader::new(daemon.0.stderr.take().unwrap()).lines().map(Result::unwrap);
+        assert!(log.any(|line| line.contains("ready")));
+
+        assert_eq!(outcome(&mut cscfd("check", &config)).0, 0);
+        let (code, text) = outcome(&mut cscfd("run", &config));
+        assert!(
+            code == 1 && text.contains(&format!("port {} is in use", address.port())),
+            "{text}"
+        );
+        let (code, text) =
+            outcome(cscfd("run", &config).env("CSCFD_P_CSCF__LISTEN", other.to_string()));
+        assert!(code == 1 && text.contains("in use by another process"), "{text}");
+
+        let register = "REGISTER sip:wrong.example SIP/2.0\r\nv: SIP/2.0/UDP h;branch=z9hG4bK1\r\nf: <sip:a@wrong.example>;tag=1\r\n\
+                        t: <sip:a@wrong.example>\r\ni: 1\r\nCSeq: 1 REGISTER\r\n\r\n";
+        UdpSocket::bind("127.0.0.1:0").unwrap().send_to(register.as_bytes(), address).unwrap();
+        let line = log.next().unwrap();
+        assert!(
+            line.contains("refused REGISTER with 403")
+                && line.contains("asks for wrong.example, and this node serves ims.example.org"),
+            "{line}"
+        );
+
+        kill(Pid::from_raw(daemon.0.id() as i32), signal).unwrap();
+        assert!(daemon.0.wait().unwrap().success());
+        assert!(log.any(|line| line.contains("another domain count=1")));
+    }
+}
