@@ -34,7 +34,7 @@ impl ICscf {
     }
 
     /// §5.3.1.2.
-    async fn register(&self, mut request: Request, hop: &Hop<'_>) -> Outcome {
+    async fn register(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         const CLAUSE: &str = "TS 24.229 §5.3.1.3";
         require_home_domain(&request, hop)?;
         let user = Registrant::of(&request.headers, &hop.proxy.domain)?.user;
@@ -57,7 +57,7 @@ impl ICscf {
     }
 
     /// §5.3.2.1.
-    async fn locate(&self, mut request: Request, hop: &Hop<'_>) -> Outcome {
+    async fn locate(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         request.headers.remove(P_PROFILE_KEY);
         if !request.headers.contains(P_CHARGING_VECTOR) {
             request.headers.append(
@@ -96,7 +96,7 @@ impl ICscf {
 
 #[async_trait]
 impl Role for ICscf {
-    async fn serve(&self, request: Request, hop: &Hop<'_>) -> Outcome {
+    async fn serve(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         hop.require_trust()?;
         if request.method == Method::REGISTER {
             self.register(request, hop).await

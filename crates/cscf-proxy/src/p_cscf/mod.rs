@@ -61,7 +61,7 @@ impl PCscf {
 #[async_trait]
 impl Role for PCscf {
     /// §5.2.6.2: the mark in the Path or Record-Route tells which way a request goes.
-    async fn serve(&self, request: Request, hop: &Hop<'_>) -> Outcome {
+    async fn serve(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         match (hop.route.and_then(Token::parse), hop.arrival) {
             (_, Some(arrival)) if request.method == Method::REGISTER => {
                 Box::pin(self.register(request, arrival, hop)).await

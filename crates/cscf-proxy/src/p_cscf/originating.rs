@@ -20,7 +20,7 @@ const MAX_SETS: usize = 16;
 impl PCscf {
     pub(super) async fn originate(
         &self,
-        mut request: Request,
+        mut request: Box<Request>,
         token: Option<Token>,
         arrival: &Arrival,
         hop: &Hop<'_>,

@@ -42,7 +42,7 @@ struct Attempt {
 impl PCscf {
     pub(super) async fn register(
         &self,
-        mut request: Request,
+        mut request: Box<Request>,
         arrival: &Arrival,
         hop: &Hop<'_>,
     ) -> Outcome {
@@ -155,7 +155,7 @@ impl PCscf {
     }
 
     /// Tries each entry point of the home network: the next after silence, 3xx or 480.
-    async fn send_home(&self, request: Request, hop: &Hop<'_>) -> Outcome {
+    async fn send_home(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         let by_dns;
         let nodes = if self.home.is_empty() {
             // Anything else would relay a stranger's REGISTER to a server of their choice.

@@ -14,7 +14,7 @@ use crate::proxy::{Hop, Next, Outcome};
 impl PCscf {
     pub(super) async fn terminate(
         &self,
-        mut request: Request,
+        mut request: Box<Request>,
         id: FlowId,
         hop: &Hop<'_>,
     ) -> Outcome {

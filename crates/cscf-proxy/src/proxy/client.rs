@@ -21,7 +21,7 @@ const TIMER_C: Duration = Duration::from_secs(185);
 /// Sends `request` to `peer`, and gives up after `patience` without any response.
 pub(super) async fn transact(
     hop: &Hop<'_>,
-    mut request: Request,
+    mut request: Box<Request>,
     peer: Peer,
     patience: Option<Duration>,
 ) -> Outcome {
@@ -70,7 +70,7 @@ enum Cancel {
 impl Client {
     async fn start(
         proxy: &Arc<Proxy>,
-        mut request: Request,
+        mut request: Box<Request>,
         branch: Branch,
         peer: Peer,
     ) -> Result<Self, Rejection> {
@@ -83,7 +83,7 @@ impl Client {
             .map_err(|cause| unreachable(peer, cause))?;
         client.flow = flow;
         client.machine = Some(ClientTransaction::new(
-            request,
+            *request,
             wire,
             flow.protocol,
             proxy.timers,
@@ -176,7 +176,9 @@ impl Client {
         let end = proxy.clock.instant() + proxy.timers.timeout();
         executor::spawn(async move {
             let peer = Peer { flow, listening: flow.protocol.is_reliable().then_some(flow.remote) };
-            let Ok(mut client) = Self::start(&proxy, request, branch, peer).await else { return };
+            let Ok(mut client) = Self::start(&proxy, request.into(), branch, peer).await else {
+                return;
+            };
             while matches!(client.next(end).await, Event::Response(response) if !response.status().is_final())
             {
             }

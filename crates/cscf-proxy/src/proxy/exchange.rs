@@ -39,7 +39,7 @@ impl Exchange {
             cancellation,
             depth: 0,
         };
-        match origin.enter(role, self.request.clone(), false, Some(&self.arrival)).await {
+        match origin.enter(role, self.request.clone().into(), false, Some(&self.arrival)).await {
             Some(response) if self.is_admitted.load(Ordering::Relaxed) => self.relay(response),
             Some(response) => proxy.answer_once(&self.arrival, self.key, response),
             None => {}

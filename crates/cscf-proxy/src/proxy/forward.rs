@@ -63,7 +63,7 @@ impl Hop<'_> {
     /// Forwards `request`. Every response passes through `edit`.
     pub(crate) async fn forward(
         &self,
-        request: Request,
+        request: Box<Request>,
         next: Next<'_>,
         edit: impl Fn(&mut Response) + Send + Sync,
     ) -> Outcome {
@@ -73,7 +73,7 @@ impl Hop<'_> {
         Ok(last)
     }
 
-    async fn reach(&self, mut request: Request, next: Next<'_>) -> Outcome {
+    async fn reach(&self, mut request: Box<Request>, next: Next<'_>) -> Outcome {
         let (mut targets, is_routed) = match next {
             Next::Peer(peer) => (smallvec![Target::Peer(peer)], false),
             Next::Hunt(hunt) => (self.locate_all(hunt.nodes).await?, false),
@@ -129,7 +129,7 @@ impl Hop<'_> {
 
     async fn attempt(
         &self,
-        request: Request,
+        request: Box<Request>,
         target: Target,
         is_routed: bool,
         is_screened: bool,
@@ -152,7 +152,7 @@ impl Hop<'_> {
 
     async fn send_outside(
         &self,
-        mut request: Request,
+        mut request: Box<Request>,
         peer: Peer,
         patience: Option<Duration>,
     ) -> Outcome {

@@ -91,7 +91,7 @@ impl Hop<'_> {
     pub(super) async fn enter(
         &self,
         role: RoleKind,
-        mut request: Request,
+        mut request: Box<Request>,
         is_routed: bool,
         arrival: Option<&Arrival>,
     ) -> Option<Response> {
@@ -112,7 +112,7 @@ impl Hop<'_> {
         hop.serve(request).await.unwrap_or_else(|rejection| self.exchange.refusal(&rejection, role))
     }
 
-    async fn serve(&self, mut request: Request) -> Outcome {
+    async fn serve(&self, mut request: Box<Request>) -> Outcome {
         let role = self.proxy.role(self.role).filter(|_| self.depth <= MAX_DEPTH);
         let role = role.ok_or_else(|| {
             Rejection::new(

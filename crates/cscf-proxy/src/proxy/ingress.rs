@@ -19,7 +19,7 @@ use crate::settings::RoleKind;
 
 /// What a transaction and a procedure hold besides copies of their request.
 const TRANSACTION_OVERHEAD: usize = 256;
-const PROCEDURE_OVERHEAD: usize = 4096;
+const PROCEDURE_OVERHEAD: usize = 8192;
 
 type Room = (OwnedSemaphorePermit, OwnedSemaphorePermit);
 

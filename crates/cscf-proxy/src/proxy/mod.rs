@@ -53,7 +53,7 @@ pub(crate) type Outcome = Result<Option<Response>, Rejection>;
 #[async_trait]
 pub(crate) trait Role: Send + Sync {
     /// Answers or forwards one request.
-    async fn serve(&self, request: Request, hop: &Hop<'_>) -> Outcome;
+    async fn serve(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome;
 
     /// Whether a user is registered over `flow`.
     fn knows(&self, _flow: Flow) -> bool {

@@ -55,7 +55,7 @@ impl SCscf {
     }
 
     /// §5.4.1. Every response tells the P-CSCF which network gave it.
-    async fn register(&self, request: Request, hop: &Hop<'_>) -> Outcome {
+    async fn register(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         let mut outcome = self.registrar.register(&request, hop.now()).await;
         if let Some(charging) =
             ChargingVector::of(&request.headers).map(|vector| vector.answered_by(&self.network))
@@ -70,7 +70,7 @@ impl SCscf {
 
     /// A request inside a dialog follows its Route. From outside the trust domain it needs the
     /// seal that our Record-Route had when the dialog left for there.
-    async fn follow_dialog(&self, mut request: Request, hop: &Hop<'_>) -> Outcome {
+    async fn follow_dialog(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         let seal = hop.route.and_then(|route| Seal::parse(route.user()?));
         let is_from_outside =
             !hop.is_trusted() && seal == Some(outside_seal(&request.headers, ROUTE, hop));
@@ -117,7 +117,7 @@ impl SCscf {
 
 #[async_trait]
 impl Role for SCscf {
-    async fn serve(&self, request: Request, hop: &Hop<'_>) -> Outcome {
+    async fn serve(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         if request.method != Method::REGISTER && request.is_in_dialog() {
             return self.follow_dialog(request, hop).await;
         }

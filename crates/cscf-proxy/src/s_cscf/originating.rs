@@ -13,7 +13,7 @@ use crate::proxy::{Hop, Hunt, Next, Outcome};
 const PATIENCE: Duration = Duration::from_secs(4);
 
 impl SCscf {
-    pub(super) async fn originate(&self, mut request: Request, hop: &Hop<'_>) -> Outcome {
+    pub(super) async fn originate(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         let forbidden =
             |reason| Rejection::new(StatusCode::FORBIDDEN, "TS 24.229 §5.4.3.2", reason);
         let headers = &mut request.headers;

@@ -12,7 +12,7 @@ use crate::proxy::{Fork, Hop, Next, Outcome};
 const CLAUSE: &str = "TS 24.229 §5.4.3.3";
 
 impl SCscf {
-    pub(super) async fn terminate(&self, mut request: Request, hop: &Hop<'_>) -> Outcome {
+    pub(super) async fn terminate(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         if request.headers.contains(ROUTE) {
             self.record_route(&mut request, true, hop);
             return hop.forward(request, Next::RouteAnywhere, |_| {}).await;
@@ -56,7 +56,7 @@ impl SCscf {
 
 /// Step 10: to one contact, along its Path.
 async fn ring(
-    mut request: Request,
+    mut request: Box<Request>,
     binding: &Binding,
     charging: Option<&str>,
     hop: &Hop<'_>,

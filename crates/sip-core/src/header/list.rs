@@ -15,7 +15,11 @@ use crate::{MAX_HEADERS, ParseError};
 /// *values*. Received lines stay in the received buffer, and edited ones go to a second buffer,
 /// so a clone copies little and an edit allocates nothing of its own.
 #[derive(Clone, Default)]
-pub struct Headers {
+pub struct Headers(Box<Lines>);
+
+/// Boxed, because a message is moved through many calls and futures on its way.
+#[derive(Clone, Default)]
+struct Lines {
     /// The lines as they came.
     wire: Bytes,
     /// `wire` with folds and bytes that are not UTF-8 overwritten, offset for offset. For nearly
@@ -48,7 +52,11 @@ impl Headers {
 
     /// The whole value of each line of `name`.
     pub fn lines(&self, name: HeaderName) -> impl Iterator<Item = &str> {
-        self.fields.iter().filter(move |field| self.is(field, name)).map(|field| self.value(field))
+        self.0
+            .fields
+            .iter()
+            .filter(move |field| self.is(field, name))
+            .map(|field| self.value(field))
     }
 
     /// Each comma-separated value of `name`, over all its lines.
@@ -60,19 +68,19 @@ impl Headers {
 
     /// Every line, as its written name and its value.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.fields.iter().map(|field| (self.name(field), self.value(field)))
+        self.0.fields.iter().map(|field| (self.name(field), self.value(field)))
     }
 
     /// Adds a line after all others.
     pub fn append(&mut self, name: HeaderName, value: impl Display) {
         let field = self.write(name, value);
-        self.fields.push(field);
+        self.0.fields.push(field);
     }
 
     /// Adds a line before the others of its name, or at the top if there are none.
     pub fn prepend(&mut self, name: HeaderName, value: impl Display) {
         let field = self.write(name, value);
-        self.fields.insert(self.position(name).unwrap_or(0), field);
+        self.0.fields.insert(self.position(name).unwrap_or(0), field);
     }
 
     /// Makes `value` the only line of `name`.
@@ -82,18 +90,18 @@ impl Headers {
 
     /// Replaces the lines of `name`, in the place of the first.
     pub fn set_lines(&mut self, name: HeaderName, lines: impl IntoIterator<Item: Display>) {
-        let first = self.position(name).unwrap_or(self.fields.len());
+        let first = self.position(name).unwrap_or(self.0.fields.len());
         self.remove(name);
         for (at, line) in (first..).zip(lines) {
             let field = self.write(name, line);
-            self.fields.insert(at, field);
+            self.0.fields.insert(at, field);
         }
     }
 
     /// Removes every line of `name`.
     pub fn remove(&mut self, name: HeaderName) {
         while let Some(at) = self.position(name) {
-            self.fields.remove(at);
+            self.0.fields.remove(at);
         }
     }
 
@@ -114,11 +122,11 @@ impl Headers {
     /// Removes the first value of the list header `name`.
     pub fn pop_first(&mut self, name: HeaderName) {
         while let Some(at) = self.position(name) {
-            let (first, rest) = syntax::cut(self.value(&self.fields[at]), b',');
+            let (first, rest) = syntax::cut(self.value(&self.0.fields[at]), b',');
             let was_value = !first.is_empty();
             match rest.map(str::to_owned) {
-                Some(rest) if !rest.is_empty() => self.fields[at] = self.write(name, rest),
-                _ => drop(self.fields.remove(at)),
+                Some(rest) if !rest.is_empty() => self.0.fields[at] = self.write(name, rest),
+                _ => drop(self.0.fields.remove(at)),
             }
             if was_value {
                 return;
@@ -131,7 +139,7 @@ impl Headers {
         let at = self.position(name).unwrap_or(0);
         self.pop_first(name);
         let field = self.write(name, value);
-        self.fields.insert(at, field);
+        self.0.fields.insert(at, field);
     }
 
     /// A copy that has only the lines of `names`.
@@ -142,13 +150,13 @@ impl Headers {
     }
 
     fn retain(&mut self, keep: impl Fn(&Self, &Field) -> bool) {
-        let mut fields = std::mem::take(&mut self.fields);
+        let mut fields = std::mem::take(&mut self.0.fields);
         fields.retain(|field| keep(self, field));
-        self.fields = fields;
+        self.0.fields = fields;
     }
 
     fn position(&self, name: HeaderName) -> Option<usize> {
-        self.fields.iter().position(|field| self.is(field, name))
+        self.0.fields.iter().position(|field| self.is(field, name))
     }
 
     #[inline]
@@ -166,35 +174,35 @@ impl Headers {
 
     fn line(&self, field: &Field) -> &str {
         let start = field.start as usize;
-        let tail = match start.checked_sub(self.text.len()) {
-            Some(start) => &self.edits[start..],
-            None => &self.text[start..],
+        let tail = match start.checked_sub(self.0.text.len()) {
+            Some(start) => &self.0.edits[start..],
+            None => &self.0.text[start..],
         };
         &tail[..field.length as usize]
     }
 
     fn write(&mut self, name: HeaderName, value: impl Display) -> Field {
         const USUAL_EDITS: usize = 768;
-        let start = self.edits.len();
+        let start = self.0.edits.len();
         if start == 0 {
-            self.edits.reserve(USUAL_EDITS);
+            self.0.edits.reserve(USUAL_EDITS);
         }
-        self.edits.push_str(name.as_str());
-        self.edits.push_str(": ");
+        self.0.edits.push_str(name.as_str());
+        self.0.edits.push_str(": ");
         // Only a faulty `Display` fails here, and then the line is merely cut short.
-        let _ = write!(self.edits, "{value}");
+        let _ = write!(self.0.edits, "{value}");
         // No value may start a line of its own.
-        if memchr::memchr2(b'\r', b'\n', &self.edits.as_bytes()[start..]).is_some() {
-            let line = self.edits.split_off(start).replace(['\r', '\n'], " ");
-            self.edits.push_str(&line);
+        if memchr::memchr2(b'\r', b'\n', &self.0.edits.as_bytes()[start..]).is_some() {
+            let line = self.0.edits.split_off(start).replace(['\r', '\n'], " ");
+            self.0.edits.push_str(&line);
         }
         let name_length = name.as_str().len() as u32;
         Field {
             key: name.key(),
-            start: (self.text.len() + start) as u32,
+            start: (self.0.text.len() + start) as u32,
             name_length,
             value_offset: name_length + 1,
-            length: (self.edits.len() - start) as u32,
+            length: (self.0.edits.len() - start) as u32,
         }
     }
 
@@ -217,13 +225,13 @@ impl Headers {
             }
             start = end + 1;
         }
-        (Self { wire, text, edits: String::new(), fields }, outcome)
+        (Self(Box::new(Lines { wire, text, edits: String::new(), fields })), outcome)
     }
 
     /// Writes the lines, a true Content-Length, the empty line and `body`.
     pub(crate) fn encode(&self, body: &[u8], out: &mut Vec<u8>) {
         let mut length_written = false;
-        for field in &self.fields {
+        for field in &self.0.fields {
             if self.is(field, CONTENT_LENGTH) {
                 if length_written || self.value(field).parse() != Ok(body.len()) {
                     continue;
@@ -231,7 +239,7 @@ impl Headers {
                 length_written = true;
             }
             let received =
-                self.wire.get(field.start as usize..(field.start + field.length) as usize);
+                self.0.wire.get(field.start as usize..(field.start + field.length) as usize);
             out.extend_from_slice(received.unwrap_or_else(|| self.line(field).as_bytes()));
             out.extend_from_slice(b"\r\n");
         }
@@ -245,7 +253,7 @@ impl Headers {
     /// An upper bound of what [`Self::encode`] writes before the body.
     pub(crate) fn encoded_size(&self) -> usize {
         const CONTENT_LENGTH_AND_END: usize = 32;
-        self.fields.iter().map(|field| field.length as usize + 2).sum::<usize>()
+        self.0.fields.iter().map(|field| field.length as usize + 2).sum::<usize>()
             + CONTENT_LENGTH_AND_END
     }
 }

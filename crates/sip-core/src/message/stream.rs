@@ -8,7 +8,6 @@ use crate::header::CONTENT_LENGTH;
 /// What a stream carries.
 #[derive(Debug)]
 #[non_exhaustive]
-#[expect(clippy::large_enum_variant, reason = "nearly every frame is a message")]
 pub enum Frame {
     /// A message. Even if it is malformed, the next one can be found.
     Message(Result<Message, Malformed>),
