@@ -8,6 +8,7 @@ mod harness;
 
 mod authentication;
 mod calls;
+mod conformance;
 mod forking;
 mod hostile;
 mod identity;

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use crate::capture::Capture;
-use crate::lab::{DOMAIN, Lab, source};
+use crate::lab::{Lab, source};
 
 #[test]
 fn two_softphones_register_and_hear_each_other() {
@@ -16,7 +16,7 @@ fn two_softphones_register_and_hear_each_other() {
     core.wait_for("registered user=bob@");
     core.wait_for("registered user=alice@");
 
-    alice.types(&format!("/dial sip:+15550102@{DOMAIN}"));
+    alice.types("/dial bob");
     std::thread::sleep(std::time::Duration::from_secs(4));
     alice.types("/hangup");
     bob.wait_for("terminated");
