@@ -21,6 +21,7 @@ fn every_test_that_the_conformance_table_names_exists() {
     let cells = tables.lines().filter_map(|row| row.strip_suffix(" |")?.rsplit(" | ").next());
     let names: Vec<_> = cells.flat_map(|cell| cell.split('`').skip(1).step_by(2)).collect();
 
-    let missing: Vec<_> = names.iter().filter(|name| !code.contains(&format!("fn {name}("))).collect();
+    let missing: Vec<_> =
+        names.iter().filter(|name| !code.contains(&format!("fn {name}("))).collect();
     assert!(names.len() > 50 && missing.is_empty(), "{missing:?}");
 }
