@@ -191,6 +191,49 @@ fn an_aka_answer_counts_only_from_the_challenged_address() {
 }
 
 #[test]
+fn a_wrong_aka_answer_is_never_taken_for_a_protected_refresh() {
+    each_network(|network| {
+        let (mut phone, other) = (network.register(IMSI), network.phone(IMSI));
+        phone.sim.as_mut().unwrap().k[0] ^= 1;
+        // The second answer from elsewhere makes the S-CSCF forget the challenge.
+        for (call_id, status) in [(None, 403), (Some("other"), 401)] {
+            let request = phone.register(0);
+            let challenge = phone.gets(request.clone(), 401);
+            let elsewhere = phone.answering(&request, &challenge, 1);
+            match call_id {
+                None => other.gets(elsewhere, 401),
+                Some(call_id) => other.gets(
+                    elsewhere.clone().with("Call-ID", call_id).with(
+                        "Authorization",
+                        format!("{}, auts=\"\u{41}\"", elsewhere.get("Authorization")),
+                    ),
+                    403,
+                ),
+            };
+            phone.gets(phone.answering(&request, &challenge, 1), status);
+        }
+        phone.texts(&phone, "tel:+15550104");
+    });
+}
+
+#[test]
+fn a_guess_on_an_invented_nonce_is_counted() {
+    each_network(|network| {
+        let mut alice = network.phone("alice");
+        alice.password = "guess".into();
+        let invented = Sip::new("SIP/2.0 401 X").plus(
+            "WWW-Authenticate",
+            format!(r#"Digest realm="{DOMAIN}", nonce="n", algorithm=MD5"#),
+        );
+        let challenge = alice.gets(alice.answering(&alice.register(60), &invented, 1), 401);
+        assert_eq!(
+            (param(challenge.get("WWW-Authenticate"), "stale"), network.refusals("not current")),
+            (None, 1)
+        );
+    });
+}
+
+#[test]
 fn a_ue_cannot_mark_its_own_register_as_protected() {
     each_network(|network| {
         let (phone, thief) = (network.register(IMSI), network.phone(IMSI));

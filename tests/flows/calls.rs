@@ -249,5 +249,9 @@ fn a_call_to_another_domain_is_screened_and_can_be_ended_from_there() {
         far.delivers(dialog.request("BYE"), &alice);
         dialog.route[1] = "<sip:198.51.100.7;lr>".into();
         far.gets(dialog.request("BYE"), 403);
+
+        for hidden in ["127.0.0.1:6379", "169.254.7.7"] {
+            alice.gets(alice.request("MESSAGE", &format!("sip:{hidden};transport=tcp")), 403);
+        }
     });
 }

@@ -121,6 +121,8 @@ proptest! {
             let (alice, bob) = (network.register("alice").device(1, 1), network.register("bob"));
             let (caller, _) = alice.calls(&bob, &bob.identity);
             bob.authenticates(bob.register(0), 200);
+            alice.accepts("BYE");
+            bob.accepts("BYE");
             for (kind, line, at, mark) in &edits {
                 let mut request = match kind {
                     0 => alice.answering(&alice.register(3600), &alice.gets(alice.register(3600), 401), 1),

@@ -175,6 +175,9 @@ fn only_a_party_can_send_in_a_dialog_and_only_along_its_route() {
 
         carol.gets(caller.request("BYE"), 403);
         alice.gets(caller.request("BYE").with("Call-ID", "another"), 403);
+        alice.gets(caller.request("BYE").with("To", "<sip:bob@ims.example.org>;tag=another"), 403);
+        caller.route.insert(0, format!("<sip:{P_CSCF};lr>"));
+        alice.delivers(caller.request("INFO"), &bob);
         alice.gets(caller.request("BYE").plus("Route", "<sip:198.51.100.9;lr>"), 403);
         caller.route.drain(..caller.route.len() - 1);
         alice.gets(caller.request("BYE"), 403);

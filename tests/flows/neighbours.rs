@@ -60,6 +60,7 @@ fn the_p_cscf_adds_its_headers_to_a_register_and_marks_it() {
             );
             assert_ne!(answer.get("P-Charging-Vector"), vector);
         }
+        home.answers(&home.receives("SUBSCRIBE"), 403);
     });
 }
 
@@ -79,6 +80,8 @@ fn the_p_cscf_follows_another_vendors_service_route_even_if_it_is_strict() {
                 .plus("P-Associated-URI", r#""A \"B\"" <sip:a@b>"#),
         );
         alice.receives(200);
+
+        home.answers(&home.receives("SUBSCRIBE"), 403);
 
         let received = alice.texts(&s_cscf, "tel:+15550102");
         assert_eq!(
@@ -173,6 +176,14 @@ fn the_s_cscf_serves_only_registered_identities_that_are_not_barred() {
 
         phone.gets(from(&phone.identity), 403);
         phone.gets(from("tel:+15550101"), 403);
+        phone.gets(
+            from("tel:+15550104").plus("P-Asserted-Identity", "<sip:bob@ims.example.org>"),
+            403,
+        );
+        phone.gets(
+            from("tel:+15550104").with("Route", format!("<sip:orig@{S_CSCF};lr;flow=1-1>")),
+            403,
+        );
         let onward = phone.delivers(from("tel:+15550104"), &i_cscf);
         assert_eq!(
             (onward.get("Route"), onward.get("P-Charging-Vector")),

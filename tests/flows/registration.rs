@@ -127,17 +127,29 @@ fn a_register_that_fails_leaves_the_registration_as_it_was() {
 }
 
 #[test]
-fn a_device_at_a_new_address_replaces_its_old_binding_and_keeps_its_call() {
+fn a_device_at_a_new_address_replaces_its_old_binding_and_ends_its_call() {
     each_network(|network| {
         let (alice, old) = (network.register("alice"), network.register("bob"));
-        let (caller, callee) = alice.calls(&old, &old.identity);
+        alice.calls(&old, &old.identity);
+        old.subscribes();
         network.advance(5);
         let new = network.phone("bob");
         assert_eq!(new.registers().list("Contact").len(), 1);
 
+        for party in [&alice, &old] {
+            assert!(party.accepts("BYE").get("Reason").starts_with("SIP;cause=480"));
+        }
+        let last = old.accepts("NOTIFY");
+        let both = format!(
+            "active: {} terminated unregistered, {} active registered",
+            old.contact(),
+            new.contact()
+        );
+        assert_eq!(
+            (reginfo(&last)[2].1.as_str(), last.get("Subscription-State")),
+            (both.as_str(), "terminated;reason=noresource")
+        );
         alice.texts(&new, &new.identity);
-        new.delivers(callee.request("INFO"), &alice);
-        alice.delivers(caller.request("BYE"), &new);
         old.sends(old.request("MESSAGE", &alice.identity));
         old.receives_nothing();
     });

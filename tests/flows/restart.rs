@@ -40,10 +40,31 @@ fn a_subscriber_who_has_left_the_file_can_neither_call_nor_be_called() {
 
         alice.gets(alice.request("MESSAGE", &bob.identity), 404);
         alice.gets(alice.request("MESSAGE", "tel:+15550102"), 480);
-        bob.gets(bob.request("MESSAGE", &alice.identity), 403);
+        bob.sends(bob.request("MESSAGE", &alice.identity));
+        alice.receives_nothing();
+    });
+}
 
-        let dave = network.register("dave");
-        bob.gets(bob.request("MESSAGE", &alice.identity), 403);
-        dave.texts(&alice, &alice.identity);
+#[test]
+fn subscriptions_and_gruus_go_on() {
+    each_network(|network| {
+        let (alice, bob) = (network.register("alice"), network.phone("bob").device(1, 1));
+        let ok = bob.authenticates(bob.register(600).plus("Supported", "gruu"), 200);
+        let (dialog, _) = bob.subscribes();
+        network.advance(5);
+        network.restart_with(SUBSCRIBERS);
+
+        alice.texts(&bob, param(ok.get("Contact"), "temp-gruu").unwrap());
+        let (_, refreshed) = bob.subscribes_with(dialog.request("SUBSCRIBE").plus("Event", "reg"));
+        assert_eq!(
+            (attribute(&refreshed, "reginfo", "version"), refreshed.get("CSeq")),
+            ("1".into(), "2 NOTIFY")
+        );
+
+        network.deregister("bob", registrar::ContactEvent::Rejected);
+        bob.accepts("NOTIFY");
+        network.advance(5);
+        bob.sends(bob.request("MESSAGE", &alice.identity));
+        bob.receives_nothing();
     });
 }

@@ -92,13 +92,37 @@ fn a_large_request_goes_by_tcp_and_by_udp_if_that_fails() {
 }
 
 #[test]
-fn a_ue_that_registered_over_udp_may_send_over_tcp() {
+fn a_ue_that_registered_over_udp_may_send_only_a_large_request_over_tcp() {
     each_network(|network| {
         let (alice, bob) = (network.register("alice"), network.register("bob"));
         let mut connection = network.phone_at("alice", &format!("{}:40000", alice.address.ip()));
         connection.sent_by = alice.sent_by.clone();
         connection.protocol.set(TCP);
-        connection.texts(&bob, &bob.identity);
+        connection.delivers(large(connection.request("MESSAGE", &bob.identity)), &bob);
+
+        connection.sends(connection.request("MESSAGE", &bob.identity));
+        bob.receives_nothing();
+    });
+}
+
+#[test]
+fn a_large_request_goes_by_udp_after_all_if_the_connection_brings_no_answer() {
+    each_clean_network(|network| {
+        for resets in [true, false] {
+            let (alice, bob) = (network.register("alice"), network.register("bob"));
+            bob.on_connection(Tcp::Accepts);
+            alice.sends(large(alice.request("MESSAGE", &bob.identity)));
+            let (first, sent_at) = (bob.receives("MESSAGE"), network.elapsed());
+            if resets {
+                bob.disconnects();
+            }
+            assert_eq!(bob.accepts("MESSAGE").get("Via"), first.get("Via").replace("TCP", "UDP"));
+            assert_eq!(
+                (network.elapsed() - sent_at).as_secs_f32().round(),
+                if resets { 0.0 } else { 4.0 }
+            );
+            alice.receives(200);
+        }
     });
 }
 

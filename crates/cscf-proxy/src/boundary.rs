@@ -4,13 +4,14 @@ use ims_types::header::*;
 use sip_core::header::{HeaderName, Headers, PRIVACY};
 
 /// What only the trust domain may see or say.
-const INTERNAL: [HeaderName; 10] = [
+const INTERNAL: [HeaderName; 11] = [
     P_CHARGING_FUNCTION_ADDRESSES,
     P_CHARGING_VECTOR,
     P_MEDIA_AUTHORIZATION,
     P_PROFILE_KEY,
     P_SERVED_USER,
     P_USER_DATABASE,
+    P_VISITED_NETWORK,
     P_VISITED_NETWORK_ID,
     RELAYED_CHARGE,
     RESTORATION_INFO,

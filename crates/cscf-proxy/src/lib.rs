@@ -7,12 +7,15 @@ mod boundary;
 mod clock;
 mod i_cscf;
 mod node;
+mod operation;
 mod p_cscf;
 mod proxy;
 mod refusals;
+mod roles;
 mod s_cscf;
 mod seal;
 pub mod settings;
 mod sites;
 
 pub use node::{Node, Services};
+pub use operation::{Registration, Selection};

@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use hss::Hss;
@@ -10,19 +11,18 @@ use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
 
 use crate::clock::Clock;
-use crate::i_cscf::ICscf;
-use crate::p_cscf::PCscf;
-use crate::proxy::{Proxy, Role};
-use crate::s_cscf::SCscf;
+use crate::proxy::Proxy;
+use crate::roles::Roles;
 use crate::seal::Signer;
-use crate::settings::{RoleKind, Settings};
+use crate::settings::Settings;
 use crate::sites::Sites;
 
 const HOUSEKEEPING: Duration = Duration::from_secs(1);
 
 /// A running set of roles. Give it messages as a [`Receiver`]; drop it to stop it.
 pub struct Node {
-    proxy: Arc<Proxy>,
+    pub(crate) proxy: Arc<Proxy>,
+    is_store_failing: Arc<AtomicBool>,
     _tasks: JoinSet<()>,
 }
 
@@ -60,30 +60,19 @@ impl Node {
         let clock = Clock::starting_at(services.now);
         let signer = Signer(store::secret_key(&services.store, "routes").await?);
         let sites = Sites::new(settings);
-
-        let mut roles: Vec<(RoleKind, Box<dyn Role>)> = Vec::new();
-        if let Some(own) = &settings.p_cscf {
-            roles.push((
-                RoleKind::PCscf,
-                Box::new(PCscf::open(own, &settings.domain, &sites, &services.store).await?),
-            ));
-        }
-        if let Some(own) = &settings.i_cscf {
-            roles.push((RoleKind::ICscf, Box::new(ICscf::new(own, &sites, services.hss.clone()))));
-        }
-        if let Some(own) = &settings.s_cscf {
-            roles.push((
-                RoleKind::SCscf,
-                Box::new(SCscf::open(own, &settings.domain, &sites, &services).await?),
-            ));
-        }
-
+        let roles = Roles::open(settings, &sites, &services).await?;
         let proxy = Arc::new(Proxy::new(settings, &services, sites, roles, signer, clock));
         let mut tasks = JoinSet::new();
         tasks.spawn(proxy.clone().run_timers());
         tasks.spawn(keep_house(proxy.clone()));
-        tasks.spawn(keep_synced(services.store));
-        Ok(Arc::new(Self { proxy, _tasks: tasks }))
+        let is_store_failing = Arc::new(AtomicBool::new(false));
+        tasks.spawn(keep_synced(services.store, is_store_failing.clone()));
+        Ok(Arc::new(Self { proxy, is_store_failing, _tasks: tasks }))
+    }
+
+    /// Whether it can take registrations.
+    pub fn is_ready(&self) -> bool {
+        !self.is_store_failing.load(Ordering::Relaxed)
     }
 
     /// How often each cause has refused or dropped a message.
@@ -121,15 +110,15 @@ async fn keep_house(proxy: Arc<Proxy>) {
     }
 }
 
-async fn keep_synced(store: Arc<dyn Store>) {
-    let (mut seconds, mut is_failing) = (every_second(), false);
+async fn keep_synced(store: Arc<dyn Store>, is_failing: Arc<AtomicBool>) {
+    let mut seconds = every_second();
     loop {
         seconds.tick().await;
         let outcome = store.sync().await;
-        if let (Err(error), false) = (&outcome, is_failing) {
+        if let (false, Err(error)) = (is_failing.swap(outcome.is_err(), Ordering::Relaxed), outcome)
+        {
             tracing::error!("{error}");
         }
-        is_failing = outcome.is_err();
     }
 }
 

@@ -50,6 +50,14 @@ pub struct PCscf {
     pub name: Option<Domain>,
     /// The home network's entry points, in the order in which to try them.
     pub home: Vec<NodeUri>,
+    /// The IBCFs by which a REGISTER leaves a visited network, in the order in which to try them.
+    pub exit: Vec<NodeUri>,
+    /// Whether a REGISTER goes straight home when no exit takes it.
+    pub exit_is_optional: bool,
+    /// The name of this P-CSCF's network, if that is not the home domain.
+    pub network: Option<Domain>,
+    /// Whether it sends UEs that register to another P-CSCF, as before a shutdown.
+    pub shed_registrations: bool,
     /// Whether IMS AKA is accepted from a UE that sets up no security association.
     pub aka_without_ipsec: bool,
     /// Sources that may send REGISTER at any rate.
@@ -92,6 +100,10 @@ pub struct SCscf {
     pub name: Option<Domain>,
     /// The I-CSCFs that find the callee's S-CSCF, in the order in which to try them.
     pub home: Vec<NodeUri>,
+    /// The servers that may subscribe to any user's reg event, by the URI that they assert.
+    pub application_servers: Vec<NodeUri>,
+    /// Hides IMEIs in public GRUUs. All S-CSCFs of a domain need the same.
+    pub gruu_namespace: Option<uuid::Uuid>,
     /// The shortest registration, in seconds.
     pub min_expires: u32,
     /// The longest registration, in seconds.
@@ -149,6 +161,10 @@ impl Default for PCscf {
             listen: vec![Listener(([127, 0, 0, 1], DEFAULT_PORT).into())],
             name: None,
             home: Vec::new(),
+            exit: Vec::new(),
+            exit_is_optional: false,
+            network: None,
+            shed_registrations: false,
             aka_without_ipsec: false,
             rate_limit_exempt: Networks::default(),
         }
@@ -159,7 +175,15 @@ impl Default for SCscf {
     fn default() -> Self {
         let (min_expires, max_expires) =
             (registrar::Options::MIN_EXPIRES, registrar::Options::MAX_EXPIRES);
-        Self { listen: Vec::new(), name: None, home: Vec::new(), min_expires, max_expires }
+        Self {
+            listen: Vec::new(),
+            name: None,
+            home: Vec::new(),
+            application_servers: Vec::new(),
+            gruu_namespace: None,
+            min_expires,
+            max_expires,
+        }
     }
 }
 

@@ -110,7 +110,8 @@ impl Sites {
             .iter()
             .map(|site| site.role)
             .find(|role| guest.eq_ignore_ascii_case(role.as_str()))?;
-        self.role_at(uri.socket_addr()?).and(Some(role))
+        self.role_at(uri.socket_addr()?)?;
+        self.listeners.iter().all(|(owner, _)| *owner != role).then_some(role)
     }
 
     pub(crate) fn has_ip(&self, ip: IpAddr) -> bool {

@@ -5,5 +5,5 @@
 mod config;
 mod wiring;
 
-pub use config::{Config, ConfigError};
-pub use wiring::{Core, Surroundings};
+pub use config::{Admin, Config, ConfigError};
+pub use wiring::{Core, SubscriberError, Surroundings};

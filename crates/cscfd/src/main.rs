@@ -1,5 +1,6 @@
 //! The `cscfd` command.
 
+mod admin;
 mod command;
 mod logging;
 

@@ -2,8 +2,8 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use cscf_proxy::{Node, Services};
-use hss::EmbeddedHss;
-use ims_types::Timestamp;
+use hss::{EmbeddedHss, ProvisioningError, Subscriber};
+use ims_types::{Domain, PrivateUserIdentity, Rejection, Timestamp};
 use sip_core::Transport;
 use sip_net::Resolver;
 use store::{Store, StoreError};
@@ -13,6 +13,20 @@ use crate::Config;
 /// The roles and the HSS of one configuration, running. Drop it to stop it.
 pub struct Core {
     node: Arc<Node>,
+    hss: Arc<EmbeddedHss>,
+    domain: Domain,
+}
+
+/// Why a subscriber was not added, replaced or removed.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SubscriberError {
+    /// The HSS refused, and nothing has changed.
+    #[error(transparent)]
+    Hss(#[from] ProvisioningError),
+    /// The HSS has the change, but the user's registrations do not.
+    #[error("the subscriber has changed, but not yet its registrations: {0}")]
+    Registrar(#[from] Rejection),
 }
 
 /// What a core runs on.
@@ -44,9 +58,51 @@ impl Core {
     pub async fn start(config: Config, surroundings: Surroundings) -> Result<Self, StoreError> {
         let Surroundings { transport, resolver, store, now } = surroundings;
         let hss = Arc::new(EmbeddedHss::open(&store, config.subscribers, config.hss).await?);
-        let mut services = Services::new(transport, resolver, hss, store);
+        let mut services = Services::new(transport, resolver, hss.clone(), store);
         services.now = now;
-        Ok(Self { node: Node::start(&config.settings, services).await? })
+        Ok(Self {
+            node: Node::start(&config.settings, services).await?,
+            hss,
+            domain: config.settings.domain,
+        })
+    }
+
+    /// The home domain.
+    pub fn domain(&self) -> &Domain {
+        &self.domain
+    }
+
+    /// The embedded HSS. Change it through the methods here, so that registrations follow.
+    pub fn hss(&self) -> &EmbeddedHss {
+        &self.hss
+    }
+
+    /// Adds the subscriber that `columns` describe, with the names of the subscriber file.
+    pub async fn add_subscriber(
+        &self,
+        columns: Vec<(String, String)>,
+    ) -> Result<Subscriber, SubscriberError> {
+        Ok(self.hss.add(columns).await?)
+    }
+
+    /// Replaces a subscriber. Its registrations gain and lose identities at once.
+    pub async fn replace_subscriber(
+        &self,
+        private: &PrivateUserIdentity,
+        columns: Vec<(String, String)>,
+    ) -> Result<Subscriber, SubscriberError> {
+        let subscriber = self.hss.replace(private, columns).await?;
+        self.node.subscriber_changed(private).await?;
+        Ok(subscriber)
+    }
+
+    /// Removes a subscriber, and ends its registrations and calls.
+    pub async fn remove_subscriber(
+        &self,
+        private: &PrivateUserIdentity,
+    ) -> Result<(), SubscriberError> {
+        self.hss.remove(private).await?;
+        Ok(self.node.subscriber_changed(private).await?)
     }
 
     /// The roles, which the transport is to hand its messages to.

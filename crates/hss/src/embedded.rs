@@ -1,77 +1,131 @@
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use dashmap::DashMap;
-use ims_types::{PrivateUserIdentity, Profile, PublicUserIdentity, UserIdentities};
-use parking_lot::Mutex;
-use store::{Store, StoreError};
+use ims_types::{Domain, PrivateUserIdentity, Profile, PublicUserIdentity, UserIdentities};
+use parking_lot::{Mutex, RwLock};
+use store::{Store, StoreError, Table};
 
-use crate::sequence::{Counter, SequenceNumbers};
+use crate::directory::{Directory, Entry};
+use crate::provisioning::StoredRow;
+use crate::sequence::{Mark, SequenceNumbers};
 use crate::subscriber::{Credentials, Sim};
 use crate::{
     AkaVector, DigestVector, Hss, HssError, Location, Resynchronisation, ServerName, Subscriber,
     Vector,
 };
 
-/// An HSS in this process. Subscribers are in memory, and their SQNs in the store.
+/// An HSS in this process. Its subscribers are those that it is opened with, and those that were
+/// added to its store.
 pub struct EmbeddedHss {
-    options: EmbeddedOptions,
-    by_private: DashMap<PrivateUserIdentity, Arc<Entry>>,
-    by_public: DashMap<PublicUserIdentity, Arc<Entry>>,
-    sequence_numbers: SequenceNumbers,
+    pub(crate) options: EmbeddedOptions,
+    pub(crate) directory: RwLock<Directory>,
+    pub(crate) sequence_numbers: SequenceNumbers,
+    pub(crate) rows: Table<StoredRow>,
+    pub(crate) provisioning: tokio::sync::Mutex<()>,
 }
 
 /// The settings of an [`EmbeddedHss`].
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct EmbeddedOptions {
+    /// The home domain.
+    pub domain: Domain,
     /// Draw RAND again until RES has no zero byte, for clients that treat RES as a C string.
     pub avoid_zero_byte_res: bool,
+    /// Every subscriber's P-Charging-Function-Addresses.
+    pub charging_functions: Option<Arc<str>>,
 }
 
-struct Entry {
-    subscriber: Subscriber,
-    counter: Counter,
-    server: Mutex<Option<ServerName>>,
+impl EmbeddedOptions {
+    /// The defaults.
+    pub fn new(domain: Domain) -> Self {
+        Self { domain, avoid_zero_byte_res: false, charging_functions: None }
+    }
 }
 
 impl EmbeddedHss {
-    /// Starts to serve `subscribers`, each with an SQN above any that `store` has seen used.
+    /// Starts to serve, each SIM with an SQN above any that `store` has seen used. Where a stored
+    /// subscriber clashes with one of `subscribers`, the latter is served.
     pub async fn open(
         store: &Arc<dyn Store>,
         subscribers: Vec<Subscriber>,
         options: EmbeddedOptions,
     ) -> Result<Self, StoreError> {
         let (sequence_numbers, marks) = SequenceNumbers::open(store).await?;
-        let (by_private, by_public) = (DashMap::with_capacity(subscribers.len()), DashMap::new());
+        let hss = Self {
+            options,
+            directory: RwLock::default(),
+            sequence_numbers,
+            rows: Table::new(store),
+            provisioning: Default::default(),
+        };
         for subscriber in subscribers {
-            let private = subscriber.private_identity().clone();
-            let counter = match &subscriber.credentials {
-                Credentials::Sim(sim) => {
-                    sequence_numbers.resume(&private, marks.get(&private), sim.sqn).await?
-                }
-                Credentials::Password(_) => Counter::default(),
-            };
-            let entry = Arc::new(Entry { subscriber, counter, server: Mutex::default() });
-            for public in entry.subscriber.public_identities() {
-                by_public.insert(public.clone(), entry.clone());
-            }
-            by_private.insert(private, entry);
+            hss.take_up(subscriber, &marks).await?;
         }
-        sequence_numbers.sync().await?;
-        Ok(Self { options, by_private, by_public, sequence_numbers })
+        let mut stored = Vec::new();
+        hss.rows.scan(|row| stored.push(row.read(&hss.options.domain))).await?;
+        for subscriber in stored {
+            match subscriber {
+                Ok(subscriber)
+                    if hss.directory.read().get(subscriber.private_identity()).is_some() => {}
+                Ok(subscriber) if hss.directory.read().clash(&subscriber).is_some() => {
+                    let user = subscriber.private_identity();
+                    tracing::warn!(%user, "a stored subscriber is left out, because the file gives one of its identities to another");
+                }
+                Ok(subscriber) => hss.take_up(subscriber, &marks).await?,
+                Err(error) => tracing::warn!("a stored subscriber is left out: {error}"),
+            }
+        }
+        hss.sequence_numbers.sync().await?;
+        Ok(hss)
+    }
+
+    async fn take_up(
+        &self,
+        subscriber: Subscriber,
+        marks: &HashMap<PrivateUserIdentity, Mark>,
+    ) -> Result<(), StoreError> {
+        let private = subscriber.private_identity();
+        let counter = self
+            .sequence_numbers
+            .resume(private, marks.get(private), subscriber.credentials.sqn())
+            .await?;
+        self.directory.write().insert(self.entry(subscriber, counter.into(), None));
+        Ok(())
+    }
+
+    pub(crate) fn entry(
+        &self,
+        mut subscriber: Subscriber,
+        counter: Arc<crate::sequence::Counter>,
+        server: Option<ServerName>,
+    ) -> Arc<Entry> {
+        for set in &mut subscriber.sets {
+            Arc::make_mut(set).charging_functions = self.options.charging_functions.clone();
+        }
+        Arc::new(Entry { subscriber, counter, server: Mutex::new(server) })
     }
 
     /// A REGISTER without credentials names no private identity. TS 24.229 §5.3.1.2 derives one
-    /// from the public identity; asking for that identity's owner also works for its aliases.
+    /// from the public identity; asking for that identity's owner also works for its aliases. Of
+    /// several owners it is one with a password, because a SIM always names itself.
     fn find(&self, user: &UserIdentities) -> Result<Arc<Entry>, HssError> {
+        let directory = self.directory.read();
         let entry = match &user.private {
-            Some(private) => self.by_private.get(private).map(|entry| entry.clone()),
-            None => self.by_public.get(&user.public).map(|entry| entry.clone()),
+            Some(private) => directory.get(private),
+            None => directory
+                .owners(&user.public)
+                .iter()
+                .min_by_key(|owner| matches!(owner.subscriber.credentials, Credentials::Sim(_))),
         };
         let entry = entry.ok_or(HssError::UnknownUser)?;
-        entry.subscriber.profile_of(&user.public).ok_or(HssError::IdentitiesDoNotMatch)?;
-        Ok(entry)
+        entry
+            .subscriber
+            .profile_of(&user.public)
+            .filter(|_| !user.public.is_wildcard())
+            .ok_or(HssError::IdentitiesDoNotMatch)?;
+        Ok(entry.clone())
     }
 
     async fn aka_vector(
@@ -98,19 +152,41 @@ impl EmbeddedHss {
 
 #[async_trait]
 impl Hss for EmbeddedHss {
+    /// All who share an identity are served by one S-CSCF, so that it can ring them all.
     async fn authorize(&self, user: &UserIdentities) -> Result<Location, HssError> {
-        Ok(self.find(user)?.location())
+        let entry = self.find(user)?;
+        let own = entry.server.lock().clone();
+        let directory = self.directory.read();
+        let mut sharers = entry
+            .subscriber
+            .public_identities()
+            .filter(|id| entry.subscriber.shares(id))
+            .flat_map(|id| directory.owners(id));
+        let server = own.or_else(|| sharers.find_map(|sharer| sharer.server.lock().clone()));
+        Ok(Location { server, capabilities: entry.subscriber.capabilities.clone(), wildcard: None })
     }
 
     async fn locate(&self, identity: &PublicUserIdentity) -> Result<Location, HssError> {
-        let entry = self.by_public.get(identity).ok_or(HssError::UnknownUser)?;
-        let is_barred = entry
-            .subscriber
-            .profile_of(identity)
-            .and_then(|p| p.entry(identity))
-            .is_none_or(|e| e.is_barred);
+        let directory = self.directory.read();
+        // TS 23.003 §13.4A: a distinct identity comes before any range that holds it.
+        let range =
+            directory.owners(identity).is_empty().then(|| directory.range_of(identity)).flatten();
+        let wildcard = range.map(|range| range.identity().clone());
+        let key = wildcard.as_ref().unwrap_or(identity);
         // A barred identity is answered like an unknown one (TS 24.229 §5.4.3.3), registered or not.
-        if is_barred { Err(HssError::UnknownUser) } else { Ok(entry.location()) }
+        let owners = || {
+            directory
+                .owners(key)
+                .iter()
+                .filter(|owner| owner.subscriber.profile_of(key).is_some_and(|set| set.allows(key)))
+        };
+        let capabilities =
+            owners().next().ok_or(HssError::UnknownUser)?.subscriber.capabilities.clone();
+        Ok(Location {
+            server: owners().find_map(|owner| owner.server.lock().clone()),
+            capabilities,
+            wildcard,
+        })
     }
 
     async fn authenticate(
@@ -149,11 +225,5 @@ impl Hss for EmbeddedHss {
         if let Ok(entry) = self.find(user) {
             *entry.server.lock() = Some(server.clone());
         }
-    }
-}
-
-impl Entry {
-    fn location(&self) -> Location {
-        Location { server: self.server.lock().clone() }
     }
 }

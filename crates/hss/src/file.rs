@@ -2,13 +2,13 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
-use std::collections::hash_map::Entry;
 
 use csv::{ReaderBuilder, StringRecord};
 use encoding_rs::{Encoding, UTF_16BE, UTF_16LE, WINDOWS_1252};
-use ims_types::{Domain, PublicUserIdentity};
+use ims_types::{Domain, PrivateUserIdentity, PublicUserIdentity};
 
 use crate::Subscriber;
+use crate::directory::MAX_SHARERS;
 use crate::row::{Column, Row};
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
@@ -163,8 +163,9 @@ impl Header {
 struct Reading {
     file: SubscriberFile,
     errors: Vec<Remark>,
-    /// The line that gave each identity.
-    lines: HashMap<PublicUserIdentity, usize>,
+    /// The first line that gave each identity, and how many more may give it.
+    lines: HashMap<PublicUserIdentity, (usize, usize)>,
+    users: HashMap<PrivateUserIdentity, usize>,
 }
 
 impl Reading {
@@ -198,16 +199,23 @@ impl Reading {
     }
 
     fn claim(&mut self, subscriber: Subscriber, line: usize) -> Result<Subscriber, String> {
+        let private = subscriber.private_identity();
+        let first = *self.users.entry(private.clone()).or_insert(line);
+        if first != line {
+            return Err(format!("{private} is already on line {first}; remove one of the two"));
+        }
         for identity in subscriber.public_identities() {
-            match self.lines.entry(identity.clone()) {
-                Entry::Occupied(first) => {
-                    return Err(format!(
-                        "{identity} is already on line {}; remove one of the two",
-                        first.get()
-                    ));
-                }
-                Entry::Vacant(entry) => entry.insert(line),
-            };
+            let is_shared = subscriber.shares(identity);
+            let (first, room) = self
+                .lines
+                .entry(identity.clone())
+                .or_insert((line, if is_shared { MAX_SHARERS } else { 1 }));
+            if *room == 0 || *first != line && !is_shared {
+                return Err(format!(
+                    "{identity} is already on line {first}; remove one of the two, or list it under shared in up to {MAX_SHARERS} rows"
+                ));
+            }
+            *room -= 1;
         }
         Ok(subscriber)
     }

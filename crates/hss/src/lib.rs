@@ -1,8 +1,10 @@
 //! What the CSCFs ask of an HSS (TS 29.228), and an HSS that lives in the process.
 
+mod directory;
 mod embedded;
 mod file;
 mod milenage;
+mod provisioning;
 mod row;
 mod sequence;
 mod subscriber;
@@ -17,6 +19,7 @@ use sip_core::{StatusCode, UriBuf};
 pub use self::embedded::{EmbeddedHss, EmbeddedOptions};
 pub use self::file::{Remark, SubscriberFile};
 pub use self::milenage::Milenage;
+pub use self::provisioning::ProvisioningError;
 pub use self::subscriber::Subscriber;
 pub use self::vector::{AkaVector, DigestVector, Resynchronisation, Vector};
 
@@ -61,6 +64,20 @@ pub trait Hss: Send + Sync {
 pub struct Location {
     /// The user's S-CSCF. Without one, the I-CSCF chooses.
     pub server: Option<ServerName>,
+    /// What the user needs of an S-CSCF, if anything.
+    pub capabilities: Option<Arc<Capabilities>>,
+    /// The wildcard under which the identity is known, if it is not a distinct one.
+    pub wildcard: Option<PublicUserIdentity>,
+}
+
+/// Features of an S-CSCF, in numbers that the operator chooses (TS 29.228 §6.7).
+#[derive(Clone, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct Capabilities {
+    /// It must have all of these.
+    pub mandatory: Vec<u32>,
+    /// It should have as many of these as possible.
+    pub optional: Vec<u32>,
 }
 
 /// Why the HSS says no.

@@ -18,9 +18,15 @@ pub(crate) enum Column {
     Msisdn,
     Ip,
     LineId,
+    Identities,
+    Shared,
+    Separate,
+    DisplayName,
+    Capabilities,
+    OptionalCapabilities,
 }
 
-const NAMES: [(&str, Column); 13] = [
+const NAMES: &[(&str, Column)] = &[
     ("imsi", Column::Imsi),
     ("k", Column::K),
     ("ki", Column::K),
@@ -34,11 +40,21 @@ const NAMES: [(&str, Column); 13] = [
     ("msisdn", Column::Msisdn),
     ("ip", Column::Ip),
     ("line_id", Column::LineId),
+    ("identities", Column::Identities),
+    ("shared", Column::Shared),
+    ("separate", Column::Separate),
+    ("display_name", Column::DisplayName),
+    ("capabilities", Column::Capabilities),
+    ("optional_capabilities", Column::OptionalCapabilities),
 ];
 
 impl Column {
     pub(crate) fn named(name: &str) -> Option<Self> {
         NAMES.iter().find(|(known, _)| name.eq_ignore_ascii_case(known)).map(|&(_, column)| column)
+    }
+
+    pub(crate) fn names() -> String {
+        NAMES.iter().map(|(name, _)| *name).collect::<Vec<_>>().join(", ")
     }
 
     pub(crate) fn name(self) -> &'static str {
@@ -75,6 +91,22 @@ impl<'a> Row<'a> {
             ));
         }
         Ok(Some(number))
+    }
+
+    /// A list of whole numbers.
+    pub(crate) fn numbers(&self, column: Column) -> Result<Vec<u32>, String> {
+        let items = self
+            .text(column)
+            .unwrap_or_default()
+            .split([' ', ',', ';'])
+            .filter(|item| !item.is_empty());
+        items
+            .map(|item| {
+                item.parse().map_err(|_| {
+                    format!("{} must be whole numbers, separated by spaces", column.name())
+                })
+            })
+            .collect()
     }
 
     pub(crate) fn key(&self, column: Column) -> Result<Option<[u8; 16]>, String> {

@@ -30,10 +30,8 @@ pub(crate) struct SequenceNumbers {
 }
 
 /// The state of one SIM in this generation.
-#[derive(Default)]
 pub(crate) struct Counter(Mutex<Range>);
 
-#[derive(Default)]
 struct Range {
     last: u64,
     ceiling: u64,
@@ -91,6 +89,25 @@ impl SequenceNumbers {
         Ok(Counter(Mutex::new(Range { last, ceiling: last + MARGIN })))
     }
 
+    pub(crate) async fn mark(
+        &self,
+        private: &PrivateUserIdentity,
+    ) -> Result<Option<Mark>, StoreError> {
+        self.marks.get(private.as_str().as_bytes()).await
+    }
+
+    /// Saves how far a counter has come, so that the SIM can be added again in this generation.
+    pub(crate) async fn retire(
+        &self,
+        private: &PrivateUserIdentity,
+        counter: &Counter,
+    ) -> Result<(), StoreError> {
+        let _turn = self.marking.lock().await;
+        let Range { last, ceiling } = *counter.0.lock();
+        let is_unused = last + MARGIN == ceiling;
+        if is_unused { Ok(()) } else { self.write_mark(private, last).await }
+    }
+
     pub(crate) async fn sync(&self) -> Result<(), StoreError> {
         self.marks.sync().await
     }
@@ -129,6 +146,11 @@ impl Counter {
         } else if range.last - sim > TOO_FAR_AHEAD {
             *range = Range { last: sim, ceiling: sim };
         }
+    }
+
+    pub(crate) fn raise(&self, provisioned: u64) {
+        let mut range = self.0.lock();
+        range.last = range.last.max(provisioned);
     }
 
     fn step(&self) -> Option<u64> {

@@ -1,18 +1,28 @@
 use std::sync::Arc;
 
-use ims_types::{Domain, PrivateUserIdentity, Profile, ProfileEntry, PublicUserIdentity, Secret};
+use ims_types::{
+    Domain, PrivateUserIdentity, Profile, ProfileEntry, PublicUserIdentity, Secret, Wildcard,
+};
+use smallvec::SmallVec;
 
-use crate::Milenage;
 use crate::row::{Column, Row};
+use crate::{Capabilities, Milenage};
 
 const DEFAULT_AMF: u64 = 0x8000;
+/// A reg event document lists them all, and must fit in a message.
+const MAX_IDENTITIES: usize = 32;
+const LONGEST_DISPLAY_NAME: usize = 128;
 
 /// One private identity, with its secret and its public identities.
 #[derive(Clone, Debug)]
 pub struct Subscriber {
     private: PrivateUserIdentity,
     pub(crate) credentials: Credentials,
-    profile: Arc<Profile>,
+    /// Its implicit registration sets, the main one first.
+    pub(crate) sets: SmallVec<[Arc<Profile>; 1]>,
+    /// The identities that other subscribers may have too.
+    shared: Box<[PublicUserIdentity]>,
+    pub(crate) capabilities: Option<Arc<Capabilities>>,
 }
 
 #[derive(Clone, Debug)]
@@ -35,14 +45,18 @@ impl Subscriber {
         &self.private
     }
 
-    /// Its public identities, barred ones too, the default first.
+    /// Its public identities, barred ones and wildcards too, the default first.
     pub fn public_identities(&self) -> impl Iterator<Item = &PublicUserIdentity> {
-        self.profile.identities.iter().map(|entry| &entry.identity)
+        self.sets.iter().flat_map(|set| &set.identities).map(|entry| &entry.identity)
     }
 
     /// The implicit registration set that holds `identity`.
     pub(crate) fn profile_of(&self, identity: &PublicUserIdentity) -> Option<&Arc<Profile>> {
-        Some(&self.profile).filter(|profile| profile.entry(identity).is_some())
+        self.sets.iter().find(|set| set.entry(identity).is_some())
+    }
+
+    pub(crate) fn shares(&self, identity: &PublicUserIdentity) -> bool {
+        self.shared.contains(identity)
     }
 
     /// Reads a row. What was mended on the way goes to `notes`.
@@ -68,24 +82,25 @@ impl Subscriber {
             }
             (None, None) => return Err("the row has neither imsi nor user; fill in one".into()),
         };
-        let unusable = "user is too long or holds a control character";
+        let unusable = "user is too long, or holds a control character or two exclamation marks";
         let private = PrivateUserIdentity::new(name, domain).ok_or(unusable)?;
-        let mut own = ProfileEntry::new(PublicUserIdentity::sip(name, domain).ok_or(unusable)?);
+        let own = PublicUserIdentity::sip(name, domain)
+            .filter(|own| !own.is_wildcard())
+            .ok_or(unusable)?;
 
-        let mut identities = Vec::new();
-        if let Some(msisdn) = row.number(Column::Msisdn)? {
-            let aliases = aliases(msisdn, domain)
-                .ok_or("msisdn must be at most 15 digits, with the country code")?;
-            identities.extend(aliases.map(ProfileEntry::new));
-            // TS 23.003 §13.4B: an identity that shows the IMSI serves only to register.
-            own.is_barred = imsi.is_some();
-        }
-        if identities.iter().all(|entry| entry.identity != own.identity) {
-            identities.push(own);
-        }
-        identities.shrink_to_fit();
-        let credentials = Credentials::read(row, imsi.is_some())?;
-        Ok(Self { private, credentials, profile: Arc::new(Profile::new(identities)) })
+        let shared = identities(row, Column::Shared, domain)?.concat().into_boxed_slice();
+        let sets = implicit_sets(row, own, imsi.is_some(), &shared, domain)?;
+        let (mandatory, optional) =
+            (row.numbers(Column::Capabilities)?, row.numbers(Column::OptionalCapabilities)?);
+        let capabilities = (!mandatory.is_empty() || !optional.is_empty())
+            .then(|| Capabilities { mandatory, optional }.into());
+        Ok(Self {
+            private,
+            credentials: Credentials::read(row, imsi.is_some())?,
+            sets,
+            shared,
+            capabilities,
+        })
     }
 }
 
@@ -101,16 +116,123 @@ fn user_name<'a>(user: &'a str, domain: &Domain) -> Result<&'a str, String> {
     }
 }
 
-/// The SIP and the tel URI of a number.
-fn aliases(msisdn: &str, domain: &Domain) -> Option<[PublicUserIdentity; 2]> {
-    let tel = PublicUserIdentity::number(&format!(
-        "+{}",
-        msisdn.trim_start_matches("tel:").trim_start_matches('+')
-    ))?;
-    Some([PublicUserIdentity::sip(tel.user(), domain)?, tel])
+fn implicit_sets(
+    row: &Row<'_>,
+    own: PublicUserIdentity,
+    is_from_imsi: bool,
+    shared: &[PublicUserIdentity],
+    domain: &Domain,
+) -> Result<SmallVec<[Arc<Profile>; 1]>, String> {
+    let number = row.number(Column::Msisdn)?.map(|msisdn| {
+        let tel = PublicUserIdentity::number(&format!(
+            "+{}",
+            msisdn.trim_start_matches("tel:").trim_start_matches('+')
+        ));
+        tel.and_then(|tel| with_alias(tel, domain))
+            .ok_or("msisdn must be at most 15 digits, with the country code")
+    });
+    let (mut main, extra) = (
+        number.transpose()?.unwrap_or_default(),
+        identities(row, Column::Identities, domain)?.concat(),
+    );
+    let separate = identities(row, Column::Separate, domain)?;
+    let others: Vec<_> = extra
+        .iter()
+        .chain(shared.iter().filter(|id| !separate.iter().flatten().any(|own| own == *id)))
+        .cloned()
+        .collect();
+    // TS 23.003 §13.4B: an identity that shows the IMSI serves only to register, if there is another.
+    let is_own_barred = is_from_imsi
+        && !main.contains(&own)
+        && main.iter().chain(&others).any(|other| !other.is_wildcard());
+    for identity in std::iter::once(own.clone()).chain(others) {
+        if !main.contains(&identity) {
+            main.push(identity);
+        }
+    }
+
+    let all: Vec<_> = main.iter().chain(separate.iter().flatten()).collect();
+    if all.len() > MAX_IDENTITIES {
+        return Err(format!(
+            "the row has more than {MAX_IDENTITIES} identities; state a range as a wildcard"
+        ));
+    }
+    if let Some(separate) =
+        (main.len()..all.len()).find(|&i| all[i].is_wildcard() || all[..i].contains(&all[i]))
+    {
+        return Err(format!(
+            "{} cannot be separate: it is a wildcard, or stands in the row twice",
+            all[separate]
+        ));
+    }
+    let display_name = row.text(Column::DisplayName).map(Arc::<str>::from);
+    if display_name
+        .as_ref()
+        .is_some_and(|name| name.len() > LONGEST_DISPLAY_NAME || name.contains(char::is_control))
+    {
+        return Err(format!(
+            "display_name must be one line of at most {LONGEST_DISPLAY_NAME} bytes"
+        ));
+    }
+    let entry = |identity: &PublicUserIdentity| {
+        let mut entry = ProfileEntry::new(identity.clone());
+        (entry.is_barred, entry.display_name) =
+            (is_own_barred && *identity == own, display_name.clone());
+        entry
+    };
+    Ok([&main]
+        .into_iter()
+        .chain(&separate)
+        .map(|set| Arc::new(Profile::new(set.iter().map(entry).collect())))
+        .collect())
+}
+
+/// Each item of a list of identities, with its alias if it has one.
+fn identities(
+    row: &Row<'_>,
+    column: Column,
+    domain: &Domain,
+) -> Result<Vec<Vec<PublicUserIdentity>>, String> {
+    let read = |item: &str| {
+        let uri = match item {
+            _ if item.starts_with("tel:") || item.starts_with("sip:") => item.to_owned(),
+            _ if item.contains('@') => format!("sip:{item}"),
+            _ if item.starts_with('+') => format!("tel:{item}"),
+            _ => format!("sip:{item}@{domain}"),
+        };
+        let identity = PublicUserIdentity::parse(&uri)?;
+        let is_ours = identity.is_tel() || identity.as_str().ends_with(&format!("@{domain}"));
+        let is_valid = !identity.is_wildcard() || Wildcard::new(&identity).is_some();
+        with_alias(identity, domain).filter(|_| is_ours && is_valid)
+    };
+    let items = row
+        .text(column)
+        .unwrap_or_default()
+        .split_whitespace()
+        .map(|item| item.trim_end_matches([',', ';']));
+    let fault = |i| {
+        format!(
+            "item {i} of {} is not a user of {domain}, a number with its + or a valid wildcard; separate items by spaces",
+            column.name()
+        )
+    };
+    (1..).zip(items).map(|(i, item)| read(item).ok_or_else(|| fault(i))).collect()
+}
+
+/// TS 24.229 §4.2: a tel URI always comes with the SIP URI of its number.
+fn with_alias(identity: PublicUserIdentity, domain: &Domain) -> Option<Vec<PublicUserIdentity>> {
+    if !identity.is_tel() {
+        return Some(vec![identity]);
+    }
+    Some(vec![PublicUserIdentity::parse(&format!("sip:{}@{domain}", identity.user()))?, identity])
 }
 
 impl Credentials {
+    /// The SQN that was provisioned.
+    pub(crate) fn sqn(&self) -> u64 {
+        if let Self::Sim(sim) = self { sim.sqn } else { 0 }
+    }
+
     fn read(row: &Row<'_>, has_imsi: bool) -> Result<Self, String> {
         let k = match (row.key(Column::K)?, row.text(Column::Password)) {
             (Some(k), None) => k,

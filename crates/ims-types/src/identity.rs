@@ -77,9 +77,34 @@ impl PublicUserIdentity {
         let is_phone =
             || uri.params().get("user").is_some_and(|kind| kind.eq_ignore_ascii_case("phone"));
         match uri.scheme() {
+            Scheme::Tel if user.contains('!') => Self::parse(uri.as_str()),
             Scheme::Tel => Self::number(user),
             _ if is_phone() => Self::number(user).or_else(|| Self::of_sip(uri)),
             _ => Self::of_sip(uri),
+        }
+    }
+
+    /// Reads a URI, or a wildcard whose expression need not be escaped.
+    pub fn parse(text: &str) -> Option<Self> {
+        let decoded = |user| std::borrow::Cow::<[u8]>::from(percent_decode_str(user));
+        match text.split_once(':').filter(|_| text.matches('!').count() > 1) {
+            None => Self::of(
+                Uri::parse(text)
+                    .ok()
+                    .filter(|uri| uri.scheme() != Scheme::Tel || !text.contains('!'))?,
+            ),
+            Some(("tel", range)) => {
+                let start = Self::number(range.split('!').next()?)?;
+                let rest =
+                    percent_encode(&decoded(&range[range.find('!')?..]), ESCAPED).to_string();
+                Some(Self([start.as_str(), &rest.replace(';', "%3B")].concat().into()))
+                    .filter(|own| own.0.len() <= LONGEST)
+            }
+            Some(("sip", rest)) => {
+                let (user, host) = rest.rsplit_once('@')?;
+                Self::at(&decoded(user), Host::parse(host.split(';').next()?)?)
+            }
+            Some(_) => None,
         }
     }
 
@@ -124,6 +149,11 @@ impl PublicUserIdentity {
     /// Whether it is a tel URI.
     pub fn is_tel(&self) -> bool {
         self.0.starts_with("tel:")
+    }
+
+    /// Whether it has the form of a [`Wildcard`](crate::Wildcard).
+    pub fn is_wildcard(&self) -> bool {
+        self.0.split_once('!').is_some_and(|(_, rest)| rest.contains('!'))
     }
 
     /// The user part or the number, still escaped.

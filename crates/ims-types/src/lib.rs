@@ -10,6 +10,7 @@ mod registrant;
 mod rejection;
 mod secret;
 mod timestamp;
+mod wildcard;
 
 pub use charging::ChargingVector;
 pub use domain::{Domain, InvalidDomain};
@@ -20,3 +21,4 @@ pub use registrant::Registrant;
 pub use rejection::Rejection;
 pub use secret::Secret;
 pub use timestamp::Timestamp;
+pub use wildcard::Wildcard;

@@ -19,9 +19,12 @@ impl IntegrityProtected {
     /// The name of the parameter.
     pub const NAME: &str = "integrity-protected";
 
+    /// Its name in Release 5.
+    pub const FORMER_NAME: &str = "integrity-protection";
+
     /// The mark in `credentials`. One that we do not know counts as none.
     pub fn of(credentials: &AuthParams<'_>) -> Option<Self> {
-        let written = credentials.get(Self::NAME)?;
+        let written = credentials.get(Self::NAME).or_else(|| credentials.get(Self::FORMER_NAME))?;
         let all = [Self::No, Self::Yes, Self::IpAssocPending, Self::IpAssocYes];
         all.into_iter().find(|mark| written.eq_ignore_ascii_case(mark.quoted().trim_matches('"')))
     }

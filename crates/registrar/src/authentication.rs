@@ -3,16 +3,16 @@
 use std::sync::Arc;
 
 use hss::{Hss, Resynchronisation};
-use ims_types::{IntegrityProtected, Rejection, Timestamp};
+use ims_types::{IntegrityProtected, PrivateUserIdentity, Rejection, Timestamp};
 use sip_core::digest::Answer;
-use sip_core::header::AuthParams;
+use sip_core::header::{AuthParams, WWW_AUTHENTICATE};
 use sip_core::{Response, StatusCode};
 use store::Expiring;
 
 use crate::binding::Scheme;
 use crate::challenge::{Authenticated, Challenge, NonceKey};
 use crate::register::Register;
-use crate::{Binding, Options, REG_AWAIT_AUTH};
+use crate::{Binding, ContactEvent, Options};
 
 const MAX_CHALLENGES: usize = 200_000;
 
@@ -23,6 +23,18 @@ pub(crate) struct Challenges(pub(crate) Expiring<NonceKey, Challenge>);
 impl Default for Challenges {
     fn default() -> Self {
         Self(Expiring::new(MAX_CHALLENGES))
+    }
+}
+
+impl Challenges {
+    /// Voids the challenges of `private`, whose secret may have changed.
+    pub(crate) fn forget(&self, private: &PrivateUserIdentity) {
+        self.0.remove_where(|challenge| challenge.private == *private);
+    }
+
+    /// Makes the next REGISTER of `private` need a new challenge.
+    pub(crate) fn forget_answered(&self, private: &PrivateUserIdentity) {
+        self.0.remove_where(|challenge| challenge.private == *private && challenge.nonce_count > 0);
     }
 }
 
@@ -55,7 +67,7 @@ impl Authentication<'_> {
             }
             Some(challenge) => self.answer_to_digest(challenge, credentials).await,
             None if self.register.mark == Some(IntegrityProtected::Yes) => {
-                self.protected(&registered()).await
+                self.protected(&registered(), credentials).await
             }
             None => self.challenge().await,
         }
@@ -70,13 +82,14 @@ impl Authentication<'_> {
             let mut next =
                 self.fetch(Some(&challenge.resynchronisation(self.register, &auts)?)).await?;
             next.resynchronisations = challenge.resynchronisations + 1;
-            return Ok(self.send(next));
+            return self.send(next);
         }
         // §5.4.1.2.1: a response counts only inside the security association. The lack of one,
         // by which a SIM rejects our MAC, comes outside it.
         let rejects_mac =
             credentials.get("response").is_none() && self.register.call_id() == &*challenge.call_id;
         if self.register.mark != Some(IntegrityProtected::Yes) && !rejects_mac {
+            self.keep(challenge);
             return self.challenge().await;
         }
         challenge
@@ -110,7 +123,11 @@ impl Authentication<'_> {
     }
 
     /// §5.4.1.2.2: a REGISTER inside a security association, with no challenge under way.
-    async fn protected(&self, registered: &[Arc<Binding>]) -> Result<Verdict, Rejection> {
+    async fn protected(
+        &self,
+        registered: &[Arc<Binding>],
+        credentials: &AuthParams<'_>,
+    ) -> Result<Verdict, Rejection> {
         const CLAUSE: &str = "TS 24.229 §5.4.1.2.2";
         if registered.is_empty() {
             let reason = "the REGISTER is marked as protected, but its user is not registered here";
@@ -134,14 +151,22 @@ impl Authentication<'_> {
                 "a new contact needs an initial registration",
             ));
         }
-        // The mark vouches for the flow that authenticated, and for no other.
-        match registered
-            .iter()
-            .find(|binding| binding.scheme == Scheme::Aka && *binding.path == self.register.path)
-        {
+        // §5.4.1.6: the network has asked for a new authentication.
+        if registered.iter().any(|binding| binding.event == ContactEvent::Shortened) {
+            return self.challenge().await;
+        }
+        // The mark vouches for the flow that authenticated, and for no other. A refresh repeats
+        // the last nonce or has none: with any other, it answers a challenge that we have lost.
+        let nonce = Challenge::key_in(credentials);
+        let is_refresh = credentials.get("nonce").is_none()
+            || registered.iter().any(|binding| binding.nonce == nonce);
+        match registered.iter().find(|binding| {
+            is_refresh && binding.scheme == Scheme::Aka && *binding.path == self.register.path
+        }) {
             Some(binding) => Ok(Verdict::Believed(Authenticated {
                 private: binding.private.clone(),
                 scheme: Scheme::Aka,
+                nonce: binding.nonce,
                 has_answered: false,
                 info: None,
             })),
@@ -150,7 +175,7 @@ impl Authentication<'_> {
     }
 
     async fn challenge(&self) -> Result<Verdict, Rejection> {
-        Ok(self.send(self.fetch(None).await?))
+        self.send(self.fetch(None).await?)
     }
 
     async fn fetch(
@@ -160,23 +185,43 @@ impl Authentication<'_> {
         let user = &self.register.user;
         let fetched = self.hss.authenticate(user, &self.options.server, resynchronisation).await;
         let (private, vector) = fetched.map_err(|error| error.refusing(user))?;
-        Ok(Challenge::new(self.register, private, vector))
+        Ok(Challenge::new(self.register, private, vector, self.now))
     }
 
-    fn send(&self, challenge: Challenge) -> Verdict {
+    fn send(&self, challenge: Challenge) -> Result<Verdict, Rejection> {
         let (register, realm) = (self.register, &self.options.domain);
-        // §5.4.1.2.3B: the right password on a nonce that is no longer good.
-        let is_stale = register.credentials.as_ref().is_some_and(|credentials| {
-            Answer::read(credentials).is_some_and(|answer| {
-                challenge.check(&answer, register, credentials, realm).is_some()
-            })
-        });
-        let response = challenge.response(register, realm, is_stale);
+        // §5.4.1.2.3B: the right password on a nonce that is no longer good gets `stale`. That
+        // tells a guesser when they are right, so a wrong one is a refusal like any other.
+        let is_right = register
+            .credentials
+            .as_ref()
+            .filter(|_| challenge.scheme() == Scheme::Digest)
+            .and_then(|credentials| {
+                Answer::read(credentials)
+                    .map(|answer| challenge.check(&answer, register, credentials, realm).is_some())
+            });
+        let (response, private) = (
+            challenge.response(register, realm, is_right == Some(true)),
+            challenge.private.clone(),
+        );
         self.keep(challenge);
-        Verdict::Challenged(response)
+        if is_right == Some(false) {
+            let refusal = Rejection::new(
+                StatusCode::UNAUTHORIZED,
+                "TS 24.229 §5.4.1.2.3B",
+                "wrong response to a nonce that is not current",
+            );
+            let offer = response.headers.get(WWW_AUTHENTICATE).unwrap_or_default();
+            return Err(refusal
+                .because(private)
+                .telling("authentication failed")
+                .with(WWW_AUTHENTICATE, offer));
+        }
+        Ok(Verdict::Challenged(response))
     }
 
     fn keep(&self, challenge: Challenge) {
-        self.challenges.0.insert(challenge.key, challenge, self.now + REG_AWAIT_AUTH);
+        let (key, expires_at) = (challenge.key, challenge.expires_at);
+        self.challenges.0.insert(key, challenge, expires_at);
     }
 }

@@ -5,13 +5,17 @@ use serde::{Deserialize, Serialize};
 use sip_core::{DEFAULT_PORT, Params, Uri, UriBuf};
 use siphasher::sip::SipHasher13;
 
+use crate::ContactEvent;
+use crate::challenge::NonceKey;
+use crate::gruu::Series;
+
 const FLOW_PARAM: &str = "flow";
 
 /// One contact of one user, bound to an implicit registration set.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 #[non_exhaustive]
 pub struct Binding {
-    /// It stays the same over refreshes, and changes with the flow.
+    /// It stays the same over refreshes.
     pub id: BindingId,
     /// Who authenticated.
     pub private: PrivateUserIdentity,
@@ -25,23 +29,43 @@ pub struct Binding {
     pub path: Box<str>,
     /// The parameters of Contact, apart from `expires`.
     pub(crate) contact_params: Box<str>,
+    /// The display name in Contact.
+    pub display_name: Option<Box<str>>,
     /// Set if the binding is a flow of RFC 5626.
-    pub(crate) reg_id: Option<u32>,
-    pub(crate) scheme: Scheme,
-    pub(crate) call_id: Box<str>,
-    pub(crate) cseq: u32,
+    pub reg_id: Option<u32>,
+    pub(crate) series: Option<Series>,
+    /// How the user authenticated.
+    pub scheme: Scheme,
+    pub(crate) nonce: Option<NonceKey>,
+    /// The Call-ID of the last REGISTER.
+    pub call_id: Box<str>,
+    /// Its CSeq.
+    pub cseq: u32,
+    /// Its ICID.
+    pub icid: Option<Box<str>>,
+    /// The network of its P-CSCF, unless that is the home network.
+    pub visited_network: Option<Box<str>>,
+    /// What last happened to it.
+    pub event: ContactEvent,
+    /// When it was made.
+    pub registered_at: Timestamp,
+    /// When the last REGISTER came.
+    pub refreshed_at: Timestamp,
     /// When it ends.
     pub expires_at: Timestamp,
 }
 
 /// Names a binding.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, Ord, PartialEq, PartialOrd, Serialize)]
-pub struct BindingId(pub(crate) u64);
+pub struct BindingId(pub u64);
 
 /// How a user authenticated.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
-pub(crate) enum Scheme {
+#[non_exhaustive]
+pub enum Scheme {
+    /// IMS AKA.
     Aka,
+    /// SIP digest.
     Digest,
 }
 
@@ -56,22 +80,33 @@ impl Binding {
         instance(self.params())
     }
 
-    /// Whether `route` is the Service-Route of this binding, or a URI that is no binding's.
-    pub fn fits_route(&self, route: Uri<'_>) -> bool {
-        route
-            .params()
-            .get(FLOW_PARAM)
-            .is_none_or(|flow| u64::from_str_radix(flow, 16) == Ok(self.flow()))
+    /// Of `bindings`, the one whose Service-Route is `route`, else another of the same user's. A
+    /// URI that is no binding's Service-Route fits any.
+    pub fn by_route<'a>(
+        bindings: &'a [Arc<Self>],
+        route: Option<Uri<'_>>,
+    ) -> Option<&'a Arc<Self>> {
+        let Some(written) = route.and_then(|route| route.params().get(FLOW_PARAM)) else {
+            return bindings.first();
+        };
+        let (user, path) = written.split_once('-')?;
+        let is = |digits, text| u64::from_str_radix(digits, 16) == Ok(short_hash(text));
+        let of_user = || bindings.iter().filter(|binding| is(user, binding.private.as_str()));
+        of_user().find(|binding| is(path, &binding.path)).or_else(|| of_user().next())
+    }
+
+    /// Whether both are of one device. Two flows of RFC 5626 are if they have the same instance.
+    pub fn is_same_device(&self, other: &Self) -> bool {
+        let is_flow = self.reg_id.is_some() && other.reg_id.is_some();
+        self.private == other.private
+            && (self.id == other.id || is_flow && self.instance() == other.instance())
     }
 
     /// TS 24.229 §5.4.1.2.2F: it marks the originating case, and is unique to the flow.
     pub(crate) fn service_route(&self, server: Uri<'_>) -> String {
         let server = server.as_str().trim_start_matches("sip:");
-        format!("<sip:orig@{server};lr;{FLOW_PARAM}={:x}>", self.flow())
-    }
-
-    fn flow(&self) -> u64 {
-        SipHasher13::new().hash([self.private.as_str(), &self.path].join(" ").as_bytes())
+        let (user, path) = (short_hash(self.private.as_str()), short_hash(&self.path));
+        format!("<sip:orig@{server};lr;{FLOW_PARAM}={user:x}-{path:x}>")
     }
 
     pub(crate) fn user(&self) -> UserIdentities {
@@ -81,6 +116,10 @@ impl Binding {
     pub(crate) fn covers(&self, identity: &PublicUserIdentity) -> bool {
         self.profile.entry(identity).is_some()
     }
+}
+
+fn short_hash(text: &str) -> u64 {
+    SipHasher13::new().hash(text.as_bytes()) >> 24
 }
 
 pub(crate) fn instance(params: Params<'_>) -> Option<&str> {

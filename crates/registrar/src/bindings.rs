@@ -1,5 +1,6 @@
 //! All bindings: in the store by private identity, and in memory by public identity too.
 
+use std::collections::BinaryHeap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
@@ -11,6 +12,7 @@ use store::{Agenda, Record, Store, StoreError, Table};
 use tokio::sync::{Mutex, MutexGuard};
 
 use crate::Binding;
+use crate::gruu::SeriesId;
 
 const TURNS: usize = 256;
 
@@ -21,6 +23,7 @@ pub(crate) struct Bindings {
     table: Table<Stored>,
     by_private: DashMap<PrivateUserIdentity, List>,
     by_public: DashMap<PublicUserIdentity, List>,
+    by_series: DashMap<SeriesId, PrivateUserIdentity>,
     agenda: Agenda<PrivateUserIdentity>,
     turns: Box<[Mutex<()>]>,
     hasher: RandomState,
@@ -48,6 +51,7 @@ impl Bindings {
             table: Table::new(store),
             by_private: DashMap::new(),
             by_public: DashMap::new(),
+            by_series: DashMap::new(),
             agenda: Agenda::default(),
             turns: (0..TURNS).map(|_| Mutex::default()).collect(),
             hasher: RandomState::new(),
@@ -77,6 +81,38 @@ impl Bindings {
         live(self.by_public.get(public).map(|list| list.clone()), now)
     }
 
+    pub(crate) fn of_series(
+        &self,
+        id: SeriesId,
+        now: Timestamp,
+    ) -> impl Iterator<Item = Arc<Binding>> + use<> {
+        let list = self
+            .by_series
+            .get(&id)
+            .and_then(|private| self.by_private.get(&*private).map(|list| list.clone()));
+        live(list, now).filter(move |binding| binding.series.is_some_and(|series| series.id == id))
+    }
+
+    /// The first `limit` registered users that follow `after`, in order.
+    pub(crate) fn following(
+        &self,
+        after: Option<&PrivateUserIdentity>,
+        limit: usize,
+        now: Timestamp,
+    ) -> Vec<PrivateUserIdentity> {
+        let mut first = BinaryHeap::new();
+        for entry in self.by_private.iter().filter(|entry| Some(entry.key()) > after) {
+            let has_place = first.len() < limit || Some(entry.key()) < first.peek();
+            if has_place && entry.iter().any(|binding| binding.expires_at > now) {
+                first.push(entry.key().clone());
+                if first.len() > limit {
+                    first.pop();
+                }
+            }
+        }
+        first.into_sorted_vec()
+    }
+
     pub(crate) fn users(&self) -> Vec<PrivateUserIdentity> {
         self.by_private.iter().map(|entry| entry.key().clone()).collect()
     }
@@ -87,7 +123,7 @@ impl Bindings {
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        self.by_private.len() + self.by_public.len() + self.agenda.count()
+        self.by_private.len() + self.by_public.len() + self.by_series.len() + self.agenda.count()
     }
 
     pub(crate) async fn turn<'a>(&'a self, private: &'a PrivateUserIdentity) -> Turn<'a> {
@@ -109,6 +145,16 @@ impl Bindings {
                 drop(list);
                 self.by_public.remove_if(&identity, |_, list| list.is_empty());
             }
+        }
+        let series = |list: &[Arc<Binding>]| -> SmallVec<[_; 2]> {
+            list.iter().filter_map(|binding| Some(binding.series?.id)).collect()
+        };
+        let kept = series(&new);
+        for id in series(old).iter().filter(|id| !kept.contains(id)) {
+            self.by_series.remove(id);
+        }
+        for id in kept {
+            self.by_series.insert(id, private.clone());
         }
         let soonest = |list: &[Arc<Binding>]| list.iter().map(|binding| binding.expires_at).min();
         self.agenda.reschedule(private, soonest(old), soonest(&new));

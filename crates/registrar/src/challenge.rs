@@ -5,7 +5,7 @@ use std::time::Duration;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use hss::{Resynchronisation, Vector};
-use ims_types::{Domain, PrivateUserIdentity, PublicUserIdentity, Rejection};
+use ims_types::{Domain, PrivateUserIdentity, PublicUserIdentity, Rejection, Timestamp};
 use sip_core::digest::Answer;
 use sip_core::header::{AuthParams, REQUIRE, WWW_AUTHENTICATE};
 use sip_core::{Response, StatusCode};
@@ -30,12 +30,15 @@ pub(crate) struct Challenge {
     pub(crate) nonce_count: u32,
     /// How many challenges in a row the SIM has refused before this one.
     pub(crate) resynchronisations: u8,
+    pub(crate) expires_at: Timestamp,
 }
 
 /// A user who has proved who they are.
 pub(crate) struct Authenticated {
     pub(crate) private: PrivateUserIdentity,
     pub(crate) scheme: Scheme,
+    /// The AKA challenge that the user last answered.
+    pub(crate) nonce: Option<NonceKey>,
     /// False if the security association vouches for the user, and no challenge was answered.
     pub(crate) has_answered: bool,
     pub(crate) info: Option<String>,
@@ -46,10 +49,20 @@ impl Challenge {
         register: &Register<'_>,
         private: PrivateUserIdentity,
         vector: Vector,
+        now: Timestamp,
     ) -> Self {
         let key = if let Vector::Aka(vector) = &vector { vector.rand } else { rand::random() };
         let (public, call_id) = (register.user.public.clone(), register.call_id().into());
-        Self { key, private, public, call_id, vector, nonce_count: 0, resynchronisations: 0 }
+        Self {
+            key,
+            private,
+            public,
+            call_id,
+            vector,
+            nonce_count: 0,
+            resynchronisations: 0,
+            expires_at: now + REG_AWAIT_AUTH,
+        }
     }
 
     /// The key of the challenge that `credentials` refer to.
@@ -88,7 +101,7 @@ impl Challenge {
             WWW_AUTHENTICATE,
             format_args!("Digest realm=\"{realm}\", nonce=\"{nonce}\", algorithm={algorithm}, qop=\"auth,auth-int\"{tail}"),
         );
-        if register.has_outbound_path && register.additions().any(|offer| offer.reg_id.is_some()) {
+        if register.has_outbound_path {
             response.headers.append(REQUIRE, "outbound");
         }
         response
@@ -128,6 +141,7 @@ impl Challenge {
         Ok(Authenticated {
             private: self.private.clone(),
             scheme: self.scheme(),
+            nonce: (self.scheme() == Scheme::Aka).then_some(self.key),
             has_answered: true,
             info,
         })

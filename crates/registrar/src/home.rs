@@ -1,28 +1,32 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use hss::{Hss, HssError, ServerName};
-use ims_types::header::P_ASSOCIATED_URI;
+use hss::{Hss, ServerName};
 use ims_types::{
     Domain, PrivateUserIdentity, PublicUserIdentity, Rejection, Timestamp, UserIdentities,
 };
-use sip_core::header::{AUTHENTICATION_INFO, CONTACT, EXPIRES, PATH, REQUIRE, SERVICE_ROUTE};
-use sip_core::{Request, Response, StatusCode};
+use parking_lot::Mutex;
+use sip_core::{Request, Response, StatusCode, Uri};
 use store::{Store, StoreError};
+use uuid::Uuid;
 
 use crate::authentication::{Authentication, Challenges, Verdict};
 use crate::bindings::{Bindings, List, Turn};
 use crate::challenge::Authenticated;
+use crate::gruu::Mint;
 use crate::register::{Register, Wish};
 use crate::update::{Outcome, Update};
-use crate::{Binding, Registrar};
+use crate::{Binding, Change, GruuTarget, Gruus, Order, Registrar};
 
 /// The registrar of one home domain, on an HSS and a store.
 pub struct HomeRegistrar {
-    options: Options,
-    hss: Arc<dyn Hss>,
-    challenges: Challenges,
-    bindings: Bindings,
+    pub(crate) options: Options,
+    pub(crate) hss: Arc<dyn Hss>,
+    pub(crate) challenges: Challenges,
+    pub(crate) bindings: Bindings,
+    pub(crate) mint: Mint,
+    /// What the start changed, until someone can be told.
+    untold: Mutex<Vec<Change>>,
 }
 
 /// The settings of a [`HomeRegistrar`].
@@ -37,6 +41,8 @@ pub struct Options {
     pub min_expires: u32,
     /// A longer one is cut to this.
     pub max_expires: u32,
+    /// Hides IMEIs in public GRUUs. Without it, one is drawn and stored.
+    pub gruu_namespace: Option<Uuid>,
 }
 
 impl Options {
@@ -47,7 +53,13 @@ impl Options {
 
     /// The defaults.
     pub fn new(domain: Domain, server: ServerName) -> Self {
-        Self { domain, server, min_expires: Self::MIN_EXPIRES, max_expires: Self::MAX_EXPIRES }
+        Self {
+            domain,
+            server,
+            min_expires: Self::MIN_EXPIRES,
+            max_expires: Self::MAX_EXPIRES,
+            gruu_namespace: None,
+        }
     }
 }
 
@@ -58,36 +70,29 @@ impl HomeRegistrar {
         hss: Arc<dyn Hss>,
         store: &Arc<dyn Store>,
     ) -> Result<Self, StoreError> {
+        let drawn = uuid::Builder::from_random_bytes(
+            *store::secret_key(store, "gruu namespace").await?.expose(),
+        )
+        .into_uuid();
+        let mint = Mint::new(
+            &store::secret_key(store, "gruu").await?,
+            options.gruu_namespace.unwrap_or(drawn),
+            options.domain.clone(),
+        );
+        let bindings = Bindings::load(store).await?;
         let registrar = Self {
             options,
             hss,
             challenges: Challenges::default(),
-            bindings: Bindings::load(store).await?,
+            bindings,
+            mint,
+            untold: Mutex::default(),
         };
         for private in registrar.bindings.users() {
-            registrar.renew_profiles(&private).await?;
+            let change = registrar.renew_profiles(&private).await?;
+            registrar.untold.lock().extend(Some(change).filter(|change| !change.is_empty()));
         }
         Ok(registrar)
-    }
-
-    async fn renew_profiles(&self, private: &PrivateUserIdentity) -> Result<(), StoreError> {
-        let turn = self.bindings.turn(private).await;
-        let (mut renewed, mut has_changed) = (List::new(), false);
-        for binding in &turn.current {
-            match self.hss.assign(&binding.user(), &self.options.server).await {
-                Ok(profile) => {
-                    has_changed |= profile != binding.profile;
-                    renewed.push(Arc::new(Binding { profile, ..Binding::clone(binding) }));
-                }
-                Err(HssError::Unavailable(_)) => renewed.push(binding.clone()),
-                Err(_) => has_changed = true,
-            }
-        }
-        if has_changed {
-            return turn.commit(&renewed).await;
-        }
-        turn.commit_in_memory(&renewed);
-        Ok(())
     }
 
     async fn update(
@@ -100,7 +105,7 @@ impl HomeRegistrar {
         let update = Update { register, user, options: &self.options, now };
         update.check(&turn.current)?;
         if matches!(register.wish, Wish::Query) {
-            return Ok(Outcome::default());
+            return Ok(Outcome::new(&user.private));
         }
         let mut profile = None;
         if register.additions().next().is_some() {
@@ -110,65 +115,42 @@ impl HomeRegistrar {
             profile = Some(assigned.map_err(|error| error.refusing(&identities))?);
         }
         let outcome = update.apply(&turn.current, profile.as_ref())?;
-        turn.commit(&outcome.bindings).await?;
-        self.release_if_last(&turn, &outcome.bindings).await;
+        self.commit(&turn, &outcome.bindings, &outcome.change).await?;
         Ok(outcome)
     }
 
-    async fn release_if_last(&self, turn: &Turn<'_>, remaining: &List) {
-        if let (Some(last), true) = (turn.current.first(), remaining.is_empty())
+    /// Stores a user's new bindings, tells the HSS if none is left, and logs the change.
+    pub(crate) async fn commit(
+        &self,
+        turn: &Turn<'_>,
+        bindings: &List,
+        change: &Change,
+    ) -> Result<(), StoreError> {
+        turn.commit(bindings).await?;
+        let user = &change.private;
+        if let (Some(last), true) = (turn.current.first(), bindings.is_empty())
             && let Err(error) = self.hss.release(&last.user(), &self.options.server).await
         {
-            tracing::debug!(user = %last.private, %error, "the HSS did not take the de-registration");
+            tracing::debug!(%user, %error, "the HSS did not take the de-registration");
         }
-    }
-
-    /// TS 24.229 §5.4.1.2.2F.
-    fn accept(
-        &self,
-        register: &Register<'_>,
-        user: Authenticated,
-        outcome: &Outcome,
-        now: Timestamp,
-    ) -> Response {
-        let mut response = Response::to(register.request, StatusCode::OK);
-        let headers = &mut response.headers;
-        let mut listed: List = self.bindings.of_public(&register.user.public, now).collect();
-        // The P-CSCF looks for its UE's contact, and a sharer behind another NAT can have the same.
-        listed.sort_by_key(|binding| !outcome.bound.iter().any(|bound| bound.id == binding.id));
-        let removed = outcome.removed.iter().map(|binding| (binding, 0));
-        for (binding, expires) in removed
-            .chain(listed.iter().map(|binding| (binding, binding.expires_at.seconds_left(now))))
-        {
-            headers.append(
-                CONTACT,
-                format_args!("<{}>{};expires={expires}", binding.contact, binding.params()),
-            );
+        for ended in change.ended.iter().filter(|ended| ended.survivor.is_none()) {
+            tracing::info!(%user, contact = %ended.binding.contact, event = %ended.event.as_str(), "de-registered");
         }
-        headers.set_lines(PATH, register.request.headers.lines(PATH));
-        if let Some(binding) = outcome.bound.first() {
-            headers.append(SERVICE_ROUTE, binding.service_route(self.options.server.as_uri()));
-            headers.append(EXPIRES, binding.expires_at.seconds_left(now));
-            if binding.reg_id.is_some() {
-                headers.append(REQUIRE, "outbound");
-            }
-        } else if !outcome.removed.is_empty() {
-            headers.append(EXPIRES, 0);
+        for binding in &change.renewed {
+            let expires = binding.expires_at.seconds_left(binding.refreshed_at);
+            tracing::info!(%user, contact = %binding.contact, expires, "{}", binding.event.as_str());
         }
-        if let Some(binding) =
-            listed.iter().chain(&outcome.removed).find(|binding| binding.private == user.private)
-        {
-            let identities: Vec<_> = binding.profile.unbarred().map(ToString::to_string).collect();
-            headers.append(P_ASSOCIATED_URI, identities.join(", "));
-        }
-        headers.set_lines(AUTHENTICATION_INFO, user.info);
-        response
+        Ok(())
     }
 }
 
 #[async_trait]
 impl Registrar for HomeRegistrar {
-    async fn register(&self, request: &Request, now: Timestamp) -> Result<Response, Rejection> {
+    async fn register(
+        &self,
+        request: &Request,
+        now: Timestamp,
+    ) -> Result<(Response, Option<Change>), Rejection> {
         let register = &Register::read(request, &self.options.domain)?;
         let authentication = Authentication {
             challenges: &self.challenges,
@@ -187,17 +169,13 @@ impl Registrar for HomeRegistrar {
         };
         let user = match authentication.decide(registered).await? {
             Verdict::Believed(user) => user,
-            Verdict::Challenged(response) => return Ok(response),
+            Verdict::Challenged(response) => return Ok((response, None)),
         };
         let outcome = self.update(register, &user, now).await?;
-        for binding in &outcome.bound {
-            let expires = binding.expires_at.seconds_left(now);
-            tracing::info!(user = %binding.private, contact = %binding.contact, expires, "registered");
-        }
-        for binding in &outcome.removed {
-            tracing::info!(user = %binding.private, contact = %binding.contact, "de-registered");
-        }
-        Ok(self.accept(register, user, &outcome, now))
+        Ok((
+            self.accept(register, user, &outcome, now),
+            Some(outcome.change).filter(|change| !change.is_empty()),
+        ))
     }
 
     async fn lookup(
@@ -208,23 +186,80 @@ impl Registrar for HomeRegistrar {
         Ok(self.bindings.of_public(identity, now).collect())
     }
 
-    async fn expire(&self, now: Timestamp) {
-        self.challenges.0.sweep(now, drop);
-        while let Some(private) = self.bindings.pop_due(now) {
-            let turn = self.bindings.turn(&private).await;
-            let (live, expired): (List, List) =
-                turn.current.iter().cloned().partition(|binding| binding.expires_at > now);
-            // A record that stays behind holds only what has expired, and goes at the next start.
-            if let Err(error) = turn.commit(&live).await {
-                tracing::warn!(user = %private, %error, "an expired registration stays in the store");
-                turn.commit_in_memory(&live);
-            }
-            self.release_if_last(&turn, &live).await;
-            for binding in expired {
-                tracing::info!(user = %private, contact = %binding.contact, "registration expired");
-            }
-            tokio::task::coop::consume_budget().await;
+    async fn bindings_of(
+        &self,
+        private: &PrivateUserIdentity,
+        now: Timestamp,
+    ) -> Result<Vec<Arc<Binding>>, Rejection> {
+        Ok(self.bindings.of_private(private, now).collect())
+    }
+
+    async fn page(
+        &self,
+        after: Option<&PrivateUserIdentity>,
+        limit: usize,
+        now: Timestamp,
+    ) -> Result<Vec<Arc<Binding>>, Rejection> {
+        let users = self.bindings.following(after, limit, now);
+        Ok(users.iter().flat_map(|private| self.bindings.of_private(private, now)).collect())
+    }
+
+    fn gruus(&self, binding: &Binding, identity: &PublicUserIdentity) -> Option<Gruus> {
+        self.mint.gruus(binding, identity)
+    }
+
+    async fn resolve(&self, gruu: Uri<'_>, now: Timestamp) -> Result<GruuTarget, Rejection> {
+        let invalid = || {
+            Rejection::new(
+                StatusCode::NOT_FOUND,
+                "RFC 5627 §6.1",
+                "the GRUU is not valid, or no longer",
+            )
+        };
+        let device = gruu.params().get("gr").ok_or_else(invalid)?;
+        if !device.is_empty() {
+            let identity = PublicUserIdentity::of_sip(gruu).ok_or_else(invalid)?;
+            let is_it = |binding: &Arc<Binding>| {
+                binding.profile.allows(&identity) && self.mint.is_device(device, binding)
+            };
+            return Ok(GruuTarget {
+                bindings: self.bindings.of_public(&identity, now).filter(is_it).collect(),
+                identity,
+            });
         }
+        let (series, is_its_identity) = self.mint.open(gruu).ok_or_else(invalid)?;
+        let bindings: Vec<_> = self.bindings.of_series(series, now).collect();
+        let mut identities = bindings
+            .iter()
+            .flat_map(|binding| binding.profile.distinct())
+            .map(|entry| &entry.identity);
+        let identity =
+            identities.find(|identity| is_its_identity(identity)).ok_or_else(invalid)?.clone();
+        drop(identities);
+        Ok(GruuTarget { identity, bindings })
+    }
+
+    async fn order(
+        &self,
+        order: Order,
+        private: &PrivateUserIdentity,
+        only: Option<&PublicUserIdentity>,
+        now: Timestamp,
+    ) -> Result<Change, Rejection> {
+        Ok(self.carry_out(order, private, only, now).await?)
+    }
+
+    async fn subscriber_changed(&self, private: &PrivateUserIdentity) -> Result<Change, Rejection> {
+        self.challenges.forget(private);
+        Ok(self.renew_profiles(private).await?)
+    }
+
+    async fn next_due(&self, now: Timestamp) -> Option<Change> {
+        if let Some(change) = self.untold.lock().pop() {
+            return Some(change);
+        }
+        self.challenges.0.sweep(now, drop);
+        Some(self.expire_user(&self.bindings.pop_due(now)?, now).await)
     }
 
     fn footprint(&self) -> usize {

@@ -1,29 +1,40 @@
 //! The registrar of an S-CSCF (TS 24.229 §5.4.1): it authenticates users and keeps their bindings.
 
+mod acceptance;
 mod authentication;
 mod binding;
 mod bindings;
 mod challenge;
+mod change;
+mod gruu;
 mod home;
+mod network;
 mod register;
 mod update;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ims_types::{PublicUserIdentity, Rejection, Timestamp};
-use sip_core::{Request, Response};
+use ims_types::{PrivateUserIdentity, PublicUserIdentity, Rejection, Timestamp};
+use sip_core::{Request, Response, Uri};
 
-pub use self::binding::{Binding, BindingId};
+pub use self::binding::{Binding, BindingId, Scheme};
 pub use self::challenge::REG_AWAIT_AUTH;
+pub use self::change::{Change, ContactEvent, Ended};
+pub use self::gruu::{GruuTarget, Gruus};
 pub use self::home::{HomeRegistrar, Options};
+pub use self::network::Order;
 
-/// What the S-CSCF asks of its registrar.
+/// What the S-CSCF asks of its registrar. A [`Change`] is in the store before it is returned, and
+/// a refusal changes nothing.
 #[async_trait]
 pub trait Registrar: Send + Sync {
-    /// Answers a REGISTER that came from inside the trust domain with a challenge or a 200. A
-    /// change is in the store before this returns, and a refusal changes nothing.
-    async fn register(&self, request: &Request, now: Timestamp) -> Result<Response, Rejection>;
+    /// Answers a REGISTER that came from inside the trust domain with a challenge or a 200.
+    async fn register(
+        &self,
+        request: &Request,
+        now: Timestamp,
+    ) -> Result<(Response, Option<Change>), Rejection>;
 
     /// The bindings whose implicit set holds `identity`, even if it is barred there.
     async fn lookup(
@@ -32,8 +43,41 @@ pub trait Registrar: Send + Sync {
         now: Timestamp,
     ) -> Result<Vec<Arc<Binding>>, Rejection>;
 
-    /// Ends the bindings and challenges that have run out.
-    async fn expire(&self, now: Timestamp);
+    /// The bindings of one private identity.
+    async fn bindings_of(
+        &self,
+        private: &PrivateUserIdentity,
+        now: Timestamp,
+    ) -> Result<Vec<Arc<Binding>>, Rejection>;
+
+    /// The bindings of the first `limit` private identities that follow `after`, in their order.
+    async fn page(
+        &self,
+        after: Option<&PrivateUserIdentity>,
+        limit: usize,
+        now: Timestamp,
+    ) -> Result<Vec<Arc<Binding>>, Rejection>;
+
+    /// The GRUUs of `identity` at the device of `binding`, if that has an instance.
+    fn gruus(&self, binding: &Binding, identity: &PublicUserIdentity) -> Option<Gruus>;
+
+    /// Where a GRUU of the home domain leads.
+    async fn resolve(&self, gruu: Uri<'_>, now: Timestamp) -> Result<GruuTarget, Rejection>;
+
+    /// Carries out `order` on the bindings of `private`, or on those whose set holds `only`.
+    async fn order(
+        &self,
+        order: Order,
+        private: &PrivateUserIdentity,
+        only: Option<&PublicUserIdentity>,
+        now: Timestamp,
+    ) -> Result<Change, Rejection>;
+
+    /// Follows a change or the removal of a subscriber in the HSS.
+    async fn subscriber_changed(&self, private: &PrivateUserIdentity) -> Result<Change, Rejection>;
+
+    /// Ends what has run out, for one user at a time, until it returns `None`.
+    async fn next_due(&self, now: Timestamp) -> Option<Change>;
 
     /// How many entries it holds in memory. With nobody registered or challenged it is zero.
     fn footprint(&self) -> usize;

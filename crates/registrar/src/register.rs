@@ -1,8 +1,11 @@
 //! What a REGISTER asks for.
 
-use ims_types::{Domain, IntegrityProtected, Registrant, Rejection, UserIdentities};
+use ims_types::header::{P_VISITED_NETWORK, P_VISITED_NETWORK_ID};
+use ims_types::{
+    ChargingVector, Domain, IntegrityProtected, Registrant, Rejection, UserIdentities,
+};
 use sip_core::header::{
-    AuthParams, CONTACT, NameAddr, PATH, REQUIRE, SUPPORTED, UNSUPPORTED, delta_seconds,
+    AuthParams, CONTACT, Headers, NameAddr, PATH, REQUIRE, SUPPORTED, UNSUPPORTED, delta_seconds,
 };
 use sip_core::{ParseError, Request, Scheme, StatusCode};
 
@@ -12,9 +15,11 @@ use crate::binding;
 const DEFAULT_EXPIRES: u32 = 3600;
 /// The most text that one binding keeps from each of Contact, Path and Call-ID.
 const LONGEST_VALUE: usize = 2048;
+/// The most that it keeps of the ICID and of the visited network's name.
+const LONGEST_NAME: usize = 256;
 pub(crate) const MAX_BINDINGS: usize = 16;
 /// `sec-agree` is the P-CSCF's to meet, but not every P-CSCF removes it.
-const EXTENSIONS: [&str; 4] = ["path", "outbound", "pref", "sec-agree"];
+const EXTENSIONS: [&str; 5] = ["path", "outbound", "gruu", "pref", "sec-agree"];
 
 pub(crate) struct Register<'a> {
     pub(crate) request: &'a Request,
@@ -22,6 +27,9 @@ pub(crate) struct Register<'a> {
     pub(crate) credentials: Option<AuthParams<'a>>,
     pub(crate) mark: Option<IntegrityProtected>,
     pub(crate) cseq: u32,
+    pub(crate) icid: Option<&'a str>,
+    /// The network of the P-CSCF, unless that is the home network.
+    pub(crate) visited_network: Option<&'a str>,
     pub(crate) path: String,
     /// Whether the first hop keeps flows (RFC 5626 §5.1).
     pub(crate) has_outbound_path: bool,
@@ -73,6 +81,10 @@ impl<'a> Register<'a> {
             mark: credentials.as_ref().and_then(IntegrityProtected::of),
             credentials,
             cseq: headers.cseq()?.number,
+            icid: ChargingVector::of(headers)
+                .map(|vector| vector.icid)
+                .filter(|icid| icid.len() <= LONGEST_NAME),
+            visited_network: visited_network(headers, domain),
             path,
             has_outbound_path,
             wish: Wish::read(request, has_outbound_path)?,
@@ -148,6 +160,14 @@ impl<'a> Offer<'a> {
             reg_id: reg_id.transpose()?,
         })
     }
+}
+
+fn visited_network<'a>(headers: &'a Headers, home: &Domain) -> Option<&'a str> {
+    let written =
+        headers.values(P_VISITED_NETWORK_ID).chain(headers.values(P_VISITED_NETWORK)).next()?;
+    let name = written.split(';').next()?.trim_matches(['"', ' ']);
+    (!name.eq_ignore_ascii_case(home.as_str()))
+        .then(|| &name[..name.floor_char_boundary(LONGEST_NAME)])
 }
 
 fn bad(reason: &'static str) -> Rejection {

@@ -3,15 +3,16 @@
 
 use std::sync::Arc;
 
-use ims_types::{Profile, Rejection, Timestamp};
+use ims_types::{PrivateUserIdentity, Profile, PublicUserIdentity, Rejection, Timestamp};
 use sip_core::StatusCode;
 use sip_core::header::MIN_EXPIRES;
 
 use crate::binding::{self, Scheme};
 use crate::bindings::List;
 use crate::challenge::Authenticated;
+use crate::gruu::{Series, SeriesId};
 use crate::register::{MAX_BINDINGS, Offer, Register, Wish};
-use crate::{Binding, BindingId, Options};
+use crate::{Binding, BindingId, Change, ContactEvent, Options};
 
 pub(crate) struct Update<'a> {
     pub(crate) register: &'a Register<'a>,
@@ -20,14 +21,18 @@ pub(crate) struct Update<'a> {
     pub(crate) now: Timestamp,
 }
 
-#[derive(Default)]
 pub(crate) struct Outcome {
     /// All that the user has afterwards.
     pub(crate) bindings: List,
-    /// Those that this REGISTER made or refreshed.
-    pub(crate) bound: List,
-    /// Those that it asked to remove.
+    pub(crate) change: Change,
+    /// Those that the REGISTER asked to remove.
     pub(crate) removed: List,
+}
+
+impl Outcome {
+    pub(crate) fn new(private: &PrivateUserIdentity) -> Self {
+        Self { bindings: List::new(), change: Change::new(private), removed: List::new() }
+    }
 }
 
 impl Update<'_> {
@@ -53,6 +58,20 @@ impl Update<'_> {
                 reason,
             )
             .with(MIN_EXPIRES, options.min_expires));
+        }
+        let is_own_address = |contact: sip_core::Uri<'_>| {
+            let is_gruu = options.domain.is_host_of(contact) && contact.params().contains("gr");
+            is_gruu || PublicUserIdentity::of_sip(contact).as_ref() == Some(&register.user.public)
+        };
+        if register
+            .additions()
+            .any(|offer| offer.instance.is_some() && is_own_address(offer.contact.uri))
+        {
+            return Err(Rejection::new(
+                StatusCode::FORBIDDEN,
+                "RFC 5627 §5.1",
+                "the contact is the user's own identity or a GRUU",
+            ));
         }
         let ours = || {
             current
@@ -90,24 +109,29 @@ impl Update<'_> {
         current: &[Arc<Binding>],
         profile: Option<&Arc<Profile>>,
     ) -> Result<Outcome, Rejection> {
-        let mut outcome = Outcome::default();
-        let live = || current.iter().filter(|binding| self.is_live(binding));
+        let mut outcome = Outcome::new(&self.user.private);
+        let change = &mut outcome.change;
         for (offer, profile) in self.register.additions().zip(profile.into_iter().cycle()) {
-            if !outcome.bound.iter().any(|binding| self.names(offer, binding)) {
-                let former = live().find(|binding| self.names(offer, binding));
-                outcome.bound.push(Arc::new(self.bind(offer, former, profile)));
+            if !change.renewed.iter().any(|binding| self.names(offer, binding)) {
+                change.renewed.push(Arc::new(self.bind(offer, current, profile)));
             }
         }
-        for binding in live() {
-            if self.register.additions().any(|offer| self.names(offer, binding)) {
+        for binding in current {
+            let is_replaced = |offer| self.names(offer, binding) || self.ousts(offer, binding);
+            if !self.is_live(binding) {
+                change.end(binding, ContactEvent::Expired);
+            } else if change.renewed.iter().any(|renewed| renewed.id == binding.id) {
                 continue;
             } else if self.removes(binding) {
+                change.end(binding, ContactEvent::Unregistered);
                 outcome.removed.push(binding.clone());
-            } else if !self.register.additions().any(|offer| self.ousts(offer, binding)) {
+            } else if self.register.additions().any(is_replaced) {
+                change.end(binding, ContactEvent::Unregistered);
+            } else {
                 outcome.bindings.push(binding.clone());
             }
         }
-        outcome.bindings.extend(outcome.bound.iter().cloned());
+        outcome.bindings.extend(change.renewed.iter().cloned());
         if outcome.bindings.len() > MAX_BINDINGS {
             return Err(Rejection::new(
                 StatusCode::FORBIDDEN,
@@ -118,17 +142,29 @@ impl Update<'_> {
         Ok(outcome)
     }
 
-    fn bind(
-        &self,
-        offer: &Offer<'_>,
-        former: Option<&Arc<Binding>>,
-        profile: &Arc<Profile>,
-    ) -> Binding {
-        let register = self.register;
+    fn bind(&self, offer: &Offer<'_>, current: &[Arc<Binding>], profile: &Arc<Profile>) -> Binding {
+        let Self { register, now, .. } = *self;
+        let live = || current.iter().filter(|binding| self.is_live(binding));
+        let former = live().find(|binding| self.names(offer, binding));
+        // Step 6d: a flow of RFC 5626 that comes by another Path is a new one.
         let refreshed = former.filter(|former| {
-            *former.path == register.path
-                && former.contact.as_uri().is_equivalent(offer.contact.uri)
+            former.contact.as_uri().is_equivalent(offer.contact.uri)
+                && (offer.reg_id.is_none() || *former.path == register.path)
         });
+        // RFC 5627 §5.1: temporary GRUUs live on until the same contact comes with another Call-ID.
+        let has_restarted =
+            |known: &Binding| known.reg_id == offer.reg_id && *known.call_id != *register.call_id();
+        let of_device = || {
+            live().filter(|known| {
+                known.covers(&register.user.public) && known.instance() == offer.instance
+            })
+        };
+        let series =
+            of_device().filter_map(|known| known.series).max_by_key(|series| series.serial);
+        let series = match series.filter(|_| !of_device().any(|known| has_restarted(known))) {
+            Some(series) => Series { serial: series.serial.wrapping_add(1), ..series },
+            None => Series { id: SeriesId(rand::random()), first_cseq: register.cseq, serial: 0 },
+        };
         Binding {
             id: refreshed.map_or_else(|| BindingId(rand::random()), |former| former.id),
             private: self.user.private.clone(),
@@ -142,11 +178,23 @@ impl Update<'_> {
                 .without(&["expires", "pub-gruu", "temp-gruu"])
                 .to_string()
                 .into(),
+            display_name: offer.contact.display_name().map(Into::into),
             reg_id: offer.reg_id,
+            series: offer.instance.map(|_| series),
             scheme: self.user.scheme,
+            nonce: self.user.nonce,
             call_id: register.call_id().into(),
             cseq: register.cseq,
-            expires_at: self.now.after_seconds(offer.expires.min(self.options.max_expires)),
+            icid: register.icid.map(Into::into),
+            visited_network: register.visited_network.map(Into::into),
+            event: if refreshed.is_some() {
+                ContactEvent::Refreshed
+            } else {
+                ContactEvent::Registered
+            },
+            registered_at: refreshed.map_or(now, |former| former.registered_at),
+            refreshed_at: now,
+            expires_at: now.after_seconds(offer.expires.min(self.options.max_expires)),
         }
     }
 

@@ -20,6 +20,7 @@
 //! # Ok::<(), sip_core::ParseError>(())
 //! ```
 
+mod dialog;
 pub mod digest;
 mod error;
 pub mod header;
@@ -36,6 +37,7 @@ pub mod transaction;
 mod transport;
 mod uri;
 
+pub use dialog::Dialog;
 pub use error::ParseError;
 pub use host::Host;
 pub use message::{

@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use memchr::memmem;
 
+use crate::ParseError;
 use crate::header::{CONTENT_TYPE, Headers};
 use crate::message::HeadEnd;
-use crate::{Params, ParseError};
 
 /// One part of a body. It can itself be multipart.
 #[derive(Clone, Debug)]
@@ -20,11 +20,11 @@ pub struct Part {
 /// The parts of `body`, or `None` if Content-Type in `headers` is not `multipart/*`.
 pub fn parts(headers: &Headers, body: &Bytes) -> Result<Option<Vec<Part>>, ParseError> {
     const PREFIX: &str = "multipart/";
-    let content_type = headers.get(CONTENT_TYPE).unwrap_or_default();
+    let (content_type, params) = headers.word(CONTENT_TYPE).unwrap_or_default();
     if !content_type.get(..PREFIX.len()).is_some_and(|start| start.eq_ignore_ascii_case(PREFIX)) {
         return Ok(None);
     }
-    let params = Params::new(content_type.find(';').map_or("", |at| &content_type[at..]));
+
     let boundary = params.text("boundary").filter(|boundary| !boundary.is_empty());
     let delimiter = format!("--{}", boundary.ok_or(ParseError::Invalid(CONTENT_TYPE))?);
 

@@ -80,6 +80,9 @@ pub trait Transport: Send + Sync {
 
     /// Makes sure that a reliable flow has a connection.
     async fn connect(&self, flow: Flow) -> io::Result<()>;
+
+    /// Waits until a reliable flow has no connection.
+    async fn closed(&self, flow: Flow);
 }
 
 /// The way in: what a [`Transport`] hands each message to.

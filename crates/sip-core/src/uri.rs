@@ -197,7 +197,10 @@ impl Layout {
                 params
             }
             Scheme::Tel => {
-                let (params, number) = NUMBER.take(rest).ok()?;
+                // Between two `!` a range of numbers has a regular expression (TS 23.003 §13.4A).
+                let (number, params) = split_before(rest, ';');
+                let fixed = number.split('!').next().filter(|fixed| !fixed.is_empty())?;
+                NUMBER.covers(fixed).then_some(())?;
                 layout.user = part(number);
                 params
             }

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use sip_core::{Flow, Frame, Receiver, StreamDecoder};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, SetOnce};
 use tokio::time::{Instant, sleep_until, timeout};
 
 /// How long one message may take to arrive: as long as its transaction would wait.
@@ -29,6 +29,8 @@ pub(crate) struct Connection {
     stream: TcpStream,
     backlog: Mutex<Backlog>,
     has_backlog: Notify,
+    /// Set when nothing more will be read.
+    pub(crate) ended: SetOnce<()>,
 }
 
 #[derive(Default)]
@@ -42,7 +44,13 @@ impl Connection {
         // Both only tune a connection that works without them.
         let _ = stream.set_nodelay(true);
         let _ = SockRef::from(&stream).set_tcp_keepalive(&KEEP_ALIVE);
-        Self { flow, stream, backlog: Mutex::default(), has_backlog: Notify::new() }
+        Self {
+            flow,
+            stream,
+            backlog: Mutex::default(),
+            has_backlog: Notify::new(),
+            ended: SetOnce::new(),
+        }
     }
 
     /// Writes at once what the socket takes, and leaves the rest to [`Self::serve`].
@@ -69,6 +77,7 @@ impl Connection {
     pub(crate) async fn serve(&self, receiver: Weak<dyn Receiver>) -> io::Result<()> {
         let outcome = self.converse(&receiver).await;
         self.backlog.lock().is_closed = true;
+        let _ = self.ended.set(());
         let _ = timeout(LINGER, self.close()).await;
         outcome
     }
@@ -87,10 +96,10 @@ impl Connection {
                     }
                     let receiver = receiver.upgrade().ok_or(ErrorKind::BrokenPipe)?;
                     let has_progressed = self.deliver(&mut decoder, &*receiver)?;
-                    if !decoder.is_mid_message() {
-                        deadline = Instant::now() + IDLE_TIMEOUT;
-                    } else if has_progressed || !was_mid_message {
+                    if decoder.is_mid_message() && (has_progressed || !was_mid_message) {
                         deadline = Instant::now() + MESSAGE_TIMEOUT;
+                    } else if has_progressed {
+                        deadline = Instant::now() + IDLE_TIMEOUT;
                     }
                 }
                 writable = self.stream.writable(), if is_behind => writable.and_then(|()| self.flush())?,
@@ -107,13 +116,17 @@ impl Connection {
         }
     }
 
-    /// Hands over every complete frame, and says whether there was one.
+    /// Hands over every complete frame, and says whether one was a message. Pings alone keep a
+    /// connection open only for a peer that the receiver needs.
     fn deliver(&self, decoder: &mut StreamDecoder, receiver: &dyn Receiver) -> io::Result<bool> {
         let mut has_progressed = false;
         loop {
             match decoder.next_frame() {
                 Ok(None) => return Ok(has_progressed),
-                Ok(Some(Frame::Message(message))) => receiver.receive(self.flow, message),
+                Ok(Some(Frame::Message(message))) => {
+                    receiver.receive(self.flow, message);
+                    has_progressed = true;
+                }
                 Ok(Some(_ping)) => self.send(b"\r\n")?,
                 Err(malformed) => {
                     let error = io::Error::new(ErrorKind::InvalidData, malformed.error());
@@ -121,7 +134,6 @@ impl Connection {
                     return Err(error);
                 }
             }
-            has_progressed = true;
         }
     }
 

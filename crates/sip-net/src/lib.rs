@@ -4,6 +4,7 @@ mod connection;
 mod dns;
 mod locate;
 mod sockets;
+mod stun;
 mod udp;
 
 pub use dns::Dns;

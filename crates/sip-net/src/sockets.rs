@@ -153,6 +153,12 @@ impl Transport for Sockets {
             attempt.cell.get_or_init(async || self.open(flow).await.map_err(|e| e.kind()));
         outcome.await.map_err(io::Error::from)
     }
+
+    async fn closed(&self, flow: Flow) {
+        if let Some(connection) = self.connections.get(&flow).map(|connection| connection.clone()) {
+            connection.ended.wait().await;
+        }
+    }
 }
 
 /// Forgets an attempt to connect when it has ended or its caller has lost interest.

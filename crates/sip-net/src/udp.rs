@@ -47,7 +47,10 @@ impl UdpSocket {
             let Ok((length, remote)) = received.await else { continue };
             let Some(receiver) = receiver.upgrade() else { return };
             let datagram = &buffer[..length];
-            if !is_keep_alive(datagram) {
+            if let Some(mapping) = crate::stun::answer(datagram, remote) {
+                // An answer that is lost is asked for again.
+                let _ = self.send(remote, &mapping);
+            } else if !is_keep_alive(datagram) {
                 let flow = Flow::new(Protocol::Udp, self.address, remote);
                 receiver.receive(flow, Message::parse(Bytes::copy_from_slice(datagram)));
             }

@@ -77,6 +77,17 @@ impl<K: Clone + Hash + Ord, V> Expiring<K, V> {
         (expires_at > now).then_some(value)
     }
 
+    /// Removes the entries that `is_void` picks. It looks at every entry.
+    pub fn remove_where(&self, is_void: impl Fn(&V) -> bool) {
+        self.entries.retain(|key, (expires_at, value)| {
+            let is_void = is_void(value);
+            if is_void {
+                self.agenda.reschedule(key, Some(*expires_at), None);
+            }
+            !is_void
+        });
+    }
+
     /// Removes what has expired, and hands it to `visit`.
     pub fn sweep(&self, now: Timestamp, mut visit: impl FnMut(V)) {
         while let Some(key) = self.agenda.pop_due(now) {

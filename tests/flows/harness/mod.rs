@@ -3,8 +3,10 @@
 mod credentials;
 mod dialog;
 mod network;
+mod operator;
 mod peer;
 mod phone;
+mod reginfo;
 mod wire;
 
 pub(crate) use credentials::Sim;
@@ -12,5 +14,6 @@ pub(crate) use dialog::Dialog;
 pub(crate) use network::*;
 pub(crate) use peer::Peer;
 pub(crate) use phone::Phone;
+pub(crate) use reginfo::{attribute, reginfo};
 pub(crate) use text::{Sip, param, uri_of};
 pub(crate) use wire::Tcp;

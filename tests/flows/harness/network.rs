@@ -25,11 +25,15 @@ pub(crate) const IMSI: &str = "001010000000001";
 
 /// Each password is the user's name and `-secret`. The SIM has the keys of TS 35.208 test set 1.
 pub(crate) const SUBSCRIBERS: &str = "\
-user,password,msisdn,imsi,k,opc
+user,password,msisdn,imsi,k,opc,identities,shared,separate,display_name,capabilities,optional_capabilities
 alice,alice-secret,15550101
 bob,bob-secret,15550102
 carol,carol-secret
 ,,15550104,001010000000001,465b5ce8b199b49faa5f0a2ee238a6bc,cd63cb71954a9f4e48a5994e37a02baf
+desk,desk-secret,,,,,front,+15550200,night,\"Desk <\"\"1\"\"> & Co\"
+hall,hall-secret,,,,,,+15550200
+pbx,pbx-secret,,,,,+1555![0-9]{4}!
+picky,picky-secret,,,,,,,,,1,2 3
 ";
 
 /// Settings as the environment would override them, without the `CSCFD_`.
@@ -49,16 +53,16 @@ pub(crate) struct Network {
     seed: Option<u64>,
     overrides: Vec<(String, String)>,
     folder: TempDir,
-    nodes: RefCell<Vec<Node>>,
+    pub(super) nodes: RefCell<Vec<Node>>,
     started: Instant,
     serial: Cell<u32>,
     pub(super) runtime: Runtime,
 }
 
-struct Node {
+pub(super) struct Node {
     config: PathBuf,
     store: Arc<MemoryStore>,
-    core: Option<Core>,
+    pub(super) core: Option<Core>,
 }
 
 /// Runs `flow` on both topologies, with and without faults.
@@ -78,6 +82,14 @@ pub(crate) fn each_network_with(overrides: Overrides<'_>, flow: impl Fn(&Network
 pub(crate) fn each_clean_network(flow: impl Fn(&Network)) {
     for topology in [Topology::OneNode, Topology::Split] {
         Network::new(topology, None, &[]).run(&flow);
+    }
+}
+
+/// The same, with settings, and with a listener for every role.
+pub(crate) fn each_open_network(overrides: Overrides<'_>, flow: impl Fn(&Network)) {
+    let overrides = [&[("I_CSCF__LISTEN", I_CSCF), ("S_CSCF__LISTEN", S_CSCF)], overrides].concat();
+    for topology in [Topology::OneNode, Topology::Split] {
+        Network::new(topology, None, &overrides).run(&flow);
     }
 }
 
@@ -125,7 +137,7 @@ impl Network {
     pub(crate) fn run(self, flow: impl Fn(&Self)) {
         flow(&self);
         let is_empty = |node: &Node| {
-            let lasting = ["generations", "keys", "sequence numbers"];
+            let lasting = ["generations", "keys", "sequence numbers", "subscribers"];
             node.core.as_ref().unwrap().node().footprint() == 0
                 && node.store.census().iter().all(|(table, _)| lasting.contains(&table.as_str()))
         };

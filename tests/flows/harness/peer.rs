@@ -97,6 +97,7 @@ impl<'a> Peer<'a> {
 
     pub(crate) fn disconnects(&self) {
         self.network.wire.state.lock().connections.retain(|ends| !ends.contains(&self.address));
+        self.network.wire.has_closed.notify_waiters();
     }
 
     /// A request from `from` to `uri` that starts something new.
@@ -182,6 +183,22 @@ impl<'a> Peer<'a> {
         let response = self.outcome_of(&self.sends(request));
         assert_eq!(response.status(), Some(status), "{response:?}");
         response
+    }
+
+    /// Answers with 200 each such request that has come, if any has.
+    pub(crate) fn accepts_any(&self, method: &str) {
+        while let Some(request) = self.wait(Duration::ZERO, |message| method.is(message)) {
+            self.answers(&request, 200);
+        }
+    }
+
+    /// Passes over requests that may or may not have come.
+    pub(crate) fn forgets(&self, methods: &[&str]) {
+        self.mail
+            .state
+            .lock()
+            .unread
+            .retain(|message| !methods.iter().any(|method| method.is(message)));
     }
 
     #[track_caller]

@@ -119,6 +119,16 @@ impl<'a> Phone<'a> {
         (ours, Dialog::of_callee(&offered, &answer))
     }
 
+    /// Subscribes to its own reg event, and returns the dialog and the first NOTIFY.
+    #[track_caller]
+    pub(crate) fn subscribes(&self) -> (Dialog, Sip) {
+        self.subscribes_with(self.subscribe(&self.identity))
+    }
+
+    pub(crate) fn subscribe(&self, uri: &str) -> Sip {
+        self.request("SUBSCRIBE", uri).plus("Event", "reg").plus("Expires", 600_000)
+    }
+
     /// Sends a MESSAGE to `uri`, and returns it as `recipient` got it.
     #[track_caller]
     pub(crate) fn texts(&self, recipient: &Peer<'_>, uri: &str) -> Sip {
@@ -127,12 +137,23 @@ impl<'a> Phone<'a> {
 }
 
 impl Peer<'_> {
+    #[track_caller]
+    pub(crate) fn subscribes_with(&self, request: Sip) -> (Dialog, Sip) {
+        (Dialog::of_caller(&request, &self.gets(request.clone(), 200)), self.accepts("NOTIFY"))
+    }
+
+    /// Waits for a request, and answers it with 200.
+    #[track_caller]
+    pub(crate) fn accepts(&self, method: &str) -> Sip {
+        let request = self.receives(method);
+        self.answers(&request, 200);
+        request
+    }
     /// Sends a request that `recipient` accepts, and returns it as that got it.
     #[track_caller]
     pub(crate) fn delivers(&self, request: Sip, recipient: &Peer<'_>) -> Sip {
         let sent = self.sends(request);
-        let received = recipient.receives(sent.method());
-        recipient.answers(&received, 200);
+        let received = recipient.accepts(sent.method());
         assert_eq!(self.outcome_of(&sent).status(), Some(200));
         received
     }

@@ -41,6 +41,7 @@ type Endpoint = Arc<dyn Fn(Packet) + Send + Sync>;
 pub(super) struct Wire {
     pub(super) state: Mutex<State>,
     has_packet: Notify,
+    pub(super) has_closed: Notify,
 }
 
 #[derive(Default)]
@@ -162,6 +163,12 @@ impl Transport for Wire {
             }
             Tcp::Refuses => Err(ErrorKind::ConnectionRefused.into()),
             Tcp::Ignores => Err(ErrorKind::TimedOut.into()),
+        }
+    }
+
+    async fn closed(&self, flow: Flow) {
+        while self.state.lock().connections.contains(&connection(flow.local, flow.remote)) {
+            self.has_closed.notified().await;
         }
     }
 }

@@ -1,59 +1,102 @@
 //! The I-CSCF (TS 24.229 §5.3): asks the HSS which S-CSCF serves a user, or chooses one.
 
+mod selection;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use hss::{Hss, Location, ServerName};
+use hss::{Hss, Location};
 use ims_types::header::{P_CHARGING_VECTOR, P_PROFILE_KEY};
-use ims_types::{ChargingVector, PublicUserIdentity, Registrant, Rejection};
+use ims_types::{ChargingVector, IntegrityProtected, PublicUserIdentity, Registrant, Rejection};
 use sip_core::header::ROUTE;
-use sip_core::{Method, Request, Scheme, StatusCode, Uri};
+use sip_core::{Method, Request, Scheme, StatusCode, Uri, UriBuf};
 
-use crate::proxy::{Hop, Hunt, Next, Outcome, Role};
+use self::selection::{Candidate, Search, Servers};
+use crate::proxy::{Hop, Next, Outcome};
+use crate::roles::Role;
 use crate::settings::{self, RoleKind};
 use crate::sites::Sites;
 
-/// Both end before a P-CSCF's patience with us does.
-const PATIENCE: Duration = Duration::from_secs(4);
+/// It ends before a P-CSCF's transaction does, even after two other S-CSCFs were silent.
 const LAST_PATIENCE: Duration = Duration::from_secs(16);
+const RESELECTION: &str = ";scscf-reselection";
 
 pub(crate) struct ICscf {
     hss: Arc<dyn Hss>,
-    candidates: Vec<ServerName>,
+    candidates: Vec<Candidate>,
 }
 
 impl ICscf {
     pub(crate) fn new(settings: &settings::ICscf, sites: &Sites, hss: Arc<dyn Hss>) -> Self {
-        let mut candidates: Vec<_> =
-            settings.s_cscfs.iter().map(|candidate| Arc::new(candidate.uri.0.clone())).collect();
-        if candidates.is_empty() {
-            candidates.extend(sites.uri(RoleKind::SCscf).map(Arc::new));
+        let configured = settings.s_cscfs.iter().map(|one| Candidate {
+            uri: Arc::new(one.uri.0.clone()),
+            capabilities: one.capabilities.clone(),
+        });
+        let own = sites.uri(RoleKind::SCscf).filter(|_| settings.s_cscfs.is_empty());
+        Self {
+            hss,
+            candidates: configured
+                .chain(own.map(|uri| Candidate { uri: Arc::new(uri), capabilities: Vec::new() }))
+                .collect(),
         }
-        Self { hss, candidates }
     }
 
-    /// §5.3.1.2.
+    /// §5.3.1.2 and §5.3.1.3.
     async fn register(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         const CLAUSE: &str = "TS 24.229 §5.3.1.3";
         require_home_domain(&request, hop)?;
-        let user = Registrant::of(&request.headers, &hop.proxy.domain)?.user;
+        let Registrant { user, credentials, .. } =
+            Registrant::of(&request.headers, &hop.proxy.domain)?;
+        // A REGISTER that builds on an authentication is of no use to another S-CSCF.
+        let may_reselect = credentials
+            .as_ref()
+            .and_then(IntegrityProtected::of)
+            .is_none_or(|mark| mark == IntegrityProtected::No);
         let location = self.hss.authorize(&user).await.map_err(|error| error.refusing(&user))?;
-        let server = self.server(&location)?;
-        request.uri = (**server).clone();
+        let mut servers: Servers = location.server.iter().cloned().collect();
+        servers.extend(
+            self.capable(&location)
+                .into_iter()
+                .filter(|other| Some(other) != location.server.as_ref()),
+        );
+        servers.truncate(if may_reselect { usize::MAX } else { 1 });
         request.headers.remove(ROUTE);
 
-        let hunt = Hunt {
-            nodes: std::slice::from_ref(server),
-            patience: PATIENCE,
-            last_patience: Some(LAST_PATIENCE),
-            goes_on: |_| false,
+        let goes_on = |status: StatusCode| {
+            status.class() == 3 || status == StatusCode::TEMPORARILY_UNAVAILABLE
         };
+        let address = |request: &mut Request, server: &UriBuf, is_reselection: bool| {
+            request.uri = is_reselection
+                .then(|| format!("{server}{RESELECTION}").parse().ok())
+                .flatten()
+                .unwrap_or_else(|| server.clone());
+        };
+        let search =
+            Search { servers: &servers, last_patience: Some(LAST_PATIENCE), goes_on, address };
+        let (outcome, server) = search.run(request, hop).await?;
         let silent = |cause| {
             Rejection::new(StatusCode::SERVER_TIMEOUT, CLAUSE, "the S-CSCF does not answer")
                 .because(cause)
         };
-        hop.forward(request, Next::Hunt(&hunt), |_| {}).await.map_err(silent)
+        let response = outcome.map_err(silent)?;
+        match response.as_ref().map(|response| response.status()) {
+            Some(status) if may_reselect && goes_on(status) => {
+                return Err(Rejection::new(
+                    StatusCode::BUSY_EVERYWHERE,
+                    CLAUSE,
+                    "no S-CSCF takes the REGISTER",
+                )
+                .because(format_args!("{server} answered {status}")));
+            }
+            Some(StatusCode::OK | StatusCode::UNAUTHORIZED)
+                if location.server.as_ref() != Some(&server) =>
+            {
+                self.hss.note_server(&user, &server)
+            }
+            _ => {}
+        }
+        Ok(response)
     }
 
     /// §5.3.2.1.
@@ -65,32 +108,44 @@ impl ICscf {
                 format_args!("icid-value={}", ChargingVector::new_icid()),
             );
         }
-        if !request.headers.contains(ROUTE) {
-            let callee = callee(request.uri.as_uri())?;
-            let location = self
-                .hss
-                .locate(&callee)
-                .await
-                .map_err(|error| Rejection::from(error).about(&callee))?;
-            if callee.is_tel() && request.uri.as_uri().scheme() != Scheme::Tel {
+        if request.headers.contains(ROUTE) {
+            return hop.forward(request, Next::Route, |_| {}).await;
+        }
+        let target = request.uri.as_uri();
+        // The HSS knows no temporary GRUU: only the S-CSCF that made it does.
+        let location = if target.params().get("gr") == Some("")
+            && hop.proxy.domain.is_host_of(target)
+        {
+            Location::default()
+        } else {
+            let callee = callee(target)?;
+            if callee.is_tel() && target.scheme() != Scheme::Tel {
                 request.uri = callee.as_str().parse()?;
             }
-            let server = self.server(&location)?.as_uri();
-            let loose = if server.params().contains("lr") { "" } else { ";lr" };
-            request.headers.prepend(ROUTE, format_args!("<{server}{loose}>"));
-        }
-        hop.forward(request, Next::Route, |_| {}).await
-    }
-
-    fn server<'a>(&'a self, location: &'a Location) -> Result<&'a ServerName, Rejection> {
-        let none = || {
-            Rejection::new(
-                StatusCode::BUSY_EVERYWHERE,
-                "TS 24.229 §5.3.1.3",
-                "no S-CSCF can serve the user",
-            )
+            self.hss.locate(&callee).await.map_err(|error| Rejection::from(error).about(&callee))?
         };
-        location.server.as_ref().or(self.candidates.first()).ok_or_else(none)
+        if let Some(range) = &location.wildcard {
+            request.headers.append(P_PROFILE_KEY, format_args!("<{range}>"));
+        }
+
+        // An HSS that our S-CSCFs cannot reach may not know which of them has the user.
+        let servers = location
+            .server
+            .clone()
+            .map_or_else(|| self.capable(&location), |assigned| [assigned].into());
+        let goes_on =
+            |status| matches!(status, StatusCode::NOT_FOUND | StatusCode::TEMPORARILY_UNAVAILABLE);
+        let address = |request: &mut Request, server: &UriBuf, is_reselection| {
+            let loose = if server.as_uri().params().contains("lr") { "" } else { ";lr" };
+            request.headers.prepend(
+                ROUTE,
+                format_args!("<{server}{loose}{}>", if is_reselection { RESELECTION } else { "" }),
+            );
+        };
+        Search { servers: &servers, last_patience: None, goes_on, address }
+            .run(request, hop)
+            .await?
+            .0
     }
 }
 

@@ -1,11 +1,11 @@
 use std::net::SocketAddr;
 
 use ims_types::{PrivateUserIdentity, Profile, ProfileEntry, PublicUserIdentity, Timestamp};
+use registrar::Scheme;
 use serde::{Deserialize, Serialize};
-use sip_core::UriBuf;
-use sip_core::header::NameAddr;
 use smallvec::SmallVec;
 
+use super::contact::Contact;
 use super::token::FlowId;
 use crate::proxy::{Arrival, Peer};
 
@@ -14,38 +14,51 @@ use crate::proxy::{Arrival, Peer};
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub(super) struct Association {
     pub(super) id: FlowId,
-    /// The ids of the flows that this one replaced. A call that began on one of them goes on.
+    /// The ids of the flows that this one replaced. A dialog that began on one of them goes on.
     pub(super) former_ids: Vec<FlowId>,
     pub(super) arrival: Arrival,
-    pub(super) private: Option<PrivateUserIdentity>,
+    pub(super) private: PrivateUserIdentity,
+    pub(super) scheme: Scheme,
     /// The identity in To. If it is barred, `profile` lacks it.
     pub(super) registered: PublicUserIdentity,
-    /// The identities of P-Associated-URI.
+    /// The identities of P-Associated-URI and of the reg event, and the charging functions.
     pub(super) profile: Profile,
     /// As one value of Route.
     pub(super) service_route: Box<str>,
+    /// The home network's `term-ioi`, unless it is our own name.
+    pub(super) term_ioi: Option<Box<str>>,
     pub(super) contacts: SmallVec<[Contact; 1]>,
     pub(super) confirmed_at: Timestamp,
     pub(super) expires_at: Timestamp,
+    #[serde(skip)]
+    pub(super) state: State,
 }
 
-/// What tells one binding of an identity from another.
-#[derive(Clone, Debug, Deserialize, Serialize)]
-pub(super) struct Contact {
-    pub(super) uri: UriBuf,
-    instance: Option<Box<str>>,
-    reg_id: Option<u32>,
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(super) enum State {
+    #[default]
+    Registered,
+    /// The home network has failed a refresh. Calls go on, but the next REGISTER is an initial
+    /// one, so that the I-CSCF may choose another S-CSCF.
+    Doubted,
+    /// The registration is over. Dialogs get a last while, for the network's BYE and NOTIFY.
+    Ended,
 }
 
 impl Association {
-    /// Whether a request that came as `arrival` is from this UE. One that is not behind a NAT
-    /// may change transport, as a large request makes it do; its Via then names it.
+    /// Whether a request that came as `arrival` is from this UE's own address and port.
     pub(super) fn admits(&self, arrival: &Arrival) -> bool {
         let (flow, own) = (arrival.flow, self.arrival);
-        let sender =
-            if flow.protocol.is_reliable() { arrival.listening } else { Some(flow.remote) };
         (flow.protocol, flow.remote) == (own.flow.protocol, own.flow.remote)
-            || sender.is_some() && sender == own.listening
+            || !flow.protocol.is_reliable() && Some(flow.remote) == own.listening
+    }
+
+    /// Whether it may be this UE that has opened a connection, as a large request makes it do:
+    /// the address is the same, and the Via names the UE's port. Behind a NAT that proves nothing.
+    pub(super) fn may_have_connected(&self, arrival: &Arrival) -> bool {
+        arrival.flow.protocol.is_reliable()
+            && arrival.listening.is_some()
+            && arrival.listening == self.arrival.listening
     }
 
     /// The way to the UE: its flow, and failing that the port that its Contact or Via names.
@@ -78,26 +91,23 @@ impl Association {
     }
 
     pub(super) fn default_identity(&self) -> Option<&ProfileEntry> {
-        self.profile.identities.first()
-    }
-}
-
-impl Contact {
-    pub(super) fn of(address: &NameAddr<'_>) -> Self {
-        Self {
-            uri: address.uri.into(),
-            instance: address.params.text("+sip.instance").map(Into::into),
-            reg_id: address.params.get("reg-id").and_then(|id| id.parse().ok()),
-        }
+        self.profile.distinct().next()
     }
 
-    /// A registrar need not echo the parameters, so only those that both have can differ.
-    pub(super) fn is(&self, other: &Self) -> bool {
-        fn agree<T: PartialEq>(a: &Option<T>, b: &Option<T>) -> bool {
-            a.is_none() || b.is_none() || a == b
+    /// How `identity` is asserted, if it is registered, and the wildcard by which it is.
+    pub(super) fn assertion(
+        &self,
+        identity: &PublicUserIdentity,
+    ) -> Option<(ProfileEntry, Option<&PublicUserIdentity>)> {
+        if identity.is_wildcard() {
+            return None;
         }
-        self.uri.as_uri().is_equivalent(other.uri.as_uri())
-            && agree(&self.instance, &other.instance)
-            && agree(&self.reg_id, &other.reg_id)
+        let ranged = || {
+            let range = self.profile.range_of(identity)?;
+            let mut entry = range.clone();
+            entry.identity = identity.clone();
+            Some((entry, Some(&range.identity)))
+        };
+        self.profile.entry(identity).map(|entry| (entry.clone(), None)).or_else(ranged)
     }
 }

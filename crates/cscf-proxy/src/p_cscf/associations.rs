@@ -1,23 +1,32 @@
 //! All associations: in the store by id, and in memory by identity and source too.
 
-use std::collections::BTreeSet;
-use std::hash::Hash;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
 use dashmap::DashMap;
-use ims_types::{PublicUserIdentity, Timestamp};
+use ims_types::{PrivateUserIdentity, PublicUserIdentity, Timestamp};
 use smallvec::SmallVec;
 use store::{Agenda, Record, Store, StoreError, Table};
 use tokio::sync::{Mutex, MutexGuard};
 
-use super::association::Association;
+use super::association::{Association, State};
 use super::token::FlowId;
+
+/// How long dialogs outlast a registration: a transaction's time, and a little more
+/// (TS 24.229 §5.2.5.2).
+const LINGER: Duration = Duration::from_secs(40);
+
+/// One UE has at most this many implicit sets on a flow. More are several users.
+pub(super) const MAX_SETS: usize = 16;
+pub(super) const MAX_FORMER_IDS: usize = 8;
 
 pub(super) type List = SmallVec<[Arc<Association>; 1]>;
 
 pub(super) struct Associations {
     table: Table<Association>,
+    /// The only index that also has those which have ended.
     by_id: DashMap<FlowId, Arc<Association>>,
     by_identity: DashMap<PublicUserIdentity, List>,
     /// Thousands of users can share one address and port, as they do under a load generator.
@@ -39,28 +48,28 @@ impl Record for Association {
 
 impl Associations {
     pub(super) async fn load(store: &Arc<dyn Store>) -> Result<Self, StoreError> {
-        let associations = Self {
-            table: Table::new(store),
-            by_id: DashMap::new(),
-            by_identity: DashMap::new(),
-            by_source: DashMap::new(),
-            agenda: Agenda::default(),
-            changing: Mutex::default(),
-        };
+        let (by_id, by_identity, by_source, agenda, changing) = Default::default();
+        let associations =
+            Self { table: Table::new(store), by_id, by_identity, by_source, agenda, changing };
         associations.table.scan(|association| associations.index(Arc::new(association))).await?;
         Ok(associations)
     }
 
-    /// The association that has, or has taken over, `id`.
+    /// The registered association that has, or has taken over, `id`.
     pub(super) fn get(&self, id: FlowId, now: Timestamp) -> Option<Arc<Association>> {
-        self.by_id.get(&id).map(|found| found.clone()).filter(|found| found.expires_at > now)
+        self.of_dialog(id).filter(|found| found.expires_at > now)
+    }
+
+    /// The same, or one that has lately ended.
+    pub(super) fn of_dialog(&self, id: FlowId) -> Option<Arc<Association>> {
+        self.by_id.get(&id).map(|found| found.clone())
     }
 
     pub(super) fn of_identity(
         &self,
         identity: &PublicUserIdentity,
         now: Timestamp,
-    ) -> impl Iterator<Item = Arc<Association>> + use<> {
+    ) -> impl DoubleEndedIterator<Item = Arc<Association>> + use<> {
         let list = self.by_identity.get(identity).map(|list| list.clone());
         list.into_iter().flatten().filter(move |found| found.expires_at > now)
     }
@@ -80,18 +89,45 @@ impl Associations {
         self.by_source.contains_key(&source)
     }
 
+    /// Those of the first `limit` private identities that follow `after`, in their order.
+    pub(super) fn following(
+        &self,
+        after: Option<&PrivateUserIdentity>,
+        limit: usize,
+        now: Timestamp,
+    ) -> Vec<Arc<Association>> {
+        let mut first: BTreeMap<_, List> = BTreeMap::new();
+        for found in self.by_id.iter().filter(|found| {
+            found.id == *found.key() && found.expires_at > now && Some(&found.private) > after
+        }) {
+            if first.len() < limit
+                || first.last_key_value().is_some_and(|(last, _)| found.private <= *last)
+            {
+                first.entry(found.private.clone()).or_default().push(found.clone());
+            }
+            if first.len() > limit {
+                first.pop_last();
+            }
+        }
+        first.into_values().flatten().collect()
+    }
+
     pub(super) async fn turn(&self) -> Turn<'_> {
         Turn { associations: self, _guard: self.changing.lock().await }
     }
 
-    pub(super) async fn expire(&self, now: Timestamp) {
-        while let Some(id) = self.agenda.pop_due(now) {
+    /// Ends those that have run out, until it can return one that is gone for good.
+    pub(super) async fn next_gone(&self, now: Timestamp) -> Option<Arc<Association>> {
+        loop {
             let turn = self.turn().await;
-            if let Some(expired) = self.own(id).filter(|found| found.expires_at <= now) {
-                turn.remove(&expired).await;
+            match self.own(self.agenda.pop_due(now)?) {
+                Some(gone) if gone.state == State::Ended => {
+                    self.unindex(&gone);
+                    return Some(gone);
+                }
+                Some(expired) => turn.end(&expired, now).await,
+                None => {}
             }
-            drop(turn);
-            tokio::task::coop::consume_budget().await;
         }
     }
 
@@ -100,7 +136,7 @@ impl Associations {
     }
 
     fn own(&self, id: FlowId) -> Option<Arc<Association>> {
-        self.by_id.get(&id).map(|found| found.clone()).filter(|found| found.id == id)
+        self.of_dialog(id).filter(|found| found.id == id)
     }
 
     fn index(&self, association: Arc<Association>) {
@@ -108,13 +144,16 @@ impl Associations {
         for &id in &association.former_ids {
             self.by_id.entry(id).or_insert_with(|| association.clone());
         }
+        self.agenda.reschedule(&association.id, None, Some(due(&association)));
+        if association.state == State::Ended {
+            return;
+        }
         for identity in association.identities() {
             self.by_identity.entry(identity.clone()).or_default().push(association.clone());
         }
         for source in association.sources() {
             self.by_source.entry(source).or_default().insert(association.id);
         }
-        self.agenda.reschedule(&association.id, None, Some(association.expires_at));
     }
 
     fn unindex(&self, association: &Association) {
@@ -123,40 +162,66 @@ impl Associations {
             self.by_id.remove_if(&id, |_, found| found.id == own);
         }
         for identity in association.identities() {
-            shrink(&self.by_identity, identity, |list| {
+            self.by_identity.remove_if_mut(identity, |_, list| {
                 list.retain(|found| found.id != own);
                 list.is_empty()
             });
         }
         for source in association.sources() {
-            shrink(&self.by_source, &source, |ids| ids.remove(&own) && ids.is_empty());
+            self.by_source.remove_if_mut(&source, |_, ids| ids.remove(&own) && ids.is_empty());
         }
-        self.agenda.reschedule(&own, Some(association.expires_at), None);
+        self.agenda.reschedule(&own, Some(due(association)), None);
     }
 }
 
-/// Lets `take_from` change an entry, and removes the entry if that has emptied it.
-fn shrink<K: Eq + Hash, V>(map: &DashMap<K, V>, key: &K, take_from: impl FnOnce(&mut V) -> bool) {
-    map.remove_if_mut(key, |_, value| take_from(value));
+fn due(association: &Association) -> Timestamp {
+    association.expires_at + if association.state == State::Ended { LINGER } else { Duration::ZERO }
 }
 
 impl Turn<'_> {
     /// Adds or replaces an association, in the store first.
     pub(super) async fn put(&self, association: Association) -> Result<(), StoreError> {
-        let associations = self.associations;
-        associations.table.put(&association.id.to_bytes(), &association).await?;
-        if let Some(former) = associations.own(association.id) {
-            associations.unindex(&former);
-        }
-        associations.index(Arc::new(association));
+        self.associations.table.put(&association.id.to_bytes(), &association).await?;
+        self.put_in_memory(association);
         Ok(())
     }
 
-    /// The registrar has ended it, so it ends here even if the store cannot be told.
+    pub(super) fn put_in_memory(&self, association: Association) {
+        if let Some(former) = self.associations.own(association.id) {
+            self.associations.unindex(&former);
+        }
+        self.associations.index(Arc::new(association));
+    }
+
+    /// The registrar has ended it, so it ends here even if the store cannot be told. If the UE
+    /// has another implicit set on the flow, its dialogs go on under that.
+    pub(super) async fn end(&self, association: &Association, now: Timestamp) {
+        self.remove(association).await;
+        let neighbours =
+            self.associations.of_source(association.arrival.flow.remote, MAX_SETS, now);
+        let is_heir = |other: &&Arc<Association>| {
+            other.private == association.private && other.arrival == association.arrival
+        };
+        if let Some(heir) = neighbours.iter().find(is_heir) {
+            let mut heir = Association::clone(heir);
+            heir.former_ids =
+                association.ids().chain(heir.former_ids).take(MAX_FORMER_IDS).collect();
+            if self.put(heir).await.is_ok() {
+                return;
+            }
+        }
+        self.put_in_memory(Association {
+            state: State::Ended,
+            expires_at: now,
+            ..association.clone()
+        });
+    }
+
+    /// Removes an association whose dialogs another takes over.
     pub(super) async fn remove(&self, association: &Association) {
         self.associations.unindex(association);
         if let Err(error) = self.associations.table.remove(&association.id.to_bytes()).await {
-            tracing::warn!(user = %association.registered, %error, "an ended flow stays in the store");
+            tracing::warn!(user = %association.private, %error, "an ended flow stays in the store");
         }
     }
 }

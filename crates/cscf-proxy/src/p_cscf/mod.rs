@@ -1,25 +1,34 @@
 //! The P-CSCF (TS 24.229 §5.2): the UE's only neighbour, and the edge of the trust domain.
 
+mod acceptance;
 mod association;
 mod associations;
+mod contact;
+mod notification;
 mod originating;
 mod rate_limit;
 mod registration;
 mod screening;
+mod subscription;
 mod terminating;
 mod token;
+mod watches;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ims_types::{Domain, Rejection};
+use ims_types::{Domain, PrivateUserIdentity, Rejection, Timestamp};
+use sip_core::header::ROUTE;
 use sip_core::{Flow, Method, Request, StatusCode, UriBuf};
 use store::{Expiring, Store, StoreError};
 
 use self::associations::Associations;
 use self::rate_limit::RateLimit;
 use self::token::{FlowId, Token};
-use crate::proxy::{Hop, Outcome, Proxy, Role};
+use self::watches::Watches;
+use crate::Registration;
+use crate::proxy::{Hop, Outcome, Proxy};
+use crate::roles::Role;
 use crate::settings::{self, RoleKind};
 use crate::sites::Sites;
 
@@ -28,13 +37,16 @@ const MAX_AKA_CHALLENGES: usize = 200_000;
 pub(crate) struct PCscf {
     /// Host and port in the URIs that the core reaches us by.
     authority: String,
-    /// The entry points that are known without asking DNS for the home domain.
-    home: Vec<UriBuf>,
-    /// The home domain as a header's value, for P-Visited-Network-ID and `orig-ioi`.
+    /// The exit points, then the entry points unless policy forbids going past the former.
+    way_home: Vec<UriBuf>,
+    finds_home_by_dns: bool,
+    /// Our network as a header's value, for P-Visited-Network-ID and the IOIs.
     network: String,
     aka_without_ipsec: bool,
+    sheds_registrations: bool,
     rate_limit: RateLimit,
     associations: Associations,
+    watches: Watches,
     /// The nonce of the AKA challenge that went out on each flow and has had no answer.
     aka_challenges: Expiring<FlowId, Box<str>>,
 }
@@ -46,28 +58,86 @@ impl PCscf {
         sites: &Sites,
         store: &Arc<dyn Store>,
     ) -> Result<Self, StoreError> {
+        let mut way_home: Vec<_> = settings.exit.iter().map(|node| node.0.clone()).collect();
+        let mut entry_points = sites.entry_points(&settings.home);
+        let finds_home_by_dns = entry_points.is_empty() && way_home.is_empty();
+        if entry_points.is_empty() {
+            entry_points.extend(format!("sip:{domain}").parse());
+        }
+        if way_home.is_empty() || settings.exit_is_optional {
+            way_home.extend(entry_points);
+        }
         Ok(Self {
             authority: sites.authority(RoleKind::PCscf).to_owned(),
-            home: sites.entry_points(&settings.home),
-            network: domain.as_value(),
+            way_home,
+            finds_home_by_dns,
+            network: settings.network.as_ref().unwrap_or(domain).as_value(),
             aka_without_ipsec: settings.aka_without_ipsec,
+            sheds_registrations: settings.shed_registrations,
             rate_limit: RateLimit::new(settings.rate_limit_exempt.clone()),
             associations: Associations::load(store).await?,
+            watches: Watches::load(store).await?,
             aka_challenges: Expiring::new(MAX_AKA_CHALLENGES),
         })
+    }
+
+    pub(crate) fn registrations(
+        &self,
+        after: Option<&PrivateUserIdentity>,
+        limit: usize,
+        now: Timestamp,
+    ) -> Vec<Registration> {
+        let associations = self.associations.following(after, limit, now);
+        let contacts = associations.iter().flat_map(|association| {
+            association.contacts.iter().map(move |contact| (association, contact))
+        });
+        let registrations = contacts.map(|(association, contact)| Registration {
+            private: association.private.clone(),
+            identities: Registration::identities_of(&association.profile),
+            contact: contact.uri.clone(),
+            expires_in: contact.expires_at.unwrap_or(association.expires_at).seconds_left(now),
+            scheme: association.scheme,
+            other_network: association.term_ioi.as_deref().map(Into::into),
+            icid: None,
+        });
+        registrations.filter(|registration| registration.expires_in > 0).collect()
+    }
+
+    async fn tend(&self, proxy: &Arc<Proxy>) -> Result<(), StoreError> {
+        while let Some(gone) = self.associations.next_gone(proxy.clock.now()).await {
+            self.unwatch(&gone, proxy).await?;
+        }
+        while self.tend_watch(proxy).await? {}
+        Ok(())
     }
 }
 
 #[async_trait]
 impl Role for PCscf {
     /// §5.2.6.2: the mark in the Path or Record-Route tells which way a request goes.
-    async fn serve(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
-        match (hop.route.and_then(Token::parse), hop.arrival) {
+    async fn serve(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
+        let mut token = hop.route.and_then(Token::parse);
+        // Some softphones put their outbound proxy in front of a dialog's route.
+        if let (None, Some(_), Ok(Some(next))) =
+            (token, hop.route, request.headers.first_address(ROUTE))
+            && let Some(dialog @ Token::Dialog(..)) = Token::parse(next.uri)
+        {
+            token = Some(dialog);
+            request.headers.pop_first(ROUTE);
+        }
+        let is_for_us = || {
+            request.method == Method::NOTIFY
+                && hop.proxy.sites.role_of(request.uri.as_uri()) == Some(RoleKind::PCscf)
+        };
+        match (token, hop.arrival) {
             (_, Some(arrival)) if request.method == Method::REGISTER => {
                 Box::pin(self.register(request, arrival, hop)).await
             }
             (Some(Token::Terminating(flow)), _) if hop.is_trusted() => {
                 self.terminate(request, flow, hop).await
+            }
+            (None, _) if is_for_us() && hop.is_trusted() => {
+                Box::pin(self.notified(&request, hop)).await
             }
             (token, Some(arrival)) => self.originate(request, token, arrival, hop).await,
             (_, None) => Err(Rejection::new(
@@ -84,10 +154,12 @@ impl Role for PCscf {
 
     async fn expire(&self, proxy: &Arc<Proxy>) {
         self.aka_challenges.sweep(proxy.clock.now(), drop);
-        self.associations.expire(proxy.clock.now()).await;
+        if let Err(error) = self.tend(proxy).await {
+            tracing::warn!(%error, "a reg event subscription is not in the store");
+        }
     }
 
     fn footprint(&self) -> usize {
-        self.associations.footprint() + self.aka_challenges.count()
+        self.associations.footprint() + self.watches.footprint() + self.aka_challenges.count()
     }
 }

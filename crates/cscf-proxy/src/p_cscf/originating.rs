@@ -2,20 +2,32 @@
 
 use std::sync::Arc;
 
-use ims_types::header::{P_ASSERTED_IDENTITY, P_CHARGING_VECTOR, P_PREFERRED_IDENTITY};
+use ims_types::header::{
+    P_ASSERTED_IDENTITY, P_CHARGING_FUNCTION_ADDRESSES, P_CHARGING_VECTOR, P_PREFERRED_IDENTITY,
+    P_PROFILE_KEY,
+};
 use ims_types::{ChargingVector, ProfileEntry, PublicUserIdentity, Rejection, Timestamp};
 use sip_core::header::{FROM, HeaderName, Headers, RECORD_ROUTE, ROUTE};
 use sip_core::{Request, Response, StatusCode};
 use smallvec::SmallVec;
 
 use super::association::Association;
-use super::associations::List;
+use super::associations::{List, MAX_SETS};
 use super::token::{FlowId, Token};
 use super::{PCscf, screening};
 use crate::proxy::{Arrival, Hop, Next, Outcome};
 
-/// One UE has at most this many implicit sets on a flow. More are several users.
-const MAX_SETS: usize = 16;
+/// A UE that knows its path's MTU changes to TCP 200 bytes below it (RFC 3261 §18.1.1).
+const SMALLEST_FOR_TCP: usize = 1080;
+
+/// Tells the associations from which a request can have come.
+#[derive(Clone, Copy)]
+struct Source<'a> {
+    arrival: &'a Arrival,
+    /// Whether a UE has a reason to send it over a connection of its own.
+    may_connect: bool,
+    now: Timestamp,
+}
 
 impl PCscf {
     pub(super) async fn originate(
@@ -25,10 +37,16 @@ impl PCscf {
         arrival: &Arrival,
         hop: &Hop<'_>,
     ) -> Outcome {
-        let id = if request.is_in_dialog() {
-            self.prepare_subsequent(&mut request.headers, token, arrival, hop)?
+        let is_in_dialog = request.is_in_dialog();
+        let source = Source {
+            arrival,
+            may_connect: is_in_dialog || request.size() >= SMALLEST_FOR_TCP,
+            now: hop.now(),
+        };
+        let id = if is_in_dialog {
+            self.prepare_subsequent(&mut request.headers, token, source, hop)?
         } else {
-            self.prepare_initial(&mut request.headers, arrival, hop)?
+            self.prepare_initial(&mut request.headers, source)?
         };
         hop.admit();
         let is_recorded = request.is_record_routed();
@@ -41,17 +59,19 @@ impl PCscf {
                 turn_record_route(&mut response.headers, id, arrival, hop);
             }
         };
-        hop.forward(request, Next::Route, edit).await
+        // With no route left, the Request-URI decides, and that is the UE's to write.
+        let next = if request.headers.contains(ROUTE) { Next::Route } else { Next::RouteInside };
+        hop.forward(request, next, edit).await
     }
 
     /// §5.2.6.3.3 and §5.2.6.3.7.
     fn prepare_initial(
         &self,
         headers: &mut Headers,
-        arrival: &Arrival,
-        hop: &Hop<'_>,
+        source: Source<'_>,
     ) -> Result<FlowId, Rejection> {
-        let sender = self.sender(headers, arrival, hop.now())?;
+        let preferred: SmallVec<[_; 2]> = identities_in(headers, P_PREFERRED_IDENTITY).collect();
+        let sender = self.sender(&preferred, headers, source)?;
         if sender.service_route.is_empty() {
             return Err(Rejection::new(
                 StatusCode::FORBIDDEN,
@@ -59,14 +79,14 @@ impl PCscf {
                 "the registrar gave no Service-Route",
             ));
         }
-        let asserted = asserted_identities(headers, &sender);
         screening::from_ue(headers);
-        headers.set_lines(P_ASSERTED_IDENTITY, asserted);
+        assert_identities(headers, &preferred, &sender);
         headers.set(ROUTE, &sender.service_route);
         headers.append(
             P_CHARGING_VECTOR,
             ChargingVector::new(&ChargingVector::new_icid(), &self.network),
         );
+        headers.set_lines(P_CHARGING_FUNCTION_ADDRESSES, &sender.profile.charging_functions);
         Ok(sender.id)
     }
 
@@ -76,17 +96,23 @@ impl PCscf {
         &self,
         headers: &mut Headers,
         token: Option<Token>,
-        arrival: &Arrival,
+        source: Source<'_>,
         hop: &Hop<'_>,
     ) -> Result<FlowId, Rejection> {
         if let Some(Token::Dialog(id, seal)) = token
-            && self.associations.get(id, hop.now()).is_some_and(|party| party.admits(arrival))
-            && seal == id.dialog_seal(&hop.proxy.signer, headers.call_id(), headers.values(ROUTE))
+            && self.associations.of_dialog(id).is_some_and(|party| source.is(&party))
+            && seal
+                == id.dialog_seal(
+                    &hop.proxy.signer,
+                    headers.call_id(),
+                    headers.to()?.tag(),
+                    headers.values(ROUTE),
+                )
         {
             screening::from_ue(headers);
             return Ok(id);
         }
-        self.tenants(arrival, hop.now())?;
+        self.tenants(source)?;
         Err(Rejection::new(
             StatusCode::FORBIDDEN,
             "TS 24.229 §5.2.6.3.9",
@@ -98,38 +124,51 @@ impl PCscf {
     /// that From names, else the only one.
     fn sender(
         &self,
+        preferred: &[PublicUserIdentity],
         headers: &Headers,
-        arrival: &Arrival,
-        now: Timestamp,
+        source: Source<'_>,
     ) -> Result<Arc<Association>, Rejection> {
-        let claimed =
-            identities_in(headers, P_PREFERRED_IDENTITY).chain(identities_in(headers, FROM));
-        if let Some(named) = claimed
-            .flat_map(|identity| self.associations.of_identity(&identity, now))
-            .find(|known| known.admits(arrival))
+        let owner = |identity: &PublicUserIdentity| {
+            self.associations.of_identity(identity, source.now).rfind(|known| source.is(known))
+        };
+        if let Some(named) = preferred.iter().find_map(owner) {
+            return Ok(named);
+        }
+        let in_range = |identity| {
+            self.tenants(source)
+                .ok()?
+                .into_iter()
+                .find(|known| known.profile.range_of(identity).is_some())
+        };
+        if let Some(named) = preferred
+            .iter()
+            .find_map(in_range)
+            .or_else(|| owner(&identities_in(headers, FROM).next()?))
         {
             return Ok(named);
         }
-        let tenants = self.tenants(arrival, now)?;
+        let tenants = self.tenants(source)?;
         let is_one_user = tenants.len() <= MAX_SETS
             && tenants.iter().all(|known| known.private == tenants[0].private);
-        tenants.into_iter().next().filter(|_| is_one_user).ok_or_else(|| {
+        tenants.into_iter().min_by_key(|known| known.confirmed_at).filter(|_| is_one_user).ok_or_else(|| {
             let reason = "several users share the source, and neither P-Preferred-Identity nor From names one";
             Rejection::new(StatusCode::FORBIDDEN, "TS 24.229 §5.2.6.3.1", reason)
         })
     }
 
-    /// Some of the associations that admit `arrival`. With none, the source is a stranger.
-    fn tenants(&self, arrival: &Arrival, now: Timestamp) -> Result<List, Rejection> {
-        let sources = std::iter::once(arrival.flow.remote).chain(arrival.listening);
-        let admitting = |source| {
-            let mut tenants = self.associations.of_source(source, MAX_SETS + 1, now);
-            tenants.retain(|known| known.admits(arrival));
+    /// Some of the associations at `source`. With none, it is a stranger.
+    fn tenants(&self, source: Source<'_>) -> Result<List, Rejection> {
+        let at = |address| {
+            let mut tenants = self.associations.of_source(address, MAX_SETS + 1, source.now);
+            tenants.retain(|known| source.is(known));
             Some(tenants).filter(|tenants| !tenants.is_empty())
         };
         let stranger =
             || Rejection::silent("TS 24.229 §5.2.6.3.2A", "the source has not registered");
-        sources.filter_map(admitting).next().ok_or_else(stranger)
+        std::iter::once(source.arrival.flow.remote)
+            .chain(source.arrival.listening)
+            .find_map(at)
+            .ok_or_else(stranger)
     }
 
     pub(super) fn facing_core(&self, id: FlowId) -> String {
@@ -137,24 +176,33 @@ impl PCscf {
     }
 }
 
+impl Source<'_> {
+    fn is(self, association: &Association) -> bool {
+        association.admits(self.arrival)
+            || self.may_connect && association.may_have_connected(self.arrival)
+    }
+}
+
 /// §5.2.6.3.1: those of the preferred identities that are registered, at most a SIP and a tel URI,
 /// else the default identity.
-fn asserted_identities<'a>(
-    headers: &Headers,
-    sender: &'a Association,
-) -> SmallVec<[&'a ProfileEntry; 2]> {
-    let mut asserted: SmallVec<[&ProfileEntry; 2]> = SmallVec::new();
-    for entry in identities_in(headers, P_PREFERRED_IDENTITY)
-        .filter_map(|identity| sender.profile.entry(&identity))
-    {
+fn assert_identities(
+    headers: &mut Headers,
+    preferred: &[PublicUserIdentity],
+    sender: &Association,
+) {
+    let mut asserted: SmallVec<[ProfileEntry; 2]> = SmallVec::new();
+    for (entry, range) in preferred.iter().filter_map(|identity| sender.assertion(identity)) {
+        if let (Some(range), true) = (range, asserted.is_empty()) {
+            headers.append(P_PROFILE_KEY, format_args!("<{range}>"));
+        }
         if asserted.iter().all(|other| other.identity.is_tel() != entry.identity.is_tel()) {
             asserted.push(entry);
         }
     }
     if asserted.is_empty() {
-        asserted.extend(sender.default_identity());
+        asserted.extend(sender.default_identity().cloned());
     }
-    asserted
+    headers.set_lines(P_ASSERTED_IDENTITY, asserted);
 }
 
 fn identities_in(headers: &Headers, name: HeaderName) -> impl Iterator<Item = PublicUserIdentity> {
@@ -171,10 +219,16 @@ fn identities_in(headers: &Headers, name: HeaderName) -> impl Iterator<Item = Pu
 fn turn_record_route(headers: &mut Headers, id: FlowId, arrival: &Arrival, hop: &Hop<'_>) {
     let mut entries: SmallVec<[_; 6]> = headers.values(RECORD_ROUTE).collect();
     if entries.pop().is_some() {
-        let seal =
-            id.dialog_seal(&hop.proxy.signer, headers.call_id(), entries.iter().rev().copied());
+        let far_tag = headers.to().ok().and_then(|to| to.tag());
+        let seal = id.dialog_seal(
+            &hop.proxy.signer,
+            headers.call_id(),
+            far_tag,
+            entries.iter().rev().copied(),
+        );
         let ours = Token::Dialog(id, seal).facing_ue(arrival.flow);
-        let line = entries.into_iter().chain([ours.as_str()]).collect::<Vec<_>>().join(", ");
+        let line =
+            entries.into_iter().chain([ours.as_str()]).collect::<SmallVec<[_; 6]>>().join(", ");
         headers.set(RECORD_ROUTE, line);
     }
 }

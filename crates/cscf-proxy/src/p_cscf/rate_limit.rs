@@ -12,6 +12,8 @@ use crate::settings::Networks;
 /// 1000 a second, and 4000 at once: room for all the phones behind one large NAT.
 const INTERVAL: Duration = Duration::from_millis(1);
 const BURST: Duration = Duration::from_secs(4);
+/// A larger request counts as several, because its transaction holds more memory.
+const USUAL_SIZE: usize = 3000;
 /// Sources share slots by a secret hash, so the table's size does not depend on theirs.
 const SLOTS: usize = 1 << 14;
 
@@ -32,7 +34,12 @@ impl RateLimit {
         }
     }
 
-    pub(super) fn check(&self, source: IpAddr, now: Timestamp) -> Result<(), Rejection> {
+    pub(super) fn check(
+        &self,
+        source: IpAddr,
+        size: usize,
+        now: Timestamp,
+    ) -> Result<(), Rejection> {
         if self.exempt.contains(source) {
             return Ok(());
         }
@@ -50,7 +57,7 @@ impl RateLimit {
                 .telling("too many requests")
                 .with(RETRY_AFTER, rand::random_range(5..=30)));
         }
-        *used_until = now.max(*used_until) + INTERVAL;
+        *used_until = now.max(*used_until) + INTERVAL * size.div_ceil(USUAL_SIZE) as u32;
         Ok(())
     }
 }

@@ -1,42 +1,43 @@
-//! TS 24.229 §5.2.2.1 and §5.2.2.3: a REGISTER and its response.
+//! TS 24.229 §5.2.2.1 and §5.2.2.3: a REGISTER, on its way to the home network and back.
 
 use std::time::Duration;
 
-use ims_types::header::{P_ASSOCIATED_URI, P_CHARGING_VECTOR, P_VISITED_NETWORK_ID};
+use ims_types::header::{P_CHARGING_VECTOR, P_VISITED_NETWORK_ID};
 use ims_types::{
-    ChargingVector, IntegrityProtected, Profile, ProfileEntry, PublicUserIdentity, Registrant,
-    Rejection, Timestamp, UserIdentities,
+    ChargingVector, IntegrityProtected, PrivateUserIdentity, PublicUserIdentity, Registrant,
+    Rejection, Timestamp,
 };
-use registrar::REG_AWAIT_AUTH;
+use registrar::{REG_AWAIT_AUTH, Scheme};
 use sip_core::header::{
-    AUTHORIZATION, AuthParams, CONTACT, Headers, NameAddr, PATH, PROXY_REQUIRE, REQUIRE, ROUTE,
-    SERVICE_ROUTE, UNSUPPORTED, WWW_AUTHENTICATE, delta_seconds,
+    AUTHORIZATION, AuthParams, FLOW_TIMER, Headers, PATH, PROXY_REQUIRE, REQUIRE, ROUTE,
+    UNSUPPORTED, VIA, WWW_AUTHENTICATE,
 };
 use sip_core::{Request, Response, StatusCode, UriBuf};
 use smallvec::SmallVec;
 
 use super::PCscf;
-use super::association::{Association, Contact};
+use super::association::{Association, State};
+use super::contact::Contact;
 use super::screening::{self, SEC_AGREE};
 use super::token::{FlowId, Token};
 use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome};
 
 const CLAUSE: &str = "TS 24.229 §5.2.2.1";
-/// Both leave an I-CSCF time for its own search, and end before the UE's timer F.
-const PATIENCE: Duration = Duration::from_secs(8);
-const LAST_PATIENCE: Duration = Duration::from_secs(22);
-const MAX_FORMER_IDS: usize = 3;
+/// It ends before the UE's timer F, so that the 504 still finds its transaction.
+const LAST_PATIENCE: Duration = Duration::from_secs(20);
 const MAX_CONTACTS: usize = 32;
 
 /// What is kept of a REGISTER until its response comes.
-struct Attempt {
-    id: FlowId,
-    arrival: Arrival,
-    user: UserIdentities,
+pub(super) struct Attempt {
+    pub(super) id: FlowId,
+    pub(super) arrival: Arrival,
+    pub(super) private: PrivateUserIdentity,
+    pub(super) public: PublicUserIdentity,
     /// The contacts that it adds or refreshes.
-    contacts: SmallVec<[Contact; 1]>,
+    pub(super) contacts: SmallVec<[Contact; 1]>,
+    pub(super) scheme: Scheme,
     requires_sec_agree: bool,
-    sent_at: Timestamp,
+    pub(super) sent_at: Timestamp,
 }
 
 impl PCscf {
@@ -46,33 +47,39 @@ impl PCscf {
         arrival: &Arrival,
         hop: &Hop<'_>,
     ) -> Outcome {
-        self.rate_limit.check(arrival.flow.remote.ip(), hop.now())?;
+        self.rate_limit.check(arrival.flow.remote.ip(), request.size(), hop.now())?;
         hop.admit();
         let attempt = self.mark(&mut request.headers, arrival, hop)?;
-        let headers = &mut request.headers;
-        screening::from_ue(headers);
-        headers.remove(ROUTE);
-        headers.append(
-            PATH,
-            format_args!("<sip:{}@{};lr;ob>", Token::Terminating(attempt.id), self.authority),
-        );
-        if !headers.has_token(REQUIRE, "path") {
-            headers.append(REQUIRE, "path");
+        if self.sheds_registrations && !attempt.contacts.is_empty() {
+            return Err(Rejection::new(
+                StatusCode::USE_PROXY,
+                "TS 24.229 §5.2.2.7",
+                "this P-CSCF takes no registrations; use another",
+            ));
         }
-        headers.append(P_VISITED_NETWORK_ID, &self.network);
-        headers.append(
-            P_CHARGING_VECTOR,
-            ChargingVector::new(&ChargingVector::new_icid(), &self.network),
-        );
+        self.add_own_headers(&mut request.headers, attempt.id);
 
-        let Some(response) = self.send_home(request, hop).await? else { return Ok(None) };
-        match response.status() {
-            StatusCode::UNAUTHORIZED => self.note_challenge(&attempt, &response, hop.now())?,
-            status if status.is_success() => {
-                self.associate(attempt, &response.headers, hop.now()).await?
-            }
-            _ => {}
+        let outcome = self.send_home(request, hop).await;
+        let status = outcome
+            .as_ref()
+            .map_or_else(Rejection::status, |response| response.as_ref().map(Response::status));
+        if matches!(status, Some(StatusCode::SERVER_INTERNAL_ERROR | StatusCode::SERVER_TIMEOUT)) {
+            self.doubt(attempt.id, hop.now()).await;
         }
+        let Some(mut response) = outcome? else { return Ok(None) };
+        if response.status() == StatusCode::UNAUTHORIZED {
+            self.note_challenge(&attempt, &response, hop.now())?;
+        } else if response.status().is_success() {
+            let id = attempt.id;
+            if self.associate(attempt, &response.headers, hop.now()).await? {
+                self.watch(id, hop.proxy).await?;
+            }
+            // RFC 5626 §5.4: it is the edge that knows how often its flow needs a keep-alive.
+            if response.headers.has_token(REQUIRE, "outbound") {
+                response.headers.set_lines(FLOW_TIMER, arrival.keep_alive());
+            }
+        }
+        screening::response_to_ue(&mut response);
         Ok(Some(response))
     }
 
@@ -83,47 +90,66 @@ impl PCscf {
         arrival: &Arrival,
         hop: &Hop<'_>,
     ) -> Result<Attempt, Rejection> {
-        let Registrant { user, credentials, .. } = Registrant::of(headers, &hop.proxy.domain)?;
+        let (domain, now) = (&hop.proxy.domain, hop.now());
+        let Registrant { user, credentials, .. } = Registrant::of(headers, domain)?;
         let id = FlowId::new(&hop.proxy.signer, arrival.flow, &user.public);
+        let derived = || {
+            PrivateUserIdentity::new(
+                user.public.as_str().split_once(':').map_or("", |(_, rest)| rest),
+                domain,
+            )
+        };
+        let private = user
+            .private
+            .or_else(derived)
+            .ok_or(sip_core::ParseError::Invalid(sip_core::header::TO))?;
+
+        let mark = credentials
+            .as_ref()
+            .and_then(|credentials| self.protection(id, &private, credentials, now));
         let marked = credentials.map(|mut credentials| {
             credentials.remove(IntegrityProtected::NAME);
-            if let Some(mark) = self.protection(id, &user, &credentials, hop.now()) {
+            credentials.remove(IntegrityProtected::FORMER_NAME);
+            if let Some(mark) = mark {
                 credentials.push(IntegrityProtected::NAME, mark.quoted());
             }
             credentials.to_string()
         });
         // Only the credentials that we judged go on, so the S-CSCF cannot read others.
         let is_harmless = |line: &&str| {
-            !AuthParams::is_digest(line)
-                && !line.to_ascii_lowercase().contains(IntegrityProtected::NAME)
+            !AuthParams::is_digest(line) && !line.to_ascii_lowercase().contains("integrity-")
         };
-        let lines: Vec<_> = marked
+        let lines: SmallVec<[_; 1]> = marked
             .into_iter()
             .chain(headers.lines(AUTHORIZATION).filter(is_harmless).map(str::to_owned))
             .collect();
         headers.set_lines(AUTHORIZATION, lines);
 
-        let contacts = listed(headers)
-            .filter(|(_, expires)| *expires != Some(0))
-            .map(|(contact, _)| contact)
-            .take(MAX_CONTACTS)
-            .collect();
-        let requires_sec_agree =
-            [REQUIRE, PROXY_REQUIRE].into_iter().any(|name| headers.has_token(name, SEC_AGREE));
         Ok(Attempt {
             id,
             arrival: *arrival,
-            user,
-            contacts,
-            requires_sec_agree,
-            sent_at: hop.now(),
+            private,
+            public: user.public,
+            contacts: Contact::all_in(headers, now)
+                .filter(|contact| contact.expires_at != Some(now))
+                .take(MAX_CONTACTS)
+                .collect(),
+            scheme: if mark == Some(IntegrityProtected::Yes) {
+                Scheme::Aka
+            } else {
+                Scheme::Digest
+            },
+            requires_sec_agree: [REQUIRE, PROXY_REQUIRE]
+                .into_iter()
+                .any(|name| headers.has_token(name, SEC_AGREE)),
+            sent_at: now,
         })
     }
 
     fn protection(
         &self,
         id: FlowId,
-        user: &UserIdentities,
+        private: &PrivateUserIdentity,
         credentials: &AuthParams<'_>,
         now: Timestamp,
     ) -> Option<IntegrityProtected> {
@@ -143,10 +169,13 @@ impl PCscf {
         if is_aka(credentials) {
             return Some(IntegrityProtected::No);
         }
+        let is_its_own = |known: &Association| {
+            known.id == id && known.private == *private && known.scheme == Scheme::Digest
+        };
         let is_associated = self
             .associations
             .get(id, now)
-            .is_some_and(|known| known.id == id && known.private == user.private);
+            .is_some_and(|known| is_its_own(&known) && known.state == State::Registered);
         if is_associated {
             Some(IntegrityProtected::IpAssocYes)
         } else {
@@ -154,21 +183,32 @@ impl PCscf {
         }
     }
 
-    /// Tries each entry point of the home network: the next after silence, 3xx or 480.
+    fn add_own_headers(&self, headers: &mut Headers, id: FlowId) {
+        screening::from_ue(headers);
+        headers.remove(ROUTE);
+        // RFC 5626 §5.1: only the first hop can vouch for a flow.
+        let outbound = if headers.values(VIA).nth(1).is_none() { ";ob" } else { "" };
+        headers.append(
+            PATH,
+            format_args!("<sip:{}@{};lr{outbound}>", Token::Terminating(id), self.authority),
+        );
+        if !headers.has_token(REQUIRE, "path") {
+            headers.append(REQUIRE, "path");
+        }
+        headers.append(P_VISITED_NETWORK_ID, &self.network);
+        headers.append(
+            P_CHARGING_VECTOR,
+            ChargingVector::new(&ChargingVector::new_icid(), &self.network),
+        );
+    }
+
+    /// Tries each exit or entry point: the next after silence, 3xx or 480.
     async fn send_home(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
-        let by_dns;
-        let nodes = if self.home.is_empty() {
+        if self.finds_home_by_dns {
             // Anything else would relay a stranger's REGISTER to a server of their choice.
             crate::i_cscf::require_home_domain(&request, hop)?;
-            by_dns = [format!("sip:{}", hop.proxy.domain).parse::<UriBuf>()?];
-            &by_dns[..]
-        } else {
-            &self.home
-        };
-        let goes_on = |status: StatusCode| {
-            status.class() == 3 || status == StatusCode::TEMPORARILY_UNAVAILABLE
-        };
-        let hunt = Hunt { nodes, patience: PATIENCE, last_patience: Some(LAST_PATIENCE), goes_on };
+        }
+        let hunt = Self::hunt(&self.way_home);
         let none_left = || {
             Rejection::new(
                 StatusCode::SERVER_TIMEOUT,
@@ -176,11 +216,28 @@ impl PCscf {
                 "no entry point of the home network takes the REGISTER",
             )
         };
-        match hop.forward(request, Next::Hunt(&hunt), screening::response_to_ue).await {
-            Ok(Some(response)) if goes_on(response.status()) => {
+        match hop.forward(request, Next::Hunt(&hunt), |_| {}).await {
+            Ok(Some(response))
+                if (hunt.goes_on)(response.status())
+                    || response.status() == StatusCode::REQUEST_TIMEOUT =>
+            {
                 Err(none_left().because(format_args!("the last answered {}", response.status())))
             }
             outcome => outcome.map_err(|silence| none_left().because(silence)),
+        }
+    }
+
+    pub(super) fn hunt(nodes: &[UriBuf]) -> Hunt<'_> {
+        let goes_on = |status: StatusCode| {
+            status.class() == 3 || status == StatusCode::TEMPORARILY_UNAVAILABLE
+        };
+        Hunt { nodes, last_patience: Some(LAST_PATIENCE), goes_on }
+    }
+
+    async fn doubt(&self, id: FlowId, now: Timestamp) {
+        let turn = self.associations.turn().await;
+        if let Some(known) = self.associations.get(id, now) {
+            turn.put_in_memory(Association { state: State::Doubted, ..Association::clone(&known) });
         }
     }
 
@@ -213,92 +270,10 @@ impl PCscf {
         self.aka_challenges.insert(attempt.id, nonce.into(), now + REG_AWAIT_AUTH);
         Ok(())
     }
-
-    /// Makes our associations agree with a 200, which lists all that the identity has registered.
-    async fn associate(
-        &self,
-        attempt: Attempt,
-        accepted: &Headers,
-        now: Timestamp,
-    ) -> Result<(), Rejection> {
-        let listed: SmallVec<[_; 1]> = listed(accepted)
-            .filter_map(|(contact, expires)| Some((contact, expires.filter(|&e| e > 0)?)))
-            .collect();
-        let expiry = |contact: &Contact| {
-            listed.iter().find(|(known, _)| known.is(contact)).map(|&(_, expires)| expires)
-        };
-        let Attempt { id, arrival, user, mut contacts, sent_at, .. } = attempt;
-        contacts.retain(|contact| expiry(contact).is_some());
-
-        let turn = self.associations.turn().await;
-        let is_ended = |known: &Association| {
-            let lives = |contact| {
-                expiry(contact).is_some() && !contacts.iter().any(|taken| taken.is(contact))
-            };
-            known.private == user.private
-                && known.confirmed_at <= sent_at
-                && !known.contacts.iter().any(lives)
-        };
-        let mut former_ids = Vec::new();
-        for known in self.associations.of_identity(&user.public, now) {
-            let is_renewed = known.id == id && !contacts.is_empty();
-            if is_renewed || is_ended(&known) {
-                former_ids.extend(
-                    known.ids().filter(|&former| former != id && known.private == user.private),
-                );
-                if !is_renewed {
-                    turn.remove(&known).await;
-                }
-            }
-        }
-        former_ids.truncate(MAX_FORMER_IDS);
-
-        let Some(expires) = contacts.iter().filter_map(expiry).max() else { return Ok(()) };
-        let association = Association {
-            id,
-            former_ids,
-            arrival,
-            profile: associated_identities(accepted, &user.public),
-            private: user.private,
-            registered: user.public,
-            service_route: accepted.values(SERVICE_ROUTE).collect::<Vec<_>>().join(", ").into(),
-            contacts,
-            confirmed_at: now,
-            expires_at: now.after_seconds(expires),
-        };
-        Ok(turn.put(association).await?)
-    }
 }
 
 fn is_aka(params: &AuthParams<'_>) -> bool {
     params
         .get("algorithm")
         .is_some_and(|name| name.get(..3).is_some_and(|start| start.eq_ignore_ascii_case("AKA")))
-}
-
-/// Each contact with its expiry, if the message states one.
-fn listed(headers: &Headers) -> impl Iterator<Item = (Contact, Option<u32>)> {
-    let common = headers.expires().ok().flatten();
-    headers.addresses(CONTACT).flatten().map(move |contact| {
-        (
-            Contact::of(&contact),
-            contact.params.text("expires").map_or(common, |text| delta_seconds(&text)),
-        )
-    })
-}
-
-/// A registrar that sends no P-Associated-URI has registered just the identity in To.
-fn associated_identities(accepted: &Headers, registered: &PublicUserIdentity) -> Profile {
-    let entry = |address: NameAddr<'_>| {
-        let mut entry = ProfileEntry::new(PublicUserIdentity::of(address.uri)?);
-        entry.display_name = address.display_name().map(Into::into);
-        Some(entry)
-    };
-    let mut identities: Vec<_> =
-        accepted.addresses(P_ASSOCIATED_URI).flatten().filter_map(entry).collect();
-    if identities.is_empty() {
-        identities.push(ProfileEntry::new(registered.clone()));
-    }
-    identities.shrink_to_fit();
-    Profile::new(identities)
 }

@@ -16,6 +16,7 @@ pub(super) fn from_ue(headers: &mut Headers) {
     headers.remove_all(&[
         P_ASSOCIATED_URI,
         P_CALLED_PARTY_ID,
+        P_SERVICE_ROUTE,
         PATH,
         RECORD_ROUTE,
         SECURITY_CLIENT,

@@ -24,10 +24,12 @@ impl PCscf {
         let gone =
             if is_initial { StatusCode::FLOW_FAILED } else { StatusCode::TEMPORARILY_UNAVAILABLE };
         let flow_failed = |reason| Rejection::new(gone, "RFC 5626 §5.3", reason);
-        let callee = self
-            .associations
-            .get(id, hop.now())
-            .ok_or_else(|| flow_failed("the UE is no longer registered over this flow"))?;
+        let callee = if is_initial {
+            self.associations.get(id, hop.now())
+        } else {
+            self.associations.of_dialog(id)
+        }
+        .ok_or_else(|| flow_failed("the UE is no longer registered over this flow"))?;
         let peer = callee.peer();
 
         let is_recorded = request.is_record_routed();
@@ -72,19 +74,26 @@ impl PCscf {
         let for_core = headers
             .values(RECORD_ROUTE)
             .fold(self.facing_core(id), |line, entry| line + ", " + entry);
-        let seal =
-            id.dialog_seal(&hop.proxy.signer, headers.call_id(), headers.values(RECORD_ROUTE));
+        let far_tag = headers.from().ok().and_then(|from| from.tag());
+        let seal = id.dialog_seal(
+            &hop.proxy.signer,
+            headers.call_id(),
+            far_tag,
+            headers.values(RECORD_ROUTE),
+        );
         headers.prepend(RECORD_ROUTE, Token::Dialog(id, seal).facing_ue(flow));
         for_core
     }
 }
 
 /// The identity that was called, else the default one.
-fn called_identity<'a>(headers: &Headers, callee: &'a Association) -> Option<&'a ProfileEntry> {
+fn called_identity(headers: &Headers, callee: &Association) -> Option<ProfileEntry> {
     let called = headers
         .first_address(P_CALLED_PARTY_ID)
         .ok()
         .flatten()
         .and_then(|called| PublicUserIdentity::of(called.uri));
-    called.and_then(|called| callee.profile.entry(&called)).or(callee.default_identity())
+    called
+        .and_then(|called| Some(callee.assertion(&called)?.0))
+        .or_else(|| callee.default_identity().cloned())
 }

@@ -34,14 +34,21 @@ impl FlowId {
         self.0.0.to_be_bytes()
     }
 
-    /// The proof that the UE on this flow is in the dialog `call_id`, whose route is `onward`.
+    /// The proof that the UE on this flow is in a dialog with `far_tag`, whose route is `onward`.
     pub(super) fn dialog_seal<'a>(
         self,
         signer: &Signer,
         call_id: &str,
+        far_tag: Option<&str>,
         onward: impl Iterator<Item = &'a str>,
     ) -> Seal {
-        signer.seal("dialog").number(self.0.0).text(call_id).route(onward).finish()
+        signer
+            .seal("dialog")
+            .number(self.0.0)
+            .text(call_id)
+            .text(far_tag.unwrap_or_default())
+            .route(onward)
+            .finish()
     }
 }
 

@@ -46,6 +46,11 @@ impl Arrival {
         Ok(Self { flow, listening: (!is_translated).then_some(listening) })
     }
 
+    /// How many seconds apart a sender behind a NAT is to send keep-alives (RFC 5626 §4.4).
+    pub(crate) fn keep_alive(self) -> Option<u32> {
+        self.listening.is_none().then_some(if self.flow.protocol.is_reliable() { 120 } else { 29 })
+    }
+
     /// The way back (RFC 3261 §18.2.2).
     pub(crate) fn peer(self) -> Peer {
         let mut flow = self.flow;

@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use ims_types::Rejection;
 use sip_core::header::{REASON, VIA};
 use sip_core::transaction::ClientTransaction;
@@ -11,12 +12,16 @@ use sip_core::{Flow, Method, Request, Response, StatusCode};
 
 use super::hop::{CancelReason, Hop};
 use super::mailbox::ClientKey;
-use super::wire::Branch;
+use super::wire::{Branch, with_via};
 use super::{Outcome, Peer, Proxy, executor};
 use crate::seal::Seal;
 
 /// How long an INVITE may go on without news. It must be more than three minutes.
 const TIMER_C: Duration = Duration::from_secs(185);
+
+/// How long a large request waits for a response over TCP before it goes by UDP as well.
+const TCP_SILENCE: Duration = Duration::from_secs(4);
+const CLOSED: &str = "the connection closed before any response came";
 
 /// Sends `request` to `peer`, and gives up after `patience` without any response.
 pub(super) async fn transact(
@@ -33,7 +38,7 @@ pub(super) async fn transact(
             .send_request(&mut request, branch, peer)
             .await
             .map(|_| None)
-            .map_err(|cause| unreachable(peer, cause));
+            .map_err(|cause| unreachable(peer.flow, cause));
     }
     let branch = Branch { id: Seal(rand::random()), fingerprint };
     let client = Client::start(proxy, request, branch, peer).await?;
@@ -51,12 +56,17 @@ struct Client {
     flow: Flow,
     /// `None` only until the request has left.
     machine: Option<ClientTransaction>,
+    is_heard: bool,
+    /// A request that went by TCP only for its size, its flow over UDP, and when to take that.
+    fallback: Option<(Box<Request>, Flow, Instant)>,
 }
 
 enum Event {
     Response(Response),
     /// The peer has not answered, by the transaction's timer or by the caller's.
     Silence,
+    /// The connection has closed before any response came.
+    Broken,
     Ended,
 }
 
@@ -76,25 +86,50 @@ impl Client {
     ) -> Result<Self, Rejection> {
         let key = ClientKey(branch, request.method.clone());
         proxy.mailboxes.open(key.clone(), peer.flow.remote.ip());
-        let mut client = Self { proxy: proxy.clone(), key, flow: peer.flow, machine: None };
+        let mut client = Self {
+            proxy: proxy.clone(),
+            key,
+            flow: peer.flow,
+            machine: None,
+            is_heard: false,
+            fallback: None,
+        };
         let (flow, wire) = proxy
             .send_request(&mut request, branch, peer)
             .await
-            .map_err(|cause| unreachable(peer, cause))?;
-        client.flow = flow;
-        client.machine = Some(ClientTransaction::new(
-            *request,
-            wire,
-            flow.protocol,
-            proxy.timers,
-            proxy.clock.instant(),
-        ));
+            .map_err(|cause| unreachable(peer.flow, cause))?;
+        if flow.protocol != peer.flow.protocol {
+            client.fallback =
+                Some((request.clone(), peer.flow, proxy.clock.instant() + TCP_SILENCE));
+        }
+        client.begin(*request, wire, flow);
         Ok(client)
+    }
+
+    fn begin(&mut self, request: Request, wire: Bytes, flow: Flow) {
+        let (timers, now) = (self.proxy.timers, self.proxy.clock.instant());
+        (self.flow, self.machine) =
+            (flow, Some(ClientTransaction::new(request, wire, flow.protocol, timers, now)));
+    }
+
+    /// Sends by UDP what went by TCP only for its size. The branch is the same, so a peer that
+    /// has the request already takes this for a copy.
+    fn fall_back(&mut self) -> bool {
+        let Some((mut request, flow, _)) = self.fallback.take() else { return false };
+        request.headers.pop_first(VIA);
+        let wire = with_via(&mut request, self.key.0, flow);
+        self.begin(*request, wire.clone(), flow);
+        self.proxy.transmit(flow, wire).is_ok()
     }
 
     /// Any request but INVITE. Copies of its final response are strays, so timer K is not needed.
     async fn follow(mut self, hop: &Hop<'_>, mut give_up: Instant) -> Outcome {
-        while let Event::Response(response) = self.next(give_up).await {
+        loop {
+            let response = match self.next(give_up).await {
+                Event::Response(response) => response,
+                Event::Broken => return Err(unreachable(self.flow, CLOSED)),
+                Event::Silence | Event::Ended => return Err(silent(self.flow)),
+            };
             match response.status() {
                 status if status.is_final() => return Ok(Some(response)),
                 StatusCode::TRYING => {}
@@ -102,7 +137,6 @@ impl Client {
             }
             give_up = self.proxy.clock.instant() + TIMER_C;
         }
-        Err(silent(self.flow))
     }
 
     async fn follow_invite(mut self, hop: &Hop<'_>, mut give_up: Instant) -> Outcome {
@@ -137,6 +171,7 @@ impl Client {
                     (cancel, has_rung_out) = (Cancel::Wanted(CancelReason::default()), true);
                 }
                 _ if hop.is_cancelled() => break Err(hop.cancelled()),
+                Event::Broken => break Err(unreachable(self.flow, CLOSED)),
                 _ => break Err(silent(self.flow)),
             }
         };
@@ -193,26 +228,37 @@ impl Client {
 
     /// Drives the transaction until it has something to tell, or until `give_up`.
     async fn next(&mut self, give_up: Instant) -> Event {
-        let Self { proxy, key, flow, machine: Some(machine) } = self else { return Event::Ended };
-        while !machine.is_terminated() {
-            let deadline = machine.deadline().map_or(give_up, |deadline| deadline.min(give_up));
+        while let Some(machine) = self.machine.as_mut().filter(|machine| !machine.is_terminated()) {
+            let (proxy, flow, fall_back_at) =
+                (&self.proxy, self.flow, self.fallback.as_ref().map(|fallback| fallback.2));
+            let deadline =
+                machine.deadline().into_iter().chain(fall_back_at).fold(give_up, Instant::min);
             let response = tokio::select! {
                 biased;
-                response = poll_fn(|context| proxy.mailboxes.poll(key, context)) => Some(response),
+                response = poll_fn(|context| proxy.mailboxes.poll(&self.key, context)) => Some(response),
                 () = proxy.clock.sleep_until(deadline) => None,
+                // RFC 3261 §17.1.4. Once the peer has answered, it can open a connection of its own.
+                () = async { proxy.transport.closed(flow).await }, if flow.protocol.is_reliable() && !self.is_heard => {
+                    if self.fall_back() { continue } else { return Event::Broken }
+                }
             };
             let now = proxy.clock.instant();
             let output = match &response {
                 Some(response) => machine.handle_response(response, now),
                 None if now >= give_up => return Event::Silence,
+                None if fall_back_at.is_some_and(|due| due <= now) => {
+                    self.fall_back();
+                    continue;
+                }
                 None => machine.handle_timeout(now),
             };
             if let Some(wire) = output.transmit {
                 // A copy that cannot be sent is a copy that is lost.
-                let _ = proxy.transmit(*flow, wire);
+                let _ = proxy.transmit(flow, wire);
             }
             match response {
                 Some(mut response) if output.deliver => {
+                    (self.is_heard, self.fallback) = (true, None);
                     response.headers.pop_first(VIA);
                     return Event::Response(response);
                 }
@@ -236,11 +282,11 @@ fn silent(flow: Flow) -> Rejection {
 }
 
 /// §16.9 treats this as a 503, which §16.7 passes on as a 500.
-fn unreachable(peer: Peer, cause: std::io::Error) -> Rejection {
+fn unreachable(flow: Flow, cause: impl std::fmt::Display) -> Rejection {
     Rejection::new(
         StatusCode::SERVER_INTERNAL_ERROR,
         "RFC 3261 §16.9",
         "the next hop cannot be reached",
     )
-    .because(format_args!("{}: {cause}", peer.flow))
+    .because(format_args!("{flow}: {cause}"))
 }

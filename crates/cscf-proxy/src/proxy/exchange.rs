@@ -1,23 +1,28 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use ims_types::Rejection;
-use sip_core::header::{CALL_ID, CSEQ, VIA};
+use sip_core::header::{CALL_ID, CSEQ, Headers, VIA};
 use sip_core::{Method, Request, Response, StatusCode};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::hop::{Cancellation, Hop, Upstream};
 use super::server::ServerKey;
-use super::{Arrival, Proxy};
+use super::{Arrival, Next, Outcome, Proxy, executor};
 use crate::seal::Seal;
 use crate::settings::RoleKind;
 
-/// One request from the network, from its arrival to its last response.
+/// RFC 4320 §4.1: when a request other than INVITE may get a 100.
+const TRYING_DELAY: Duration = Duration::from_millis(3500);
+
+/// One request, from its arrival or its making to its last response.
 pub(super) struct Exchange {
     pub(super) proxy: Arc<Proxy>,
     /// The request as it came.
     pub(super) request: Request,
-    pub(super) arrival: Arrival,
+    /// `None` if a role of this node has made the request.
+    pub(super) arrival: Option<Arrival>,
     pub(super) key: ServerKey,
     /// What decided its route here. If it comes back the same, it has looped.
     pub(super) fingerprint: Seal,
@@ -26,22 +31,48 @@ pub(super) struct Exchange {
     pub(super) _memory: OwnedSemaphorePermit,
 }
 
+impl Proxy {
+    /// Sends a request that `role` has made, and returns its final response.
+    pub(crate) async fn send(
+        self: &Arc<Self>,
+        role: RoleKind,
+        request: Request,
+        next: Next<'_>,
+    ) -> Outcome {
+        let exchange = Exchange {
+            proxy: self.clone(),
+            _memory: self.room_for_procedure(&request)?,
+            request,
+            arrival: None,
+            key: ServerKey(Seal(rand::random())),
+            fingerprint: Seal(rand::random()),
+            cancellation: Arc::default(),
+            is_admitted: true.into(),
+        };
+        exchange.origin(role).forward(exchange.request.clone().into(), next, |_| {}).await
+    }
+
+    /// Starts a procedure that no request waits for. It begins when the current one has to wait.
+    pub(crate) fn spawn<F: Future<Output = ()> + Send + 'static>(
+        self: &Arc<Self>,
+        procedure: impl FnOnce(Arc<Self>) -> F,
+    ) {
+        executor::spawn(procedure(self.clone()));
+    }
+}
+
 impl Exchange {
     pub(super) async fn run(self, role: RoleKind) {
-        let (proxy, cancellation) = (&self.proxy, &*self.cancellation);
-        let origin = Hop {
-            proxy,
-            arrival: None,
-            route: None,
-            role,
-            exchange: &self,
-            upstream: &self,
-            cancellation,
-            depth: 0,
+        let Some(arrival) = &self.arrival else { return };
+        let (origin, request) = (self.origin(role), self.request.clone().into());
+        let last = tokio::select! {
+            biased;
+            last = origin.enter(role, request, false, Some(arrival)) => last,
+            last = self.reassure(), if self.request.method != Method::INVITE && self.proxy.trusted.contains(arrival.flow.remote.ip()) => last,
         };
-        match origin.enter(role, self.request.clone().into(), false, Some(&self.arrival)).await {
+        match last {
             Some(response) if self.is_admitted.load(Ordering::Relaxed) => self.relay(response),
-            Some(response) => proxy.answer_once(&self.arrival, self.key, response),
+            Some(response) => self.proxy.answer_once(arrival, self.key, response),
             None => {}
         }
     }
@@ -55,12 +86,37 @@ impl Exchange {
 
     /// Logs a refusal, and makes its response if it has one.
     pub(super) fn refusal(&self, rejection: &Rejection, role: RoleKind) -> Option<Response> {
-        self.proxy.refusal(rejection, role, &self.request, self.arrival.flow)
+        self.proxy.refusal(rejection, role, &self.request, self.arrival.map(|arrival| arrival.flow))
+    }
+
+    fn origin(&self, role: RoleKind) -> Hop<'_> {
+        let (proxy, cancellation) = (&self.proxy, &*self.cancellation);
+        Hop {
+            proxy,
+            arrival: None,
+            route: None,
+            role,
+            exchange: self,
+            upstream: self,
+            cancellation,
+            depth: 0,
+        }
+    }
+
+    /// Tells another node that we are still at it, lest it take us for dead and try the next.
+    async fn reassure(&self) -> Option<Response> {
+        let clock = self.proxy.clock;
+        Box::pin(clock.sleep_until(clock.instant() + TRYING_DELAY)).await;
+        if self.request.method != Method::ACK {
+            self.relay(Response::to(&self.request, StatusCode::TRYING));
+        }
+        std::future::pending().await
     }
 }
 
 impl Upstream for Exchange {
     fn relay(&self, mut response: Response) {
+        let Some(arrival) = &self.arrival else { return };
         // A peer cannot steer the response by what it echoes (TS 24.229 §5.2.6.4.4).
         for name in [VIA, CALL_ID, CSEQ] {
             if !response.headers.lines(name).eq(self.request.headers.lines(name)) {
@@ -70,13 +126,26 @@ impl Upstream for Exchange {
         if response.status().is_final() {
             response.ensure_to_tag(self.key.0);
         }
+        if self.request.method == Method::REGISTER && response.status().is_success() {
+            ask_for_keep_alives(&mut response.headers, arrival);
+        }
         self.proxy.drive_server(self.key, |machine, now| machine.respond(&response, now));
+    }
+}
+
+/// RFC 6223: a sender behind a NAT that offers `keep` is told how often.
+fn ask_for_keep_alives(headers: &mut Headers, arrival: &Arrival) {
+    if let Some(seconds) = arrival.keep_alive()
+        && let Some(via) = headers.top_via().ok().filter(|via| via.params.contains("keep"))
+    {
+        let via = format!("{}{};keep={seconds}", via.head, via.params.without(&["keep"]));
+        headers.replace_first(VIA, via);
     }
 }
 
 impl Drop for Exchange {
     fn drop(&mut self) {
-        if self.request.method != Method::ACK {
+        if self.arrival.is_some() && self.request.method != Method::ACK {
             self.proxy.servers.abandon(self.key);
         }
     }

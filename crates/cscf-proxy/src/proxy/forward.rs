@@ -1,5 +1,6 @@
 //! Takes a request to its next hop, be that a role of this process or a peer (RFC 3261 §16.6).
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use ims_types::Rejection;
@@ -8,24 +9,29 @@ use sip_core::{Flow, Request, Response, StatusCode, Uri, UriBuf};
 use sip_net::{Destination, ResolveError};
 use smallvec::{SmallVec, smallvec};
 
-use super::hop::Upstream;
+use super::hop::{Cancellation, Upstream};
 use super::{Hop, Outcome, Peer, client};
 use crate::boundary;
 use crate::settings::RoleKind;
+use crate::sites::Sites;
 
-/// How long one of several servers behind a name may stay silent. The full 32 seconds would
-/// outlast the caller's own transaction.
-const PATIENCE: Duration = Duration::from_secs(4);
+/// How long one of several servers may stay silent: four copies of the request, and time for a
+/// 100. The full 32 seconds would outlast the caller's own transaction.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
 
 /// Where a request goes.
 #[derive(Clone, Copy)]
 pub(crate) enum Next<'a> {
-    /// To its top Route, else its Request-URI, inside the trust domain.
+    /// To its top Route, else its Request-URI, which the trust domain has written.
     Route,
+    /// The same, but refused unless that is inside the trust domain.
+    RouteInside,
     /// The same, but anywhere: what leaves or enters the trust domain is screened.
     RouteAnywhere,
     /// To the first of some nodes that takes it.
     Hunt(&'a Hunt<'a>),
+    /// To one server that [`Hop::locate`] has found, which may stay silent for so long.
+    Target(Target, Option<Duration>),
     /// To one peer.
     Peer(Peer),
 }
@@ -35,14 +41,13 @@ pub(crate) struct Hunt<'a> {
     pub(crate) nodes: &'a [UriBuf],
     /// How long the last of them may stay silent, if not as long as the transaction allows.
     pub(crate) last_patience: Option<Duration>,
-    /// How long each of the others may.
-    pub(crate) patience: Duration,
+
     /// Whether a response with this status sends the search on.
     pub(crate) goes_on: fn(StatusCode) -> bool,
 }
 
-#[derive(Clone, Copy)]
-enum Target {
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Target {
     Role(RoleKind),
     Peer(Peer),
 }
@@ -73,37 +78,68 @@ impl Hop<'_> {
         Ok(last)
     }
 
+    /// The same, but `stop` cancels the request too.
+    pub(crate) async fn forward_until(
+        &self,
+        stop: Option<&Cancellation>,
+        request: Box<Request>,
+        next: Next<'_>,
+        edit: impl Fn(&mut Response) + Send + Sync,
+    ) -> Outcome {
+        let hop = Hop { cancellation: stop.unwrap_or(self.cancellation), ..*self };
+        let pass_cancel_on = async {
+            let _ = hop.cancellation.set(self.cancellation.wait().await.clone());
+            std::future::pending().await
+        };
+        tokio::select! {
+            biased;
+            outcome = pass_cancel_on, if stop.is_some() => outcome,
+            outcome = hop.forward(request, next, edit) => outcome,
+        }
+    }
+
     async fn reach(&self, mut request: Box<Request>, next: Next<'_>) -> Outcome {
-        let (mut targets, is_routed) = match next {
-            Next::Peer(peer) => (smallvec![Target::Peer(peer)], false),
-            Next::Hunt(hunt) => (self.locate_all(hunt.nodes).await?, false),
-            Next::Route | Next::RouteAnywhere => {
+        let mut hunt = &Hunt { nodes: &[], last_patience: None, goes_on: |_| false };
+        let (mut targets, mut is_routed) = (Targets::new(), false);
+        match next {
+            Next::Peer(peer) => targets.push(Target::Peer(peer)),
+            Next::Target(target, patience) => {
+                is_routed = request.headers.contains(ROUTE);
+                return self.attempt(request, target, is_routed, false, patience).await;
+            }
+            Next::Hunt(given) => (hunt, targets) = (given, self.locate_all(given.nodes).await?),
+            Next::Route | Next::RouteInside | Next::RouteAnywhere => {
                 let route = request.headers.first_address(ROUTE)?;
-                let targets =
+                targets =
                     self.locate(route.map_or(request.uri.as_uri(), |route| route.uri)).await?;
-                let is_routed = route.is_some_and(|route| route.uri.params().contains("lr"))
+                is_routed = route.is_some_and(|route| route.uri.params().contains("lr"))
                     || matches!(targets[..], [Target::Role(_)]);
                 if !is_routed {
                     route_strictly(&mut request)?;
                 }
-                (targets, is_routed)
             }
-        };
-        let hunt = match next {
-            Next::Hunt(hunt) => hunt,
-            _ => &Hunt { nodes: &[], last_patience: None, patience: PATIENCE, goes_on: |_| false },
-        };
+        }
+        if let Next::RouteInside = next {
+            targets.retain(|target| !self.is_outside(*target));
+        }
         let is_screened = matches!(next, Next::RouteAnywhere);
+        let outside = || {
+            Rejection::new(
+                StatusCode::FORBIDDEN,
+                "TS 24.229 §4.4",
+                "the next hop is outside the trust domain",
+            )
+        };
+        let last = targets.pop().ok_or_else(outside)?;
 
         // RFC 3263 §4.3: silence, a failure of the transport and 503 all lead to the next server.
-        let last = targets.pop().ok_or_else(|| unresolved(ResolveError::NotFound))?;
         for target in targets {
             match Box::pin(self.attempt(
                 request.clone(),
                 target,
                 is_routed,
                 is_screened,
-                Some(hunt.patience),
+                Some(PATIENCE),
             ))
             .await
             {
@@ -116,15 +152,11 @@ impl Hop<'_> {
                 outcome => return outcome,
             }
         }
-        let mut outcome =
-            self.attempt(request, last, is_routed, is_screened, hunt.last_patience).await;
-        // §16.7 step 6: passed on, a 503 would say that this node is the one to avoid.
-        if let Ok(Some(response)) = &mut outcome
-            && response.status() == StatusCode::SERVICE_UNAVAILABLE
-        {
-            response.set_status(StatusCode::SERVER_INTERNAL_ERROR);
-        }
-        outcome
+        without_503(self.attempt(request, last, is_routed, is_screened, hunt.last_patience).await)
+    }
+
+    fn is_outside(&self, target: Target) -> bool {
+        matches!(target, Target::Peer(peer) if !self.proxy.trusted.contains(peer.flow.remote.ip()))
     }
 
     async fn attempt(
@@ -141,9 +173,7 @@ impl Hop<'_> {
         match target {
             Target::Role(role) => Ok(self.enter(role, request, is_routed, None).await),
             // Boxed, so that the hops that stay in the process do not carry their size.
-            Target::Peer(peer)
-                if is_screened && !self.proxy.trusted.contains(peer.flow.remote.ip()) =>
-            {
+            Target::Peer(peer) if is_screened && self.is_outside(target) => {
                 Box::pin(self.send_outside(request, peer, patience)).await
             }
             Target::Peer(peer) => Box::pin(client::transact(self, request, peer, patience)).await,
@@ -156,6 +186,18 @@ impl Hop<'_> {
         peer: Peer,
         patience: Option<Duration>,
     ) -> Outcome {
+        // A user's URI must not reach the services that this host keeps to itself.
+        let is_from_afar =
+            self.exchange.arrival.map_or(!peer.flow.local.ip().is_loopback(), |arrival| {
+                !is_private_to_host(arrival.flow.remote.ip())
+            });
+        if is_from_afar && is_private_to_host(peer.flow.remote.ip()) {
+            return Err(Rejection::new(
+                StatusCode::FORBIDDEN,
+                "TS 24.229 §4.4",
+                "the next hop is a loopback or link-local address that is not trusted",
+            ));
+        }
         boundary::leaving(&mut request.headers);
         let ours: Vec<_> = request.headers.values(RECORD_ROUTE).map(str::to_owned).collect();
         let screen = |response: &mut Response| {
@@ -186,7 +228,7 @@ impl Hop<'_> {
         failure.filter(|_| targets.is_empty()).map_or(Ok(targets), Err)
     }
 
-    async fn locate(&self, uri: Uri<'_>) -> Result<Targets, Rejection> {
+    pub(crate) async fn locate(&self, uri: Uri<'_>) -> Result<Targets, Rejection> {
         let proxy = self.proxy;
         if let Some(role) = proxy.sites.role_of(uri) {
             return Ok(smallvec![Target::Role(role)]);
@@ -227,6 +269,36 @@ impl Hop<'_> {
             found = self.proxy.resolver.resolve(uri) => found.map_err(|error| unresolved(error.clone()).because(format_args!("{uri}: {error}"))),
             _ = self.cancellation.wait() => Err(self.cancelled()),
         }
+    }
+}
+
+impl Target {
+    /// A URI that names just this server.
+    pub(crate) fn uri(self, sites: &Sites) -> Option<UriBuf> {
+        let flow = match self {
+            Self::Role(role) => return sites.uri(role),
+            Self::Peer(peer) => peer.flow,
+        };
+        let transport = if flow.protocol.is_reliable() { ";transport=tcp" } else { "" };
+        format!("sip:{}{transport}", flow.remote).parse().ok()
+    }
+}
+
+/// §16.7 step 6: passed on, a 503 would say that this node is the one to avoid.
+pub(crate) fn without_503(mut outcome: Outcome) -> Outcome {
+    if let Ok(Some(response)) = &mut outcome
+        && response.status() == StatusCode::SERVICE_UNAVAILABLE
+    {
+        response.set_status(StatusCode::SERVER_INTERNAL_ERROR);
+    }
+    outcome
+}
+
+/// Whether only this host, or only its link, can reach `ip`.
+fn is_private_to_host(ip: IpAddr) -> bool {
+    match ip {
+        IpAddr::V4(ip) => ip.is_loopback() || ip.is_link_local(),
+        IpAddr::V6(ip) => ip.is_loopback() || ip.is_unicast_link_local(),
     }
 }
 

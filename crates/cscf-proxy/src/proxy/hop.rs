@@ -33,11 +33,11 @@ pub(super) trait Upstream: Sync {
     fn relay(&self, response: Response);
 }
 
-pub(super) type Cancellation = SetOnce<CancelReason>;
+pub(crate) type Cancellation = SetOnce<CancelReason>;
 
 /// The lines of Reason for a CANCEL (RFC 3326).
 #[derive(Clone, Default)]
-pub(super) struct CancelReason(pub(super) Vec<String>);
+pub(crate) struct CancelReason(pub(crate) Vec<String>);
 
 impl Hop<'_> {
     pub(crate) fn now(&self) -> Timestamp {
@@ -113,7 +113,7 @@ impl Hop<'_> {
     }
 
     async fn serve(&self, mut request: Box<Request>) -> Outcome {
-        let role = self.proxy.role(self.role).filter(|_| self.depth <= MAX_DEPTH);
+        let role = self.proxy.roles.get(self.role).filter(|_| self.depth <= MAX_DEPTH);
         let role = role.ok_or_else(|| {
             Rejection::new(
                 StatusCode::LOOP_DETECTED,

@@ -23,6 +23,15 @@ const PROCEDURE_OVERHEAD: usize = 8192;
 
 type Room = (OwnedSemaphorePermit, OwnedSemaphorePermit);
 
+fn overload() -> Rejection {
+    Rejection::new(
+        StatusCode::SERVICE_UNAVAILABLE,
+        "RFC 3261 §21.5.4",
+        "too many transactions are open",
+    )
+    .with(RETRY_AFTER, rand::random_range(5..=30))
+}
+
 impl Proxy {
     pub(crate) fn receive(self: &Arc<Self>, flow: Flow, message: Result<Message, Malformed>) {
         let Some(role) = self.sites.role_at(flow.local) else { return };
@@ -53,7 +62,7 @@ impl Proxy {
         let answer = if request.method == Method::CANCEL {
             self.cancel(flow, key, &request)
         } else if let Some(capabilities) = self.capabilities(&request) {
-            Ok(capabilities)
+            capabilities
         } else {
             let checked = self.validate(flow, listener, &mut request);
             match checked.and_then(|fingerprint| Ok((fingerprint, self.make_room(&request)?))) {
@@ -63,8 +72,8 @@ impl Proxy {
                 Err(rejection) => Err(rejection),
             }
         };
-        if let Some(response) =
-            answer.map_or_else(|rejection| self.refusal(&rejection, listener, &request, flow), Some)
+        if let Some(response) = answer
+            .map_or_else(|rejection| self.refusal(&rejection, listener, &request, Some(flow)), Some)
         {
             self.answer_once(&arrival, key, response);
         }
@@ -72,18 +81,17 @@ impl Proxy {
 
     /// Memory for the request's transaction, and for its procedure.
     fn make_room(&self, request: &Request) -> Result<Room, Rejection> {
-        let size = request.size();
-        let room = self
-            .reserve(size + TRANSACTION_OVERHEAD)
-            .zip(self.reserve(2 * size + PROCEDURE_OVERHEAD));
-        room.ok_or_else(|| {
-            Rejection::new(
-                StatusCode::SERVICE_UNAVAILABLE,
-                "RFC 3261 §21.5.4",
-                "too many transactions are open",
-            )
-            .with(RETRY_AFTER, rand::random_range(5..=30))
-        })
+        Ok((
+            self.reserve(request.size() + TRANSACTION_OVERHEAD).ok_or_else(overload)?,
+            self.room_for_procedure(request)?,
+        ))
+    }
+
+    pub(super) fn room_for_procedure(
+        &self,
+        request: &Request,
+    ) -> Result<OwnedSemaphorePermit, Rejection> {
+        self.reserve(2 * request.size() + PROCEDURE_OVERHEAD).ok_or_else(overload)
     }
 
     fn start(
@@ -108,7 +116,7 @@ impl Proxy {
             let exchange = Exchange {
                 proxy,
                 request,
-                arrival,
+                arrival: Some(arrival),
                 key,
                 fingerprint,
                 cancellation,
@@ -181,9 +189,9 @@ impl Proxy {
         rejection: &Rejection,
         role: RoleKind,
         request: &Request,
-        source: Flow,
+        source: Option<Flow>,
     ) -> Option<Response> {
-        self.refusals.request(rejection, role, request, Some(source));
+        self.refusals.request(rejection, role, request, source);
         rejection.response(request, role.as_str()).filter(|_| request.method != Method::ACK)
     }
 
@@ -198,7 +206,8 @@ impl Proxy {
         self.send_response(arrival.peer(), response.to_bytes());
     }
 
-    pub(super) fn reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
+    /// Takes memory from the budget, until the result is dropped.
+    pub(crate) fn reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
         self.budget.clone().try_acquire_many_owned(bytes.try_into().ok()?).ok()
     }
 

@@ -1,6 +1,6 @@
 //! The stateful proxy of RFC 3261 §16, which every role runs on.
 //!
-//! A request from the network starts an [`Exchange`]. It is given to a [`Role`], which forwards it
+//! A request from the network starts an [`Exchange`]. It is given to a role, which forwards it
 //! to the next role by calling that, and so on, until one sends it out in a client transaction.
 
 mod arrival;
@@ -19,26 +19,26 @@ mod wire;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use ims_types::{Domain, Rejection};
 use sip_core::transaction::Timers;
-use sip_core::{Flow, Request, Response, Transport};
+use sip_core::{Flow, Response, Transport};
 use sip_net::Resolver;
 use store::Expiring;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::arrival::Arrival;
 pub(crate) use self::fork::Fork;
-pub(crate) use self::forward::{Hunt, Next};
-pub(crate) use self::hop::Hop;
+pub(crate) use self::forward::{Hunt, Next, PATIENCE, Target, without_503};
+pub(crate) use self::hop::{CancelReason, Cancellation, Hop};
 use self::mailbox::Mailboxes;
 use self::server::Servers;
 pub(crate) use self::wire::Peer;
 use crate::Services;
 use crate::clock::Clock;
 use crate::refusals::Refusals;
+use crate::roles::Roles;
 use crate::seal::Signer;
-use crate::settings::{Networks, RoleKind, Settings};
+use crate::settings::{Networks, Settings};
 use crate::sites::Sites;
 
 /// The memory that open transactions may take. Past it, new requests get 503.
@@ -49,26 +49,6 @@ const TRANSACTION_BUDGET: usize = 1 << 30;
 /// get any answer from the next.
 pub(crate) type Outcome = Result<Option<Response>, Rejection>;
 
-/// A function of the IMS core. It does not know whether its neighbours are in this process.
-#[async_trait]
-pub(crate) trait Role: Send + Sync {
-    /// Answers or forwards one request.
-    async fn serve(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome;
-
-    /// Whether a user is registered over `flow`.
-    fn knows(&self, _flow: Flow) -> bool {
-        false
-    }
-
-    /// Ends what has run out.
-    async fn expire(&self, _proxy: &Arc<Proxy>) {}
-
-    /// How many entries it holds in memory.
-    fn footprint(&self) -> usize {
-        0
-    }
-}
-
 pub(crate) struct Proxy {
     pub(crate) domain: Domain,
     pub(crate) sites: Sites,
@@ -76,7 +56,7 @@ pub(crate) struct Proxy {
     pub(crate) clock: Clock,
     pub(crate) refusals: Refusals,
     trusted: Networks,
-    roles: Vec<(RoleKind, Box<dyn Role>)>,
+    pub(crate) roles: Roles,
     transport: Arc<dyn Transport>,
     resolver: Arc<dyn Resolver>,
     timers: Timers,
@@ -92,7 +72,7 @@ impl Proxy {
         settings: &Settings,
         services: &Services,
         sites: Sites,
-        roles: Vec<(RoleKind, Box<dyn Role>)>,
+        roles: Roles,
         signer: Signer,
         clock: Clock,
     ) -> Self {
@@ -116,21 +96,20 @@ impl Proxy {
 
     /// Whether `flow` is from the trust domain or from a registered user.
     pub(crate) fn knows(&self, flow: Flow) -> bool {
-        self.trusted.contains(flow.remote.ip())
-            || self.roles.iter().any(|(_, role)| role.knows(flow))
+        self.trusted.contains(flow.remote.ip()) || self.roles.iter().any(|role| role.knows(flow))
     }
 
     /// To be called once a second.
     pub(crate) async fn keep_house(self: &Arc<Self>) {
         self.refusals.next_second();
         self.without_tcp.sweep(self.clock.now(), drop);
-        for (_, role) in &self.roles {
+        for role in self.roles.iter().collect::<Vec<_>>() {
             role.expire(self).await;
         }
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        let of_roles: usize = self.roles.iter().map(|(_, role)| role.footprint()).sum();
+        let of_roles: usize = self.roles.iter().map(|role| role.footprint()).sum();
         let is_budget_whole = self.budget.available_permits() == TRANSACTION_BUDGET;
         of_roles
             + self.servers.count()
@@ -142,9 +121,5 @@ impl Proxy {
     /// Sends nothing from now on. Procedures that are under way end at their timers.
     pub(crate) fn stop(&self) {
         self.budget.close();
-    }
-
-    fn role(&self, kind: RoleKind) -> Option<&dyn Role> {
-        self.roles.iter().find(|(own, _)| *own == kind).map(|(_, role)| &**role)
     }
 }

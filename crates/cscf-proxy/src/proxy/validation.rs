@@ -1,7 +1,7 @@
 //! RFC 3261 §16.3 and §16.4: what is checked of every request, whichever role gets it.
 
 use ims_types::Rejection;
-use sip_core::header::{ALLOW, PROXY_REQUIRE, ROUTE, SUPPORTED, UNSUPPORTED, VIA, Via};
+use sip_core::header::{ALLOW, PROXY_REQUIRE, REQUIRE, ROUTE, SUPPORTED, UNSUPPORTED, VIA, Via};
 use sip_core::{Flow, Host, Method, Request, Response, Scheme, StatusCode, UriBuf};
 
 use super::Proxy;
@@ -10,6 +10,7 @@ use crate::seal::Seal;
 use crate::settings::RoleKind;
 
 const CLAUSE: &str = "RFC 3261 §16.3";
+const EXTENSIONS: [&str; 3] = ["path", "outbound", "gruu"];
 const METHODS: &str = "INVITE, ACK, CANCEL, BYE, REGISTER, OPTIONS, MESSAGE, PRACK, UPDATE, INFO, REFER, SUBSCRIBE, NOTIFY, PUBLISH";
 
 impl Proxy {
@@ -61,7 +62,7 @@ impl Proxy {
     }
 
     /// The answer to an OPTIONS that is for the node itself (RFC 3261 §11).
-    pub(super) fn capabilities(&self, request: &Request) -> Option<Response> {
+    pub(super) fn capabilities(&self, request: &Request) -> Option<Result<Response, Rejection>> {
         if request.method != Method::OPTIONS || request.is_in_dialog() {
             return None;
         }
@@ -75,10 +76,20 @@ impl Proxy {
                     && matches!(uri.host(), Some(Host::Ip(ip)) if self.sites.has_ip(ip))
         };
         is_for_us.then(|| {
+            let required: Vec<_> = request
+                .headers
+                .values(REQUIRE)
+                .filter(|tag| !EXTENSIONS.contains(tag) && *tag != "sec-agree")
+                .collect();
+            if !required.is_empty() {
+                let reason = "Require names an extension that this node lacks";
+                return Err(Rejection::new(StatusCode::BAD_EXTENSION, "RFC 3261 §8.2.2.3", reason)
+                    .with(UNSUPPORTED, required.join(", ")));
+            }
             let mut response = Response::to(request, StatusCode::OK);
             response.headers.append(ALLOW, METHODS);
-            response.headers.append(SUPPORTED, "path, outbound");
-            response
+            response.headers.append(SUPPORTED, EXTENSIONS.join(", "));
+            Ok(response)
         })
     }
 

@@ -19,7 +19,7 @@ const TCP_PATIENCE: Duration = Duration::from_secs(2);
 const WITHOUT_TCP_MEMORY: Duration = Duration::from_secs(60);
 
 /// A neighbour on the network.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) struct Peer {
     pub(crate) flow: Flow,
     /// Where a connection to it can be opened, if anywhere.
@@ -111,7 +111,11 @@ impl Proxy {
     }
 }
 
-fn with_via(request: &mut Request, Branch { id, fingerprint }: Branch, flow: Flow) -> Bytes {
+pub(super) fn with_via(
+    request: &mut Request,
+    Branch { id, fingerprint }: Branch,
+    flow: Flow,
+) -> Bytes {
     let (protocol, local) = (flow.protocol, flow.local);
     request.headers.prepend(
         VIA,

@@ -9,7 +9,10 @@ use sip_net::{Dns, Sockets};
 use store::{EmbeddedStore, MemoryStore, Store};
 use tokio::signal::unix::{SignalKind, signal};
 
+use tokio::task::JoinSet;
+
 use super::{Failure, load, print};
+use crate::admin::{self, Token};
 
 const MAX_CONNECTIONS: u64 = 200_000;
 /// Descriptors that are kept for the store, DNS and the listeners.
@@ -28,11 +31,21 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
 
     let addresses: Vec<_> = listeners.iter().map(|&(_, address)| address).collect();
     let sockets = Sockets::bind(&addresses, connection_limit())?;
-    let store = open_store(&config)?;
+    let http = match &config.admin {
+        Some(settings) => Some((admin::bind(settings.listen).await?, settings.token.clone())),
+        None => None,
+    };
+    let (store, data_dir) = (open_store(&config)?, config.data_dir.clone().unwrap_or_default());
     let surroundings =
         Surroundings::new(sockets.clone(), Arc::new(Dns::new(&config.dns)), store.clone());
-    let core = Core::start(config, surroundings).await?;
+    let core = Arc::new(Core::start(config, surroundings).await?);
     sockets.serve(Arc::downgrade(core.node()) as _);
+    let mut servers = JoinSet::new();
+    if let Some((listener, token)) = http {
+        let token = token.map_or_else(|| Token::kept_in(&data_dir), |given| Ok(Token(given)))?;
+        tracing::info!("HTTP listens on {}", listener.local_addr()?);
+        servers.spawn(admin::serve(listener, admin::router(core.clone(), token)));
+    }
 
     for (role, address) in listeners {
         tracing::info!("the {role} listens on {address}, UDP and TCP");
@@ -49,6 +62,7 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
     for (cause, count) in core.node().refusals() {
         tracing::info!(count, "refused or dropped since the start: {cause}");
     }
+    servers.shutdown().await;
     drop(core);
     store.sync().await?;
     tracing::info!("stopped");

@@ -139,8 +139,8 @@ impl Override {
             .filter(|item| !item.is_empty())
             .map(Value::from)
             .collect();
-        let readings =
-            [Value::Array(list), text.into()].into_iter().chain(text.parse().ok()).collect();
+        let as_toml = text.parse().ok().filter(|_| !key.ends_with(".token"));
+        let readings = [Value::Array(list), text.into()].into_iter().chain(as_toml).collect();
         Some(Self { variable: variable.to_owned(), key, readings })
     }
 }

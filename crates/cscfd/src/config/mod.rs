@@ -12,6 +12,8 @@ use std::{fs, io};
 use cscf_proxy::settings::Settings;
 use hss::{EmbeddedOptions, Remark, Subscriber, SubscriberFile};
 
+use ims_types::Secret;
+
 use self::document::Document;
 use self::schema::File;
 
@@ -26,6 +28,8 @@ pub struct Config {
     pub settings: Settings,
     /// The folder of the embedded store. Without one, state lives in memory.
     pub data_dir: Option<PathBuf>,
+    /// The HTTP interface, if it is on.
+    pub admin: Option<Admin>,
     /// The DNS servers. Without any, those of the system.
     pub dns: Vec<SocketAddr>,
     /// The subscribers of the embedded HSS.
@@ -33,6 +37,16 @@ pub struct Config {
     /// What works but looks unintended, each with its file and line.
     pub warnings: Vec<String>,
     pub(crate) hss: EmbeddedOptions,
+}
+
+/// The settings of the HTTP interface.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Admin {
+    /// Where it listens.
+    pub listen: SocketAddr,
+    /// What API requests must bear. Without it, one is kept in `data_dir`.
+    pub token: Option<Secret<String>>,
 }
 
 /// Faults in the configuration, one a line, each with its place and its remedy.
@@ -77,6 +91,11 @@ impl Config {
         let settings = file.settings(&mut |key, text| warnings.push(document.remark(key, text)));
         let settings = settings.map_err(|(key, text)| document.error(&key, &text))?;
 
+        let admin = file.admin().map_err(|(key, text)| document.error(&key, &text))?;
+        let mut hss = EmbeddedOptions::new(settings.domain.clone());
+        (hss.avoid_zero_byte_res, hss.charging_functions) =
+            (file.hss.avoid_zero_byte_res, file.hss.charging_functions());
+
         let folder = path.parent().unwrap_or(Path::new(""));
         let data_dir = file.data_dir.map(|dir| folder.join(dir));
         if let Some(blocked) =
@@ -104,9 +123,7 @@ impl Config {
             subscribers = read.subscribers;
         }
 
-        let mut hss = EmbeddedOptions::default();
-        hss.avoid_zero_byte_res = file.hss.avoid_zero_byte_res;
         let dns = file.dns.iter().map(|server| server.0).collect();
-        Ok(Self { settings, data_dir, dns, subscribers, warnings, hss })
+        Ok(Self { settings, data_dir, admin, dns, subscribers, warnings, hss })
     }
 }

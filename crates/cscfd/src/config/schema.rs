@@ -2,10 +2,14 @@
 
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use cscf_proxy::settings::{ICscf, Networks, PCscf, RoleKind, SCscf, Settings};
-use ims_types::Domain;
+use ims_types::{Domain, Secret};
 use serde::Deserialize;
+use sip_core::Quoted;
+
+use super::Admin;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -17,6 +21,8 @@ pub(super) struct File {
     trusted: Networks,
     #[serde(default)]
     pub(super) dns: Vec<DnsServer>,
+    #[serde(default)]
+    admin: AdminTable,
     #[serde(default)]
     pub(super) hss: Hss,
     #[serde(rename = "p-cscf")]
@@ -35,6 +41,30 @@ pub(super) const PLAIN_KEYS: [&str; 5] = ["domain", "roles", "data_dir", "truste
 pub(super) struct Hss {
     pub(super) subscribers: Option<PathBuf>,
     pub(super) avoid_zero_byte_res: bool,
+    ccf: Vec<String>,
+    ecf: Vec<String>,
+}
+
+impl Hss {
+    /// The value of P-Charging-Function-Addresses (RFC 7315 §4.5), if there is any address.
+    pub(super) fn charging_functions(&self) -> Option<Arc<str>> {
+        let kinds = [("ccf", &self.ccf), ("ecf", &self.ecf)];
+        let params: Vec<_> = kinds
+            .iter()
+            .flat_map(|(kind, addresses)| {
+                addresses.iter().map(move |address| format!("{kind}={}", Quoted(address)))
+            })
+            .collect();
+        (!params.is_empty()).then(|| params.join(";").into())
+    }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct AdminTable {
+    listen: Option<SocketAddr>,
+    /// Any type, so that no complaint about its type can quote it.
+    token: Option<toml::Value>,
 }
 
 #[derive(Deserialize)]
@@ -74,10 +104,32 @@ impl File {
         }
         if (settings.i_cscf.is_some() || settings.s_cscf.is_some())
             && self.hss.subscribers.is_none()
+            && self.admin.listen.is_none()
         {
             warn("hss.subscribers", "no subscriber file is named");
         }
         Ok(settings)
+    }
+
+    pub(super) fn admin(&self) -> Result<Option<Admin>, Fault> {
+        let fault = |text: &str| Err(("admin.token".to_owned(), text.to_owned()));
+        let token = match &self.admin.token {
+            None => None,
+            Some(toml::Value::String(token))
+                if !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic()) =>
+            {
+                Some(Secret::new(token.clone()))
+            }
+            Some(_) => {
+                return fault("the token must be text in quotes, of visible ASCII characters");
+            }
+        };
+        if self.admin.listen.is_some() && token.is_none() && self.data_dir.is_none() {
+            return fault(
+                "the API needs a token; set one here, or set data_dir, where one is then kept",
+            );
+        }
+        Ok(self.admin.listen.map(|listen| Admin { listen, token }))
     }
 
     fn role<T: Clone + Default>(

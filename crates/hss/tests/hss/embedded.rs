@@ -27,6 +27,10 @@ fn user(public: &str, private: &str) -> UserIdentities {
     )
 }
 
+fn options() -> EmbeddedOptions {
+    EmbeddedOptions::new(DOMAIN.parse().unwrap())
+}
+
 fn memory() -> Arc<dyn Store> {
     Arc::new(MemoryStore::default())
 }
@@ -71,7 +75,7 @@ async fn an_sqn_rises_over_restarts_whatever_the_file_says() {
     for (provisioned, vectors) in
         [("", 3), ("100000", 2500), ("20", 1), ("", 1024), ("", 0), ("", 1)]
     {
-        let hss = open(&store, provisioned, EmbeddedOptions::default()).await;
+        let hss = open(&store, provisioned, options()).await;
         last = last.max(u64::from_str_radix(provisioned, 16).unwrap_or(0));
         for _ in 0..vectors {
             let sqn = sqn_in(&vector(&hss, None).await.unwrap());
@@ -90,11 +94,11 @@ async fn auts_moves_the_sqn_for_good_and_a_forged_one_does_not() {
     };
     let store = memory();
     for provisioned in ["", "ffff00000000"] {
-        let hss = open(&store, provisioned, EmbeddedOptions::default()).await;
+        let hss = open(&store, provisioned, options()).await;
         assert_eq!(sqn_in(&vector(&hss, Some(&report)).await.unwrap()), 0x7fff_0020);
     }
 
-    let hss = open(&store, "", EmbeddedOptions::default()).await;
+    let hss = open(&store, "", options()).await;
     report.auts[0] ^= 1;
     assert!(matches!(vector(&hss, Some(&report)).await, Err(HssError::BadResynchronisation)));
     assert!((0x7fff_0021..0x8000_0000).contains(&sqn_in(&vector(&hss, None).await.unwrap())));
@@ -103,7 +107,7 @@ async fn auts_moves_the_sqn_for_good_and_a_forged_one_does_not() {
 #[tokio::test]
 async fn res_has_a_zero_byte_unless_that_is_switched_off() {
     for avoid in [false, true] {
-        let mut options = EmbeddedOptions::default();
+        let mut options = options();
         options.avoid_zero_byte_res = avoid;
         let (hss, mut has_zero) = (open(&memory(), "", options).await, false);
         for _ in 0..1000 {
@@ -115,7 +119,7 @@ async fn res_has_a_zero_byte_unless_that_is_switched_off() {
 
 #[tokio::test]
 async fn a_public_identity_serves_only_its_own_private_identity() {
-    let hss = open(&memory(), "", EmbeddedOptions::default()).await;
+    let hss = open(&memory(), "", options()).await;
     assert!(matches!(
         hss.authorize(&user("+15550101", "bob")).await,
         Err(HssError::IdentitiesDoNotMatch)

@@ -122,7 +122,10 @@ impl Headers {
     /// Removes the first value of the list header `name`.
     pub fn pop_first(&mut self, name: HeaderName) {
         while let Some(at) = self.position(name) {
-            let (first, rest) = syntax::cut(self.value(&self.0.fields[at]), b',');
+            let line = self
+                .value(&self.0.fields[at])
+                .trim_start_matches(|c: char| c == ',' || c.is_ascii_whitespace());
+            let (first, rest) = syntax::cut(line, b',');
             let was_value = !first.is_empty();
             match rest.map(str::to_owned) {
                 Some(rest) if !rest.is_empty() => self.0.fields[at] = self.write(name, rest),

@@ -97,6 +97,7 @@ macro_rules! header_names {
 }
 
 header_names! {
+    ACCEPT "Accept"
     ALLOW "Allow"
     AUTHENTICATION_INFO "Authentication-Info"
     AUTHORIZATION "Authorization"
@@ -105,7 +106,9 @@ header_names! {
     CONTENT_LENGTH "Content-Length"
     CONTENT_TYPE "Content-Type"
     CSEQ "CSeq"
+    EVENT "Event"
     EXPIRES "Expires"
+    FLOW_TIMER "Flow-Timer"
     FROM "From"
     MAX_FORWARDS "Max-Forwards"
     MIN_EXPIRES "Min-Expires"
@@ -119,6 +122,7 @@ header_names! {
     RETRY_AFTER "Retry-After"
     ROUTE "Route"
     SERVICE_ROUTE "Service-Route"
+    SUBSCRIPTION_STATE "Subscription-State"
     SUPPORTED "Supported"
     TIMESTAMP "Timestamp"
     TO "To"

@@ -1,7 +1,7 @@
 //! Typed access to the headers of RFC 3261.
 
 use super::*;
-use crate::ParseError;
+use crate::{Params, ParseError};
 
 impl Headers {
     /// The Call-ID. A parsed message always has one.
@@ -45,6 +45,13 @@ impl Headers {
     /// Whether a list of tokens, such as Supported or Require, holds `token`.
     pub fn has_token(&self, name: HeaderName, token: &str) -> bool {
         self.values(name).any(|value| value.eq_ignore_ascii_case(token))
+    }
+
+    /// The first word of a header such as Event or Content-Type, and its parameters.
+    pub fn word(&self, name: HeaderName) -> Option<(&str, Params<'_>)> {
+        let value = self.get(name)?;
+        let (word, params) = value.split_at(value.find(';').unwrap_or(value.len()));
+        Some((word.trim_ascii_end(), Params::new(params)))
     }
 
     /// Max-Forwards.

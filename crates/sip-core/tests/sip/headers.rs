@@ -30,6 +30,14 @@ fn edits_keep_the_order_and_leave_other_lines_as_they_came() {
 }
 
 #[test]
+fn empty_items_are_passed_in_one_step() {
+    let mut request =
+        request(message_with(&format!("Route: {}<sip:1>, <sip:2>\r\n", ", ".repeat(30_000))));
+    request.headers.pop_first(ROUTE);
+    assert_eq!(request.headers.lines(ROUTE).collect::<Vec<_>>(), ["<sip:2>"]);
+}
+
+#[test]
 fn text_cannot_start_a_header_or_leave_its_quotes() {
     let mut original = request(message_with(""));
     let name = Quoted("x\" <sip:evil>\r\nRoute: <sip:evil>");

@@ -1,0 +1,85 @@
+//! What an operator can see and do on a running node.
+
+use ims_types::{PrivateUserIdentity, Profile, PublicUserIdentity, Rejection};
+use registrar::{Order, Scheme};
+use sip_core::{StatusCode, UriBuf};
+
+use crate::Node;
+use crate::s_cscf::SCscf;
+
+/// One registered contact.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Registration {
+    /// Who authenticated.
+    pub private: PrivateUserIdentity,
+    /// The identities that it serves, the default first.
+    pub identities: Vec<PublicUserIdentity>,
+    /// Where the device is.
+    pub contact: UriBuf,
+    /// Seconds until it ends.
+    pub expires_in: u32,
+    /// How the user authenticated.
+    pub scheme: Scheme,
+    /// The network at the other end of a roaming registration.
+    pub other_network: Option<String>,
+    /// The ICID of its last REGISTER. Only an S-CSCF keeps that.
+    pub icid: Option<String>,
+}
+
+/// Whose registrations are meant.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Selection {
+    /// All of one private identity.
+    Private(PrivateUserIdentity),
+    /// All whose implicit set holds this identity, whoever has registered them.
+    Public(PublicUserIdentity),
+}
+
+impl Registration {
+    pub(crate) fn identities_of(profile: &Profile) -> Vec<PublicUserIdentity> {
+        profile.unbarred().map(|entry| entry.identity.clone()).collect()
+    }
+}
+
+impl Node {
+    /// The registrations of the first `limit` private identities that follow `after`, in their
+    /// order: those of the S-CSCF, or on a node without one those of the P-CSCF.
+    pub async fn registrations(
+        &self,
+        after: Option<&PrivateUserIdentity>,
+        limit: usize,
+    ) -> Result<Vec<Registration>, Rejection> {
+        let (roles, now) = (&self.proxy.roles, self.proxy.clock.now());
+        match (&roles.s_cscf, &roles.p_cscf) {
+            (Some(s_cscf), _) => s_cscf.registrations(after, limit, now).await,
+            (None, Some(p_cscf)) => Ok(p_cscf.registrations(after, limit, now)),
+            (None, None) => Ok(Vec::new()),
+        }
+    }
+
+    /// Carries out `order`, tells every subscriber, and says whether anyone was registered.
+    pub async fn order(&self, order: Order, selection: &Selection) -> Result<bool, Rejection> {
+        let no_registrar = || {
+            Rejection::new(
+                StatusCode::FORBIDDEN,
+                "TS 24.229 §5.4.1.5",
+                "only an S-CSCF can end or shorten a registration",
+            )
+        };
+        self.s_cscf().ok_or_else(no_registrar)?.order(order, selection, &self.proxy).await
+    }
+
+    /// Makes the registrations of `private` follow a change or a removal in the HSS.
+    pub async fn subscriber_changed(&self, private: &PrivateUserIdentity) -> Result<(), Rejection> {
+        match self.s_cscf() {
+            Some(s_cscf) => s_cscf.subscriber_changed(private, &self.proxy).await,
+            None => Ok(()),
+        }
+    }
+
+    fn s_cscf(&self) -> Option<&SCscf> {
+        self.proxy.roles.s_cscf.as_ref()
+    }
+}

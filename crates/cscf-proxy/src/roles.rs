@@ -1,0 +1,75 @@
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use sip_core::{Flow, Request};
+use store::StoreError;
+
+use crate::Services;
+use crate::i_cscf::ICscf;
+use crate::p_cscf::PCscf;
+use crate::proxy::{Hop, Outcome, Proxy};
+use crate::s_cscf::SCscf;
+use crate::settings::{RoleKind, Settings};
+use crate::sites::Sites;
+
+/// A function of the IMS core. It does not know whether its neighbours are in this process.
+#[async_trait]
+pub(crate) trait Role: Send + Sync {
+    /// Answers or forwards one request.
+    async fn serve(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome;
+
+    /// Whether a user is registered over `flow`.
+    fn knows(&self, _flow: Flow) -> bool {
+        false
+    }
+
+    /// Ends what has run out.
+    async fn expire(&self, _proxy: &Arc<Proxy>) {}
+
+    /// How many entries it holds in memory.
+    fn footprint(&self) -> usize {
+        0
+    }
+}
+
+/// The roles of one node.
+#[derive(Default)]
+pub(crate) struct Roles {
+    pub(crate) p_cscf: Option<PCscf>,
+    i_cscf: Option<ICscf>,
+    pub(crate) s_cscf: Option<SCscf>,
+}
+
+impl Roles {
+    pub(crate) async fn open(
+        settings: &Settings,
+        sites: &Sites,
+        services: &Services,
+    ) -> Result<Self, StoreError> {
+        let mut roles = Self::default();
+        if let Some(own) = &settings.p_cscf {
+            roles.p_cscf = Some(PCscf::open(own, &settings.domain, sites, &services.store).await?);
+        }
+        if let Some(own) = &settings.i_cscf {
+            roles.i_cscf = Some(ICscf::new(own, sites, services.hss.clone()));
+        }
+        if let Some(own) = &settings.s_cscf {
+            roles.s_cscf = Some(SCscf::open(own, &settings.domain, sites, services).await?);
+        }
+        Ok(roles)
+    }
+
+    pub(crate) fn get(&self, kind: RoleKind) -> Option<&dyn Role> {
+        match kind {
+            RoleKind::PCscf => self.p_cscf.as_ref().map(|role| role as _),
+            RoleKind::ICscf => self.i_cscf.as_ref().map(|role| role as _),
+            RoleKind::SCscf => self.s_cscf.as_ref().map(|role| role as _),
+        }
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &dyn Role> {
+        [self.get(RoleKind::PCscf), self.get(RoleKind::ICscf), self.get(RoleKind::SCscf)]
+            .into_iter()
+            .flatten()
+    }
+}

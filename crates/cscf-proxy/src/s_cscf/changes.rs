@@ -1,0 +1,113 @@
+//! What follows from a change of bindings: calls end, and subscribers are told (TS 24.229
+//! §5.4.1.5, §5.4.1.6, §5.4.1.8).
+
+use std::sync::Arc;
+
+use ims_types::{PrivateUserIdentity, Rejection, Timestamp};
+use registrar::{Change, Order};
+use sip_core::Request;
+
+use super::{SCscf, subscription};
+use crate::proxy::{Next, Proxy};
+use crate::settings::RoleKind;
+use crate::{Registration, Selection};
+
+impl SCscf {
+    pub(crate) async fn registrations(
+        &self,
+        after: Option<&PrivateUserIdentity>,
+        limit: usize,
+        now: Timestamp,
+    ) -> Result<Vec<Registration>, Rejection> {
+        let bindings = self.registrar.page(after, limit, now).await?;
+        let registrations = bindings.iter().map(|binding| Registration {
+            private: binding.private.clone(),
+            identities: Registration::identities_of(&binding.profile),
+            contact: binding.contact.clone(),
+            expires_in: binding.expires_at.seconds_left(now),
+            scheme: binding.scheme,
+            other_network: binding.visited_network.as_deref().map(Into::into),
+            icid: binding.icid.as_deref().map(Into::into),
+        });
+        Ok(registrations.collect())
+    }
+
+    pub(crate) async fn order(
+        &self,
+        order: Order,
+        selection: &Selection,
+        proxy: &Arc<Proxy>,
+    ) -> Result<bool, Rejection> {
+        let (mut users, only) = match selection {
+            Selection::Private(private) => (vec![private.clone()], None),
+            Selection::Public(public) => {
+                let bindings = self.registrar.lookup(public, proxy.clock.now()).await?;
+                (bindings.iter().map(|binding| binding.private.clone()).collect(), Some(public))
+            }
+        };
+        users.sort();
+        users.dedup();
+        let mut has_changed = false;
+        for private in &users {
+            let change = self.registrar.order(order, private, only, proxy.clock.now()).await?;
+            has_changed |= !change.is_empty();
+            self.announce(&change, proxy).await;
+        }
+        Ok(has_changed)
+    }
+
+    pub(crate) async fn subscriber_changed(
+        &self,
+        private: &PrivateUserIdentity,
+        proxy: &Arc<Proxy>,
+    ) -> Result<(), Rejection> {
+        self.announce(&self.registrar.subscriber_changed(private).await?, proxy).await;
+        Ok(())
+    }
+
+    /// Announces the change that a REGISTER made, once its 200 has left.
+    pub(super) fn announce_later(&self, change: Change, proxy: &Arc<Proxy>) {
+        // All else that a REGISTER changes, its own 200 tells the P-CSCF.
+        let has_ranges = || {
+            change
+                .renewed
+                .iter()
+                .flat_map(|binding| &binding.profile.identities)
+                .any(|entry| entry.identity.is_wildcard())
+        };
+        if !change.ended.is_empty() || !self.reg_events.is_idle() || has_ranges() {
+            proxy.spawn(async move |proxy| {
+                if let Some(own) = &proxy.roles.s_cscf {
+                    own.announce(&change, &proxy).await;
+                }
+            });
+        }
+    }
+
+    pub(super) async fn announce(&self, change: &Change, proxy: &Arc<Proxy>) {
+        if change.is_empty() {
+            return;
+        }
+        let now = proxy.clock.now();
+        for ended in &change.ended {
+            send_all(self.calls.release(ended, now), proxy);
+        }
+        for notification in self.reg_events.notify(change, now).await {
+            subscription::deliver(notification, proxy);
+        }
+        if let Some(p_cscf) = &proxy.roles.p_cscf
+            && let Err(error) = p_cscf.follow_change(change, now).await
+        {
+            tracing::warn!(user = %change.private, %error, "the P-CSCF cannot follow a change of registration");
+        }
+    }
+}
+
+/// Sends requests whose outcome changes nothing.
+pub(super) fn send_all(requests: Vec<Request>, proxy: &Arc<Proxy>) {
+    for request in requests {
+        proxy.spawn(async move |proxy| {
+            drop(proxy.send(RoleKind::SCscf, request, Next::RouteAnywhere).await)
+        });
+    }
+}

@@ -1,0 +1,68 @@
+//! Whom a request is from and for.
+
+use std::sync::Arc;
+
+use ims_types::header::P_ASSERTED_IDENTITY;
+use ims_types::{Domain, Profile, PublicUserIdentity, Rejection, Timestamp};
+use registrar::Binding;
+use sip_core::Uri;
+use sip_core::header::Headers;
+use smallvec::SmallVec;
+
+use super::SCscf;
+
+impl SCscf {
+    /// The bindings of `identity`, or of the wildcard that the HSS knows it by, with the name
+    /// under which their profiles list it. A barred identity has bindings too.
+    pub(super) async fn bindings(
+        &self,
+        identity: &PublicUserIdentity,
+        now: Timestamp,
+    ) -> Result<(PublicUserIdentity, Vec<Arc<Binding>>), Rejection> {
+        let bindings = self.registrar.lookup(identity, now).await?;
+        if !bindings.is_empty() && !identity.is_wildcard() {
+            return Ok((identity.clone(), bindings));
+        }
+        let location = self
+            .hss
+            .locate(identity)
+            .await
+            .map_err(|error| Rejection::from(error).about(identity))?;
+        match location.wildcard {
+            Some(range) => {
+                self.registrar.lookup(&range, now).await.map(|bindings| (range, bindings))
+            }
+            None => Ok((identity.clone(), Vec::new())),
+        }
+    }
+}
+
+pub(super) fn is_gruu(uri: Uri<'_>, domain: &Domain) -> bool {
+    uri.params().contains("gr") && domain.is_host_of(uri)
+}
+
+pub(super) fn asserted_identities(headers: &Headers) -> SmallVec<[PublicUserIdentity; 2]> {
+    headers
+        .addresses(P_ASSERTED_IDENTITY)
+        .flatten()
+        .filter_map(|address| PublicUserIdentity::of(address.uri))
+        .take(2)
+        .collect()
+}
+
+/// §5.4.3.2 step 9: a lone SIP identity gets its tel alias, and a lone tel one its SIP form.
+pub(super) fn add_alias(headers: &mut Headers, profile: &Profile, domain: &Domain) {
+    let [lone] = &asserted_identities(headers)[..] else { return };
+    if lone.is_tel()
+        && headers
+            .first_address(P_ASSERTED_IDENTITY)
+            .ok()
+            .flatten()
+            .is_some_and(|first| first.uri.host().is_none())
+    {
+        headers
+            .append(P_ASSERTED_IDENTITY, format_args!("<sip:{}@{domain};user=phone>", lone.user()));
+    } else if let Some(alias) = profile.tel_alias(lone) {
+        headers.append(P_ASSERTED_IDENTITY, alias);
+    }
+}

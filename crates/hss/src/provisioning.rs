@@ -1,0 +1,144 @@
+//! Changes to the subscribers of the embedded HSS while it runs.
+
+use std::sync::Arc;
+
+use ims_types::{Domain, PrivateUserIdentity, PublicUserIdentity};
+use serde::{Deserialize, Serialize};
+use store::{Record, StoreError};
+
+use crate::row::{Column, Row};
+use crate::{EmbeddedHss, Subscriber};
+
+/// Why a subscriber cannot be added or changed. It never quotes a key or a password.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ProvisioningError {
+    /// The columns describe no subscriber.
+    #[error("{0}")]
+    Invalid(String),
+    /// The private identity is taken.
+    #[error("{0} exists already")]
+    Exists(PrivateUserIdentity),
+    /// A public identity is taken.
+    #[error(
+        "{0} belongs to another subscriber; to share it among up to 16, list it under shared for each"
+    )]
+    Clash(PublicUserIdentity),
+    /// There is no such subscriber.
+    #[error("no subscriber has this private identity")]
+    Unknown,
+    /// The store failed.
+    #[error(transparent)]
+    Store(#[from] StoreError),
+}
+
+/// A subscriber as it was given: the names of the subscriber file's columns, with their cells.
+#[derive(Deserialize, Serialize)]
+pub(crate) struct StoredRow(Vec<(String, String)>);
+
+impl Record for StoredRow {
+    const TABLE: &'static str = "subscribers";
+    const VERSION: u8 = 1;
+}
+
+impl StoredRow {
+    pub(crate) fn read(&self, domain: &Domain) -> Result<Subscriber, String> {
+        let mut cells: Vec<(Column, &str)> = Vec::new();
+        for (name, cell) in &self.0 {
+            let column = Column::named(name)
+                .ok_or_else(|| format!("{name:.40?} is no column; they are {}", Column::names()))?;
+            if cells.iter().any(|(earlier, _)| *earlier == column) {
+                return Err(format!("{} is given twice", column.name()));
+            }
+            cells.push((column, if column == Column::Password { cell } else { cell.trim() }));
+        }
+        Subscriber::read(&Row::from_iter(cells), domain, &mut Vec::new())
+    }
+}
+
+impl EmbeddedHss {
+    /// Adds the subscriber that `columns` describe, with the names of the subscriber file.
+    pub async fn add(
+        &self,
+        columns: Vec<(String, String)>,
+    ) -> Result<Subscriber, ProvisioningError> {
+        self.put(StoredRow(columns), None).await
+    }
+
+    /// Replaces the subscriber `private`. Its SQN never goes back.
+    pub async fn replace(
+        &self,
+        private: &PrivateUserIdentity,
+        columns: Vec<(String, String)>,
+    ) -> Result<Subscriber, ProvisioningError> {
+        self.put(StoredRow(columns), Some(private)).await
+    }
+
+    /// Removes a subscriber. Its SQN is remembered, in case it comes back.
+    pub async fn remove(&self, private: &PrivateUserIdentity) -> Result<(), ProvisioningError> {
+        let _turn = self.provisioning.lock().await;
+        let entry =
+            self.directory.read().get(private).cloned().ok_or(ProvisioningError::Unknown)?;
+        self.rows.remove(private.as_str().as_bytes()).await?;
+        self.directory.write().remove(private);
+        self.sequence_numbers.retire(private, &entry.counter).await?;
+        Ok(self.rows.sync().await?)
+    }
+
+    /// Up to `limit` subscribers, in the order of their private identities, from after `after`.
+    pub fn subscribers(
+        &self,
+        after: Option<&PrivateUserIdentity>,
+        limit: usize,
+    ) -> Vec<Subscriber> {
+        self.directory
+            .read()
+            .following(after)
+            .take(limit)
+            .map(|entry| entry.subscriber.clone())
+            .collect()
+    }
+
+    /// Whether there is such a subscriber.
+    pub fn has(&self, private: &PrivateUserIdentity) -> bool {
+        self.directory.read().get(private).is_some()
+    }
+
+    async fn put(
+        &self,
+        row: StoredRow,
+        replaced: Option<&PrivateUserIdentity>,
+    ) -> Result<Subscriber, ProvisioningError> {
+        let subscriber = row.read(&self.options.domain).map_err(ProvisioningError::Invalid)?;
+        let private = subscriber.private_identity();
+        if replaced.is_some_and(|replaced| replaced != private) {
+            return Err(ProvisioningError::Invalid(format!(
+                "the columns describe another subscriber, {private}"
+            )));
+        }
+        let _turn = self.provisioning.lock().await;
+        let former = self.directory.read().get(private).cloned();
+        match (&former, replaced) {
+            (Some(_), None) => return Err(ProvisioningError::Exists(private.clone())),
+            (None, Some(_)) => return Err(ProvisioningError::Unknown),
+            _ => {}
+        }
+        if let Some(taken) = self.directory.read().clash(&subscriber) {
+            return Err(ProvisioningError::Clash(taken.clone()));
+        }
+
+        let (numbers, sqn) = (&self.sequence_numbers, subscriber.credentials.sqn());
+        let counter = match &former {
+            Some(former) => former.counter.clone(),
+            None => {
+                Arc::new(numbers.resume(private, numbers.mark(private).await?.as_ref(), sqn).await?)
+            }
+        };
+        self.rows.put(private.as_str().as_bytes(), &row).await?;
+        self.rows.sync().await?;
+        counter.raise(sqn);
+        let server = former.and_then(|former| former.server.lock().clone());
+        self.directory.write().insert(self.entry(subscriber.clone(), counter, server));
+        Ok(subscriber)
+    }
+}

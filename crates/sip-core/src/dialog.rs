@@ -1,0 +1,141 @@
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use crate::header::{
+    CALL_ID, CONTACT, CSEQ, FROM, Headers, MAX_FORWARDS, NameAddr, RECORD_ROUTE, ROUTE, TO,
+};
+use crate::{Method, ParseError, Request, Response, UriBuf};
+
+/// One end of a dialog (RFC 3261 §12).
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Dialog {
+    call_id: Box<str>,
+    /// From and To of our requests, with their tags.
+    local: Box<str>,
+    remote: Box<str>,
+    target: UriBuf,
+    /// The route set as one value of Route.
+    route: Box<str>,
+    local_cseq: u32,
+    remote_cseq: Option<u32>,
+}
+
+impl Dialog {
+    /// The end that receives `request`. `local` is the To of its responses, with our tag.
+    pub fn of_request(request: &Headers, local: &str) -> Result<Self, ParseError> {
+        Ok(Self {
+            call_id: request.call_id().into(),
+            local: local.into(),
+            remote: request.required(FROM)?.into(),
+            target: target(request)?,
+            route: route(request.values(RECORD_ROUTE)),
+            local_cseq: 0,
+            remote_cseq: Some(request.cseq()?.number),
+        })
+    }
+
+    /// The end that receives `response`. The last `behind` entries of Record-Route are left out,
+    /// which gives a proxy that stands there its own route to the far end.
+    pub fn of_response(response: &Response, behind: usize) -> Result<Self, ParseError> {
+        let headers = &response.headers;
+        let recorded: SmallVec<[_; 8]> = headers.values(RECORD_ROUTE).collect();
+        Ok(Self {
+            call_id: headers.call_id().into(),
+            local: headers.required(FROM)?.into(),
+            remote: headers.required(TO)?.into(),
+            target: target(headers)?,
+            route: route(recorded.into_iter().rev().skip(behind)),
+            local_cseq: headers.cseq()?.number,
+            remote_cseq: None,
+        })
+    }
+
+    /// Our next request.
+    pub fn request(&mut self, method: Method) -> Request {
+        self.local_cseq = self.local_cseq.saturating_add(1);
+        let mut request = Request::new(method, self.target.clone());
+        let headers = &mut request.headers;
+        headers.set_lines(ROUTE, Some(&self.route).filter(|route| !route.is_empty()));
+        headers.append(MAX_FORWARDS, Request::INITIAL_MAX_FORWARDS);
+        headers.append(FROM, &self.local);
+        headers.append(TO, &self.remote);
+        headers.append(CALL_ID, &self.call_id);
+        headers.append(CSEQ, format_args!("{} {}", self.local_cseq, request.method));
+        request
+    }
+
+    /// Whether `request` is from the far end.
+    pub fn is_of(&self, request: &Headers) -> bool {
+        let (from, to) = (request.from().ok(), request.to().ok());
+        request.call_id() == &*self.call_id
+            && from.and_then(|from| from.tag()) == self.remote_tag()
+            && to.and_then(|to| to.tag()) == tag(&self.local)
+    }
+
+    /// Takes a request from the far end, unless its CSeq is out of order (§12.2.2).
+    pub fn accept(&mut self, request: &Headers) -> bool {
+        let cseq = request.cseq().ok().map(|cseq| cseq.number);
+        let is_in_order = cseq >= self.remote_cseq;
+        if is_in_order {
+            self.remote_cseq = cseq;
+        }
+        is_in_order
+    }
+
+    /// Makes the Contact in a target refresh request or its 2xx the remote target.
+    pub fn refresh_target(&mut self, headers: &Headers) {
+        if let Ok(target) = target(headers) {
+            self.target = target;
+        }
+    }
+
+    /// Notes that our end has used `cseq`, in a request that we did not make.
+    pub fn note_cseq(&mut self, cseq: u32) {
+        self.local_cseq = self.local_cseq.max(cseq);
+    }
+
+    /// Replaces the From of our requests, for an end whose tag was not known at first.
+    pub fn set_local(&mut self, local: &str) {
+        self.local = local.into();
+    }
+
+    /// The To of our requests.
+    pub fn remote(&self) -> &str {
+        &self.remote
+    }
+
+    /// The tag of the far end.
+    pub fn remote_tag(&self) -> Option<&str> {
+        tag(&self.remote)
+    }
+
+    /// Where our requests go in the end.
+    pub fn target(&self) -> &UriBuf {
+        &self.target
+    }
+
+    /// About how many bytes it holds.
+    pub fn size(&self) -> usize {
+        [&*self.call_id, &self.local, &self.remote, self.target.as_uri().as_str(), &self.route]
+            .map(str::len)
+            .iter()
+            .sum()
+    }
+}
+
+fn tag(address: &str) -> Option<&str> {
+    NameAddr::parse(address)?.tag()
+}
+
+fn target(headers: &Headers) -> Result<UriBuf, ParseError> {
+    Ok(headers
+        .first_address(CONTACT)?
+        .ok_or(ParseError::Missing(CONTACT))?
+        .uri
+        .without_headers()
+        .into())
+}
+
+fn route<'a>(hops: impl Iterator<Item = &'a str>) -> Box<str> {
+    hops.collect::<SmallVec<[_; 8]>>().join(", ").into()
+}
