@@ -4,11 +4,9 @@ use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use md5::{Digest, Md5};
-
-use crate::lab::{Lab, PATIENCE, Process, data};
-use crate::socket::Socket;
-use text::{Sip, param, uri_of};
+use crate::lab::{Lab, Process, data};
+use scripted::Socket;
+use scripted::{PATIENCE, Sip, uri_of};
 
 const P_CSCF: &str = "127.0.1.11:5060";
 const I_CSCF: &str = "127.0.1.12:5060";
@@ -200,26 +198,7 @@ fn the_registrar_keeps_contacts_as_rfc_4475_says() {
     ] {
         let request =
             Sip::parse(&fs::read(data(&format!("rfc4475/{file}.dat"))).unwrap()).without("l");
-        let challenge = p_cscf.ask(&request.to_bytes(), S_CSCF);
-        let (user, nonce) = (
-            request.get("To").split([':', '@']).nth(1).unwrap(),
-            param(challenge.get("WWW-Authenticate"), "nonce").unwrap(),
-        );
-        let md5 = |text: String| hex::encode(Md5::digest(text));
-        let response = md5(format!(
-            "{}:{nonce}:{}",
-            md5(format!("{user}:example.com:pw")),
-            md5("REGISTER:sip:example.com".into())
-        ));
-        let credentials = format!(
-            r#"Digest username="{user}", realm="example.com", nonce="{nonce}", uri="sip:example.com", response="{response}""#
-        );
-        let answer = request
-            .clone()
-            .with("Via", format!("{}2", request.get("Via")))
-            .plus("Authorization", credentials);
-
-        let ok = p_cscf.ask(&answer.to_bytes(), S_CSCF);
+        let ok = p_cscf.register(request, "pw", S_CSCF);
         assert_eq!(ok.list("Contact").into_iter().map(uri_of).collect::<Vec<_>>(), [uri]);
         assert_eq!(ok.get("Contact").contains(">;unknownparam"), has_header_param);
     }

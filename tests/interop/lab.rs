@@ -8,11 +8,10 @@ use std::time::{Duration, Instant};
 use nix::sched::{CloneFlags, unshare};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use scripted::PATIENCE;
 use tempfile::TempDir;
 
 pub(crate) const DOMAIN: &str = "ims.mnc001.mcc001.3gppnetwork.org";
-/// Only a test that fails waits this long.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Lab {
     folder: TempDir,

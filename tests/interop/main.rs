@@ -6,5 +6,5 @@ mod corpus;
 mod dns;
 mod lab;
 mod milenage;
+mod reg_event;
 mod sipp;
-mod socket;

@@ -5,8 +5,8 @@ use base64::prelude::BASE64_STANDARD;
 use hss::{Milenage, Resynchronisation};
 
 use crate::lab::{DOMAIN, Lab, data};
-use crate::socket::Socket;
-use text::param;
+use scripted::Socket;
+use scripted::param;
 
 #[test]
 fn every_test_set_matches() {

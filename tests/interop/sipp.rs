@@ -108,6 +108,22 @@ fn digest_and_aka_over_tcp() {
 }
 
 #[test]
+fn a_user_registers_subscribes_refreshes_and_de_registers() {
+    let lab = Lab::new();
+    let capture = Capture::start(&lab);
+    let _core = lab.cscfd(None);
+    for user in [&ALICE, &SIM_1] {
+        Access { lab: &lab, proxy: "127.0.0.1:5060", transport: "u1", ip: "127.0.0.2" }
+            .run("life", user, "")
+            .succeeds();
+    }
+    assert_eq!(
+        capture.finish().field("sip.Method == \"NOTIFY\" && reginfo", "reginfo.version").len(),
+        8
+    );
+}
+
+#[test]
 fn a_call_over_ipv6() {
     let lab = Lab::new();
     let subscribers = source("config/lab-subscribers.csv");

@@ -61,6 +61,19 @@ async fn a_datagram_is_answered_from_the_port_that_took_it_and_keep_alives_are_s
 }
 
 #[tokio::test]
+async fn a_stun_keep_alive_learns_its_address() {
+    let (server, peer, mut answer) =
+        (server(8), UdpSocket::bind("127.0.0.1:0").await.unwrap(), [0; 64]);
+    peer.send_to(b"\x00\x01\x00\x00\x21\x12\xa4\x42transaction1", server.address).await.unwrap();
+    let length = peer.recv(&mut answer).await.unwrap();
+    let port = (peer.local_addr().unwrap().port() ^ 0x2112).to_be_bytes();
+    assert_eq!(
+        (&answer[..2], &answer[26..length]),
+        (&[1, 1][..], &[port[0], port[1], 0x5e, 0x12, 0xa4, 0x43][..])
+    );
+}
+
+#[tokio::test]
 async fn a_ping_gets_a_pong_and_lost_framing_gets_its_answer_before_the_close() {
     let mut server = server(8);
     let mut peer = TcpStream::connect(server.address).await.unwrap();
@@ -89,6 +102,9 @@ async fn one_connection_serves_all_who_ask_and_both_directions() {
 
     peer.write_all(OPTIONS).await.unwrap();
     assert_eq!(server.received.recv().await.unwrap().0, flow);
+    drop(peer);
+    server.sockets.closed(flow).await;
+    assert_eq!(server.sockets.send(flow, "x".into()).unwrap_err().kind(), ErrorKind::NotConnected);
 }
 
 #[tokio::test]

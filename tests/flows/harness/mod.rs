@@ -15,5 +15,5 @@ pub(crate) use network::*;
 pub(crate) use peer::Peer;
 pub(crate) use phone::Phone;
 pub(crate) use reginfo::{attribute, reginfo};
-pub(crate) use text::{Sip, param, uri_of};
+pub(crate) use scripted::{Sip, param, uri_of};
 pub(crate) use wire::Tcp;

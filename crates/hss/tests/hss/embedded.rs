@@ -85,6 +85,24 @@ async fn an_sqn_rises_over_restarts_whatever_the_file_says() {
     }
 }
 
+#[tokio::test]
+async fn a_sim_that_is_removed_and_added_again_goes_on_from_its_sqn() {
+    let (hss, private) = (open(&memory(), "", options()).await, user(IMSI, IMSI).private.unwrap());
+    let columns = || {
+        [("imsi", IMSI), ("k", K), ("op", OP)]
+            .map(|(name, cell)| (name.into(), cell.into()))
+            .to_vec()
+    };
+    let first = sqn_in(&vector(&hss, None).await.unwrap());
+    hss.remove(&private).await.unwrap();
+    assert!(matches!(vector(&hss, None).await, Err(HssError::UnknownUser)));
+
+    hss.add(columns()).await.unwrap();
+    let second = sqn_in(&vector(&hss, None).await.unwrap());
+    hss.replace(&private, columns()).await.unwrap();
+    assert!(first < second && second < sqn_in(&vector(&hss, None).await.unwrap()));
+}
+
 /// AUTS is for SQN 0x7fff0000, and `osmo-auc-gen` reads the same from it.
 #[tokio::test]
 async fn auts_moves_the_sqn_for_good_and_a_forged_one_does_not() {

@@ -108,6 +108,41 @@ fn a_file_that_is_no_table_of_subscribers_says_what_it_lacks() {
 }
 
 #[test]
+fn further_identities_are_listed_in_any_of_their_forms() {
+    let text = format!(
+        "user,password,identities,separate\na,p,\"b, sip:c@{DOMAIN} +1-555 d![0-9]+!\",tel:+2"
+    );
+    let expected = [
+        "sip:a@home",
+        "sip:b@home",
+        "sip:c@home",
+        "sip:+1555@home",
+        "tel:+1555",
+        "sip:d!%5B0-9%5D+!@home",
+        "sip:+2@home",
+        "tel:+2",
+    ];
+    assert_eq!(identities(text), expected.map(|identity| format!("a@home {identity}")));
+}
+
+#[test]
+fn an_identity_is_shared_only_if_every_row_says_so() {
+    let rows =
+        |second: &str| read(format!("user,password,identities,shared,separate\na,p,,+1\n{second}"));
+    assert_eq!(rows("b,p,,+1\nc,p,,+1,+1").unwrap().subscribers.len(), 3);
+    let crowd: String = (0..16).map(|i| format!("u{i},p,,+1\n")).collect();
+    for (second, cause) in [
+        ("b,p,+1", "already on line 2"),
+        ("b,p,,a", "already on line 2"),
+        (&crowd, "in up to 16 rows"),
+        ("b,p,x![!", "item 1 of identities"),
+        ("b,p,x,,x", "cannot be separate"),
+    ] {
+        assert!(rows(second).unwrap_err()[0].text.contains(cause), "{second}");
+    }
+}
+
+#[test]
 fn debug_shows_no_secret() {
     let shown = format!("{:?}", read(clean()).unwrap());
     assert!(

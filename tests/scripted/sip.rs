@@ -1,8 +1,6 @@
 //! A SIP message as plain lines. It is naive on purpose: the tests must not see our output through
 //! our own parser.
 
-#![expect(missing_docs, reason = "only the tests beside it use it")]
-
 use std::fmt::{self, Display};
 
 #[derive(Clone, PartialEq)]

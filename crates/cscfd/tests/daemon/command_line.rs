@@ -1,28 +1,12 @@
-//! The binary as a user meets it: exit codes, and what each mistake is told.
+//! Exit codes, and what each mistake is told.
 
-use std::io::{BufRead, BufReader};
-use std::net::{TcpListener, UdpSocket};
-use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::net::UdpSocket;
+use std::process::Command;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use tempfile::TempDir;
 
-const BASE: &str = "domain = \"ims.example.org\"\nroles = [\"p-cscf\", \"i-cscf\", \"s-cscf\"]\n";
-
-fn folder_with(config: impl AsRef<[u8]>) -> TempDir {
-    let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join("node.toml"), config).unwrap();
-    std::fs::write(folder.path().join("users.csv"), "user,password\nalice,hunter2\n").unwrap();
-    folder
-}
-
-fn cscfd(verb: &str, config: &Path) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_cscfd"));
-    command.args([verb, "--config"]).arg(config).env_clear();
-    command
-}
+use crate::{BASE, Daemon, cscfd, folder_with, free_address};
 
 /// The exit code, and all that it printed.
 fn outcome(command: &mut Command) -> (i32, String) {
@@ -38,15 +22,6 @@ fn check(config: impl AsRef<[u8]>, environment: &[(&str, &str)]) -> (i32, String
         cscfd("check", &folder_with(config).path().join("node.toml"))
             .envs(environment.iter().copied()),
     )
-}
-
-/// A daemon that is killed when the test ends.
-struct Daemon(Child);
-
-impl Drop for Daemon {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
 }
 
 #[test]
@@ -85,6 +60,8 @@ fn a_mistake_is_told_with_file_line_and_remedy() {
             "[s-cscf]\nmin_expires = 90\nmax_expires = 80",
             "node.toml:4: s-cscf.min_expires: min_expires (90) is above",
         ),
+        ("admin.listen = '127.0.0.1:1'", "admin.token: the API needs a token"),
+        ("admin.token = 987654", "node.toml:3: admin.token: the token must be text"),
         ("trusted = ['10.0.0.0/33']", "node.toml:3: trusted[0]: expected an address or a network"),
         ("data_dir = “data”", "typographic quotes"),
         ("data_dir = 'users.csv/x'", "users.csv is a file"),
@@ -156,20 +133,12 @@ fn the_environment_overrides_keys_and_is_named_in_its_own_mistakes() {
 #[test]
 fn a_node_logs_its_refusals_holds_its_port_and_folder_and_stops_cleanly() {
     for signal in [Signal::SIGTERM, Signal::SIGINT] {
-        let free = |_| {
-            UdpSocket::bind(TcpListener::bind("127.0.0.1:0").ok()?.local_addr().ok()?)
-                .ok()?
-                .local_addr()
-                .ok()
-        };
-        let [address, other] = [(); 2].map(|()| (0..10).find_map(free).unwrap());
+        let (address, other) = (free_address(), free_address());
         let folder = folder_with(format!(
             "{BASE}data_dir = 'data'\nhss.subscribers = 'users.csv'\np-cscf.listen = ['{address}']"
         ));
         let config = folder.path().join("node.toml");
-        let mut daemon = Daemon(cscfd("run", &config).stderr(Stdio::piped()).spawn().unwrap());
-        let mut log = BufReader::new(daemon.0.stderr.take().unwrap()).lines().map(Result::unwrap);
-        assert!(log.any(|line| line.contains("ready")));
+        let mut daemon = Daemon::start(&config);
 
         assert_eq!(outcome(&mut cscfd("check", &config)).0, 0);
         let (code, text) = outcome(&mut cscfd("run", &config));
@@ -184,15 +153,15 @@ fn a_node_logs_its_refusals_holds_its_port_and_folder_and_stops_cleanly() {
         let register = "REGISTER sip:wrong.example SIP/2.0\r\nv: SIP/2.0/UDP h;branch=z9hG4bK1\r\nf: <sip:a@wrong.example>;tag=1\r\n\
                         t: <sip:a@wrong.example>\r\ni: 1\r\nCSeq: 1 REGISTER\r\n\r\n";
         UdpSocket::bind("127.0.0.1:0").unwrap().send_to(register.as_bytes(), address).unwrap();
-        let line = log.next().unwrap();
+        let line = daemon.logs("");
         assert!(
             line.contains("refused REGISTER with 403")
                 && line.contains("asks for wrong.example, and this node serves ims.example.org"),
             "{line}"
         );
 
-        kill(Pid::from_raw(daemon.0.id() as i32), signal).unwrap();
-        assert!(daemon.0.wait().unwrap().success());
-        assert!(log.any(|line| line.contains("another domain count=1")));
+        kill(Pid::from_raw(daemon.child.id() as i32), signal).unwrap();
+        assert!(daemon.child.wait().unwrap().success());
+        daemon.logs("another domain count=1");
     }
 }

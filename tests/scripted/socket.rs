@@ -1,24 +1,25 @@
 use std::net::UdpSocket;
 
-use crate::lab::PATIENCE;
-use text::Sip;
+use md5::{Digest, Md5};
+
+use crate::{PATIENCE, Sip, param};
 
 /// A UDP socket for the tests that send files as they are.
-pub(crate) struct Socket(UdpSocket);
+pub struct Socket(UdpSocket);
 
 impl Socket {
-    pub(crate) fn bind(address: &str) -> Self {
+    pub fn bind(address: &str) -> Self {
         let socket = UdpSocket::bind(address).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         Self(socket)
     }
 
-    pub(crate) fn send(&self, bytes: &[u8], to: &str) {
+    pub fn send(&self, bytes: &[u8], to: &str) {
         self.0.send_to(bytes, to).unwrap();
     }
 
     /// The next datagram that is not a 100 (Trying), and whose Call-ID is `call_id`.
-    pub(crate) fn receive_bytes(&self, call_id: &str) -> Vec<u8> {
+    pub fn receive_bytes(&self, call_id: &str) -> Vec<u8> {
         let mut buffer = vec![0; 65_536];
         loop {
             let length =
@@ -30,13 +31,35 @@ impl Socket {
         }
     }
 
-    pub(crate) fn ask(&self, request: &[u8], to: &str) -> Sip {
+    pub fn ask(&self, request: &[u8], to: &str) -> Sip {
         self.send(request, to);
         Sip::parse(&self.receive_bytes(Sip::parse(request).get("Call-ID")))
     }
 
+    /// Sends a REGISTER, and answers its challenge without `qop` as the user in its To.
+    pub fn register(&self, request: Sip, password: &str, to: &str) -> Sip {
+        let challenge = self.ask(&request.to_bytes(), to);
+        let [realm, nonce] =
+            ["realm", "nonce"].map(|name| param(challenge.get("WWW-Authenticate"), name).unwrap());
+        let user = request.get("To").split([':', '@']).nth(1).unwrap().replace("%C3%AB", "ë");
+        let (md5, uri) = (|text: String| hex::encode(Md5::digest(text)), request.uri());
+        let response = md5(format!(
+            "{}:{nonce}:{}",
+            md5(format!("{user}:{realm}:{password}")),
+            md5(format!("REGISTER:{uri}"))
+        ));
+        let credentials = format!(
+            r#"Digest username="{user}", realm="{realm}", nonce="{nonce}", uri="{uri}", response="{response}""#
+        );
+        let answer = request
+            .clone()
+            .with("Via", format!("{}2", request.get("Via")))
+            .plus("Authorization", credentials);
+        self.ask(&answer.to_bytes(), to)
+    }
+
     /// A request from this socket.
-    pub(crate) fn request(&self, method: &str, uri: &str, identity: &str) -> Sip {
+    pub fn request(&self, method: &str, uri: &str, identity: &str) -> Sip {
         let (address, id) = (self.0.local_addr().unwrap(), rand::random::<u64>());
         Sip::new(format!("{method} {uri} SIP/2.0"))
             .plus("Via", format!("SIP/2.0/UDP {address};branch=z9hG4bK{id}"))
@@ -48,7 +71,7 @@ impl Socket {
     }
 
     /// Checks that the node at `to` has nothing to say: the next that comes answers a later probe.
-    pub(crate) fn assert_ignored(&self, bytes: &[u8], to: &str) {
+    pub fn assert_ignored(&self, bytes: &[u8], to: &str) {
         let probe = self.request("OPTIONS", &format!("sip:{to}"), "sip:probe@example.com");
         self.send(bytes, to);
         self.send(&probe.to_bytes(), to);

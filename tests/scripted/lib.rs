@@ -1,0 +1,16 @@
+//! Scripted peers for the tests. They are naive on purpose, and share no code with the product.
+
+#![expect(missing_docs, reason = "only the tests beside it use it")]
+
+mod http;
+mod sip;
+mod socket;
+
+use std::time::Duration;
+
+pub use http::{Api, Reply};
+pub use sip::{Sip, param, uri_of};
+pub use socket::Socket;
+
+/// Only a test that fails waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(60);
