@@ -149,7 +149,7 @@ impl Subscriber {
         const CLAUSE: &str = "RFC 6665 §4.1.3";
         let headers = &notify.headers;
         let is_ours =
-            headers.to()?.tag() == NameAddr::parse(&self.from).and_then(|from| from.tag());
+            headers.recipient_tag() == NameAddr::parse(&self.from).and_then(|from| from.tag());
         if !is_ours || self.dialog.as_ref().is_some_and(|dialog| !dialog.is_of(headers)) {
             return Err(Rejection::new(
                 StatusCode::CALL_DOES_NOT_EXIST,

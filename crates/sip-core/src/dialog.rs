@@ -2,7 +2,7 @@ use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
 use crate::header::{
-    CALL_ID, CONTACT, CSEQ, FROM, Headers, MAX_FORWARDS, NameAddr, RECORD_ROUTE, ROUTE, TO,
+    CALL_ID, CONTACT, CSEQ, FROM, Headers, MAX_FORWARDS, RECORD_ROUTE, ROUTE, TO, tag_of,
 };
 use crate::{Method, ParseError, Request, Response, UriBuf};
 
@@ -66,10 +66,9 @@ impl Dialog {
 
     /// Whether `request` is from the far end.
     pub fn is_of(&self, request: &Headers) -> bool {
-        let (from, to) = (request.from().ok(), request.to().ok());
         request.call_id() == &*self.call_id
-            && from.and_then(|from| from.tag()) == self.remote_tag()
-            && to.and_then(|to| to.tag()) == tag(&self.local)
+            && request.sender_tag() == self.remote_tag()
+            && request.recipient_tag() == tag_of(&self.local)
     }
 
     /// Takes a request from the far end, unless its CSeq is out of order (§12.2.2).
@@ -106,7 +105,7 @@ impl Dialog {
 
     /// The tag of the far end.
     pub fn remote_tag(&self) -> Option<&str> {
-        tag(&self.remote)
+        tag_of(&self.remote)
     }
 
     /// Where our requests go in the end.
@@ -121,10 +120,6 @@ impl Dialog {
             .iter()
             .sum()
     }
-}
-
-fn tag(address: &str) -> Option<&str> {
-    NameAddr::parse(address)?.tag()
 }
 
 fn target(headers: &Headers) -> Result<UriBuf, ParseError> {

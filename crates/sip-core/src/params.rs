@@ -21,9 +21,9 @@ impl<'a> Params<'a> {
     /// Each name with its value as written. A parameter without a value has an empty one.
     pub fn iter(self) -> impl Iterator<Item = (&'a str, &'a str)> {
         let items = syntax::split(self.0, b';').filter(|item| !item.is_empty());
-        items.map(|item| match item.split_once('=') {
-            Some((name, value)) => (name.trim_ascii_end(), value.trim_ascii_start()),
-            None => (item, ""),
+        items.map(|item| {
+            let (name, value) = syntax::split_before(item, |byte| byte == b'=');
+            (name.trim_ascii_end(), value.get(1..).unwrap_or_default().trim_ascii_start())
         })
     }
 

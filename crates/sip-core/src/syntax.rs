@@ -62,6 +62,23 @@ pub(crate) fn spaces(input: &str) -> Parsed<'_, ()> {
     Ok((input.trim_ascii_start(), ()))
 }
 
+/// Everything before the first of some ASCII `marks`.
+pub(crate) fn until<'a>(
+    marks: &'static [u8],
+) -> impl Parser<&'a str, Output = &'a str, Error = Error<&'a str>> {
+    move |input: &'a str| {
+        let (taken, rest) = split_before(input, |byte| marks.contains(&byte));
+        Ok((rest, taken))
+    }
+}
+
+/// Splits before the first ASCII character that `is_mark` picks. The values here are short, and
+/// for those a plain loop beats the searchers of `str`.
+#[inline]
+pub(crate) fn split_before(text: &str, is_mark: impl Fn(u8) -> bool) -> (&str, &str) {
+    text.split_at(text.bytes().position(is_mark).unwrap_or(text.len()))
+}
+
 /// `mark`, with optional white space on both sides.
 pub(crate) fn separator<'a>(
     mark: char,

@@ -184,21 +184,22 @@ impl Layout {
         let params = match layout.scheme {
             Scheme::Sip | Scheme::Sips => {
                 let mut rest = rest;
-                if let Some((userinfo, after)) = rest.split_once('@') {
-                    let (user, password) = split_before(userinfo, ':');
+                let (userinfo, after) = split_before(rest, b'@');
+                if let Some(after) = after.get(1..) {
+                    let (user, password) = split_before(userinfo, b':');
                     layout.user = part(Some(user).filter(|user| !user.is_empty())?);
                     layout.password = part(password);
                     rest = after;
                 }
                 let (rest, (name, port)) =
                     (host, opt(preceded(char(':'), port_number))).parse(rest).ok()?;
-                let (params, headers) = split_before(rest, '?');
+                let (params, headers) = split_before(rest, b'?');
                 (layout.host, layout.port, layout.headers) = (part(name), port, part(headers));
                 params
             }
             Scheme::Tel => {
                 // Between two `!` a range of numbers has a regular expression (TS 23.003 §13.4A).
-                let (number, params) = split_before(rest, ';');
+                let (number, params) = split_before(rest, b';');
                 let fixed = number.split('!').next().filter(|fixed| !fixed.is_empty())?;
                 NUMBER.covers(fixed).then_some(())?;
                 layout.user = part(number);
@@ -215,8 +216,8 @@ impl Layout {
     }
 }
 
-fn split_before(text: &str, mark: char) -> (&str, &str) {
-    text.split_at(text.find(mark).unwrap_or(text.len()))
+fn split_before(text: &str, mark: u8) -> (&str, &str) {
+    crate::syntax::split_before(text, |byte| byte == mark)
 }
 
 impl fmt::Display for Uri<'_> {

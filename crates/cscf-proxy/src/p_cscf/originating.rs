@@ -105,7 +105,7 @@ impl PCscf {
                 == id.dialog_seal(
                     &hop.proxy.signer,
                     headers.call_id(),
-                    headers.to()?.tag(),
+                    headers.recipient_tag(),
                     headers.values(ROUTE),
                 )
         {
@@ -219,7 +219,7 @@ fn identities_in(headers: &Headers, name: HeaderName) -> impl Iterator<Item = Pu
 fn turn_record_route(headers: &mut Headers, id: FlowId, arrival: &Arrival, hop: &Hop<'_>) {
     let mut entries: SmallVec<[_; 6]> = headers.values(RECORD_ROUTE).collect();
     if entries.pop().is_some() {
-        let far_tag = headers.to().ok().and_then(|to| to.tag());
+        let far_tag = headers.recipient_tag();
         let seal = id.dialog_seal(
             &hop.proxy.signer,
             headers.call_id(),

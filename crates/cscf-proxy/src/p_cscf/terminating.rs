@@ -74,7 +74,7 @@ impl PCscf {
         let for_core = headers
             .values(RECORD_ROUTE)
             .fold(self.facing_core(id), |line, entry| line + ", " + entry);
-        let far_tag = headers.from().ok().and_then(|from| from.tag());
+        let far_tag = headers.sender_tag();
         let seal = id.dialog_seal(
             &hop.proxy.signer,
             headers.call_id(),

@@ -98,7 +98,7 @@ impl Proxy {
         if is_unique {
             return ServerKey(key.finish());
         }
-        let from_tag = headers.from().ok().and_then(|from| from.tag()).unwrap_or_default();
+        let from_tag = headers.sender_tag().unwrap_or_default();
         ServerKey(key.text(from_tag).text(request.uri.as_uri().as_str()).finish())
     }
 

@@ -219,7 +219,8 @@ impl Calls {
 impl Call {
     /// Which of the answers a request of `sender`, or its response, belongs to.
     fn answer(&self, sender: Side, headers: &Headers) -> Option<usize> {
-        let callee = if sender == Side::Caller { headers.to() } else { headers.from() }.ok()?.tag();
+        let callee =
+            if sender == Side::Caller { headers.recipient_tag() } else { headers.sender_tag() };
         self.to_callees.iter().position(|dialog| dialog.remote_tag() == callee)
     }
 

@@ -50,11 +50,7 @@ impl Leg {
 }
 
 fn sender_of(request: &Headers, signer: &Signer) -> u32 {
-    signer
-        .seal("tag")
-        .text(request.from().ok().and_then(|from| from.tag()).unwrap_or_default())
-        .finish()
-        .0 as u32
+    signer.seal("tag").text(request.sender_tag().unwrap_or_default()).finish().0 as u32
 }
 
 impl Token {

@@ -13,5 +13,6 @@ pub use cseq::CSeq;
 pub use list::Headers;
 pub use name::*;
 pub use name_addr::NameAddr;
+pub(crate) use name_addr::tag_of;
 pub use typed::delta_seconds;
 pub use via::{MAGIC_COOKIE, Via};

@@ -2,11 +2,11 @@ use std::borrow::Cow;
 
 use nom::Parser;
 use nom::branch::alt;
-use nom::bytes::complete::{take_till, take_until};
+
 use nom::character::complete::char;
 use nom::sequence::delimited;
 
-use crate::syntax::{self, Parsed, quoted_string, spaces};
+use crate::syntax::{self, Parsed, quoted_string, spaces, until};
 use crate::{Params, Uri};
 
 /// An address with an optional display name and parameters, as in From, Contact or Route.
@@ -42,9 +42,15 @@ impl<'a> NameAddr<'a> {
     }
 }
 
+/// The `tag` of a From or To that is known to be well-formed, without reading its URI.
+pub(crate) fn tag_of(address: &str) -> Option<&str> {
+    let (params, _) = bracketed(address).ok().or_else(|| bare(address))?;
+    Params::new(params).get("tag").filter(|tag| !tag.is_empty())
+}
+
 fn bracketed(input: &str) -> Parsed<'_, (&str, &str)> {
-    let display_name = alt((quoted_string, take_till(|c| matches!(c, '<' | '"' | ';' | ','))));
-    (display_name, delimited((spaces, char('<')), take_until(">"), char('>'))).parse(input)
+    let display_name = alt((quoted_string, until(b"<\";,")));
+    (display_name, delimited((spaces, char('<')), until(b">"), char('>'))).parse(input)
 }
 
 /// Without brackets, parameters belong to the header, and the URI can hold no `?` or comma.

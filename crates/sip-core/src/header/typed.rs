@@ -24,6 +24,16 @@ impl Headers {
         NameAddr::parse(self.required(TO)?).ok_or(ParseError::Invalid(TO))
     }
 
+    /// The tag of From.
+    pub fn sender_tag(&self) -> Option<&str> {
+        name_addr::tag_of(self.get(FROM)?)
+    }
+
+    /// The tag of To.
+    pub fn recipient_tag(&self) -> Option<&str> {
+        name_addr::tag_of(self.get(TO)?)
+    }
+
     /// The topmost Via.
     pub fn top_via(&self) -> Result<Via<'_>, ParseError> {
         Via::parse(self.values(VIA).next().ok_or(ParseError::Missing(VIA))?)

@@ -29,7 +29,7 @@ impl Request {
 
     /// Whether To has a tag.
     pub fn is_in_dialog(&self) -> bool {
-        self.headers.to().is_ok_and(|to| to.tag().is_some())
+        self.headers.recipient_tag().is_some()
     }
 
     /// Whether a proxy that wants to stay in the dialog adds Record-Route to it. A NOTIFY can

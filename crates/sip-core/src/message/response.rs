@@ -43,7 +43,7 @@ impl Response {
 
     /// Gives To a tag, unless it has one.
     pub fn ensure_to_tag(&mut self, tag: impl std::fmt::Display) {
-        if self.headers.to().is_ok_and(|to| to.tag().is_none()) {
+        if self.headers.recipient_tag().is_none() && self.headers.to().is_ok() {
             let tagged = self.headers.get(TO).map(|to| format!("{to};tag={tag}"));
             self.headers.set_lines(TO, tagged);
         }
