@@ -210,3 +210,20 @@ fn a_protected_refresh_is_challenged_after_an_order_to_re_authenticate() {
         phone.gets(protected(phone.register(600)), 401);
     });
 }
+
+#[test]
+fn neither_a_refused_bye_nor_a_second_invite_hides_a_call_from_its_release() {
+    each_network(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        let (dialog, _) = alice.calls(&bob, &bob.identity);
+        let bye = alice.sends(dialog.request("BYE"));
+        bob.answers(&bob.receives("BYE"), 420);
+        alice.receives(420);
+        let twin = alice.request("INVITE", "sip:nobody@ims.example.org");
+        alice.gets(twin.with("Call-ID", bye.get("Call-ID")).with("From", bye.get("From")), 482);
+
+        network.deregister("alice", ContactEvent::Rejected);
+        alice.accepts("BYE");
+        bob.accepts("BYE");
+    });
+}

@@ -161,3 +161,26 @@ fn a_slow_node_is_not_taken_for_a_dead_one() {
         alice.receives(200);
     });
 }
+
+#[test]
+fn a_restarted_i_cscf_still_knows_each_users_s_cscf() {
+    let candidates = "[{ uri = 'sip:10.0.0.71' }, { uri = 'sip:10.0.0.3' }]";
+    each_open_network(&[("I_CSCF__S_CSCFS", candidates)], |network| {
+        let (alice, first) = (network.phone("alice"), network.peer(FIRST));
+        alice.registers();
+        fails(&first, None);
+        network.advance(5);
+        network.restart_with(SUBSCRIBERS);
+        alice.authenticates(alice.register(0), 200);
+    });
+}
+
+#[test]
+fn a_long_list_of_silent_entry_points_still_ends_before_timer_f() {
+    let home = "sip:10.0.0.71, sip:10.0.0.72, sip:10.0.0.73, sip:10.0.0.74, sip:10.0.0.75";
+    only("p-cscf", &[("P_CSCF__HOME", home)], |network| {
+        let alice = network.phone("alice");
+        alice.gets(alice.register(60), 504);
+        assert!(network.elapsed().as_secs() < 32);
+    });
+}

@@ -151,6 +151,10 @@ fn the_s_cscf_gives_the_p_cscf_the_keys_and_believes_its_mark() {
         );
 
         phone.gets(phone.again(&answer), 200);
+        phone.gets(
+            phone.again(&answer).without("Contact").with("To", "<sip:bob@ims.example.org>"),
+            403,
+        );
         phone.gets(phone.again(&answer).with("Contact", "<sip:192.0.2.99>"), 403);
         phone.gets(phone.again(&answer).with("Path", "<sip:other@10.0.0.1;lr>"), 401);
         phone.gets(phone.again(&answer).with("Expires", 0), 200);

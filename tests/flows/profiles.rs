@@ -234,3 +234,30 @@ fn charging_functions_reach_a_home_p_cscf_only() {
         assert_eq!(network.phone("bob").registers().get("P-Charging-Function-Addresses"), "");
     });
 }
+
+#[test]
+fn a_refresh_under_an_alias_keeps_the_flow_and_its_calls() {
+    each_network(|network| {
+        let (mut alice, bob) = (network.phone("alice").device(1, 1), network.register("bob"));
+        let path = alice.registers().get("Path").to_owned();
+        let (dialog, _) = alice.calls(&bob, &bob.identity);
+        alice.identity = "sip:+15550101@ims.example.org".into();
+        assert_eq!(alice.registers().get("Path"), path);
+        alice.delivers(dialog.request("BYE"), &bob);
+    });
+}
+
+#[test]
+fn sharers_on_one_flow_do_not_end_each_others_registration() {
+    each_network(|network| {
+        let (alice, mut phone) = (network.register("alice"), network.phone("desk"));
+        phone.identity = "sip:+15550200@ims.example.org".into();
+        phone.registers();
+        (phone.username, phone.password) = ("hall".into(), "hall-secret".into());
+        phone.registers();
+        network.advance(5);
+        network.deregister("hall", ContactEvent::Rejected);
+        network.advance(5);
+        alice.texts(&phone, "tel:+15550200");
+    });
+}

@@ -280,3 +280,36 @@ fn a_document_is_cut_down_to_fit_in_a_message() {
         );
     });
 }
+
+#[test]
+fn without_a_list_of_servers_a_trusted_node_may_subscribe_in_its_own_name() {
+    each_open_network(&[], |network| {
+        let (alice, server) = (network.register("alice"), network.peer(SERVER).towards(S_CSCF));
+        let request = || {
+            server
+                .request_as("sip:as.example.org", "SUBSCRIBE", &alice.identity)
+                .plus("Event", "reg")
+        };
+        server.gets(request(), 403);
+        server.gets(request().plus("P-Asserted-Identity", "<sip:bob@ims.example.org>"), 403);
+        let relayed = request().plus("Record-Route", "<sip:10.0.0.9;lr>");
+        server.gets(relayed.plus("P-Asserted-Identity", "<sip:eve@other.example>"), 403);
+        server.subscribes_with(
+            request().plus("P-Asserted-Identity", "<sip:as.example.org>").plus("Expires", 0),
+        );
+    });
+}
+
+#[test]
+fn a_subscriber_who_falls_behind_gets_only_the_latest_documents() {
+    each_clean_network(|network| {
+        let alice = network.register("alice");
+        let (dialog, _) = alice.subscribes();
+        for _ in 0..20 {
+            alice.gets(dialog.request("SUBSCRIBE").plus("Event", "reg").plus("Expires", 600), 200);
+        }
+        let versions = [(); 5].map(|()| attribute(&alice.accepts("NOTIFY"), "reginfo", "version"));
+        assert_eq!(versions, ["1", "17", "18", "19", "20"]);
+        alice.receives_nothing();
+    });
+}

@@ -256,3 +256,71 @@ fn with_the_s_cscf_in_the_same_process_no_message_is_needed() {
         assert_eq!(subscribes, usize::from(network.topology == Topology::Split));
     });
 }
+
+#[test]
+fn a_short_subscription_is_refreshed_every_time() {
+    only("p-cscf", &[], |network| {
+        let watched = Watched::new(network, 8);
+        for cseq in 2..6 {
+            let refresh = watched.home.receives("SUBSCRIBE");
+            assert_eq!(refresh.get("CSeq"), format!("{cseq} SUBSCRIBE"));
+            watched.home.sends(watched.home.answer(&refresh, 200).plus("Expires", 8));
+        }
+    });
+}
+
+#[test]
+fn a_first_subscribe_that_fails_for_the_moment_is_tried_again() {
+    only("p-cscf", &[], |network| {
+        let (alice, home) = (network.phone("alice"), network.peer(I_CSCF));
+        register(&alice, &home, 3600);
+        home.sends(home.answer(&home.receives("SUBSCRIBE"), 503).plus("Retry-After", 10));
+        home.receives_nothing();
+        home.answers(&home.receives("SUBSCRIBE"), 403);
+        network.advance(100);
+    });
+}
+
+/// Registers with a 200 that has `lines` and no others.
+fn accepted(alice: &Phone<'_>, home: &Peer<'_>, request: Sip, lines: &[(&str, &str)]) {
+    alice.sends(request);
+    let ok = home.receives("REGISTER").answer_as(200, "home");
+    home.sends(lines.iter().fold(ok, |ok, (name, value)| ok.plus(name, value)));
+    alice.receives(200);
+}
+
+#[test]
+fn the_p_cscf_subscribes_anew_when_another_s_cscf_takes_the_user() {
+    only("p-cscf", &[], |network| {
+        let Watched { alice, home, subscribe, .. } = Watched::new(network, 5000);
+        let lines = [("Expires", "60"), ("Service-Route", "<sip:orig@10.0.0.9;lr>")];
+        accepted(&alice, &home, alice.register(60), &lines);
+        assert_ne!(home.accepts("SUBSCRIBE").get("Call-ID"), subscribe.get("Call-ID"));
+    });
+}
+
+#[test]
+fn identities_are_asserted_as_the_home_network_writes_them_and_any_of_them_ends_the_set() {
+    only("p-cscf", &[], |network| {
+        let (mut alice, home) = (network.phone("alice"), network.peer(I_CSCF));
+        let written = [r#""Al" <sip:+15550001@home;user=phone>"#, "<tel:+15550001>"];
+        let listed = format!("{}, <sip:alias@home>", written.join(", "));
+        let lines = [
+            ("Expires", "60"),
+            ("Service-Route", "<sip:10.0.0.2;lr>"),
+            ("P-Associated-URI", &listed),
+        ];
+        accepted(&alice, &home, alice.register(60), &lines);
+        let subscribe = home.receives("SUBSCRIBE");
+        assert_eq!(subscribe.uri(), uri_of(written[0]));
+        home.answers(&subscribe, 403);
+
+        let request =
+            alice.request("MESSAGE", "tel:+2").plus("P-Preferred-Identity", written.join(", "));
+        assert_eq!(alice.delivers(request, &home).list("P-Asserted-Identity"), written);
+
+        alice.identity = "sip:alias@home".into();
+        accepted(&alice, &home, alice.register(0), &[("Expires", "0")]);
+        assert!(network.registrations()[0].is_empty());
+    });
+}

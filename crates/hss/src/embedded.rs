@@ -6,6 +6,7 @@ use ims_types::{Domain, PrivateUserIdentity, Profile, PublicUserIdentity, UserId
 use parking_lot::{Mutex, RwLock};
 use store::{Store, StoreError, Table};
 
+use crate::assignment::Assignments;
 use crate::directory::{Directory, Entry};
 use crate::provisioning::StoredRow;
 use crate::sequence::{Mark, SequenceNumbers};
@@ -22,6 +23,7 @@ pub struct EmbeddedHss {
     pub(crate) directory: RwLock<Directory>,
     pub(crate) sequence_numbers: SequenceNumbers,
     pub(crate) rows: Table<StoredRow>,
+    pub(crate) assignments: Assignments,
     pub(crate) provisioning: tokio::sync::Mutex<()>,
 }
 
@@ -58,6 +60,7 @@ impl EmbeddedHss {
             directory: RwLock::default(),
             sequence_numbers,
             rows: Table::new(store),
+            assignments: Assignments::new(store),
             provisioning: Default::default(),
         };
         for subscriber in subscribers {
@@ -77,6 +80,7 @@ impl EmbeddedHss {
                 Err(error) => tracing::warn!("a stored subscriber is left out: {error}"),
             }
         }
+        hss.assignments.restore(&hss.directory).await?;
         hss.sequence_numbers.sync().await?;
         Ok(hss)
     }
@@ -221,9 +225,10 @@ impl Hss for EmbeddedHss {
         Ok(())
     }
 
-    fn note_server(&self, user: &UserIdentities, server: &ServerName) {
-        if let Ok(entry) = self.find(user) {
-            *entry.server.lock() = Some(server.clone());
+    async fn note_server(&self, user: &UserIdentities, server: &ServerName) {
+        let Ok(entry) = self.find(user) else { return };
+        if entry.server.lock().replace(server.clone()).as_ref() != Some(server) {
+            self.assignments.note(entry.subscriber.private_identity(), server).await;
         }
     }
 }

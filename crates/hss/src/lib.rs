@@ -1,5 +1,6 @@
 //! What the CSCFs ask of an HSS (TS 29.228), and an HSS that lives in the process.
 
+mod assignment;
 mod directory;
 mod embedded;
 mod file;
@@ -55,7 +56,7 @@ pub trait Hss: Send + Sync {
 
     /// Tells the HSS where the I-CSCF found the user's S-CSCF. Only an HSS that this S-CSCF
     /// cannot reach has a use for it.
-    fn note_server(&self, _user: &UserIdentities, _server: &ServerName) {}
+    async fn note_server(&self, _user: &UserIdentities, _server: &ServerName) {}
 }
 
 /// Where a user is served.

@@ -26,6 +26,8 @@ pub struct ProfileEntry {
     pub is_barred: bool,
     /// The name to assert with it.
     pub display_name: Option<Arc<str>>,
+    /// The URI as the home network writes it, if that is not the canonical spelling.
+    pub written: Option<Arc<str>>,
 }
 
 impl Profile {
@@ -82,7 +84,12 @@ impl Profile {
 impl ProfileEntry {
     /// An identity that is not barred and has no display name.
     pub fn new(identity: PublicUserIdentity) -> Self {
-        Self { identity, is_barred: false, display_name: None }
+        Self { identity, is_barred: false, display_name: None, written: None }
+    }
+
+    /// The URI to assert.
+    pub fn uri(&self) -> &str {
+        self.written.as_deref().unwrap_or(self.identity.as_str())
     }
 }
 
@@ -91,6 +98,6 @@ impl fmt::Display for ProfileEntry {
         if let Some(name) = &self.display_name {
             write!(f, "{} ", Quoted(name))?;
         }
-        write!(f, "<{}>", self.identity)
+        write!(f, "<{}>", self.uri())
     }
 }

@@ -3,6 +3,7 @@
 
 mod composition;
 pub mod document;
+mod line;
 mod notifier;
 mod subscriber;
 mod subscription;
@@ -13,6 +14,7 @@ use registrar::Change;
 use sip_core::header::{EVENT, Headers};
 use sip_core::{Request, Response, StatusCode};
 
+pub use self::line::Line;
 pub use self::notifier::{Notifier, NotifierOptions};
 pub use self::subscriber::{Standing, Subscriber};
 pub use self::subscription::{Notification, SubscriptionId, Watcher};

@@ -17,7 +17,7 @@ use tokio::sync::Mutex;
 
 use crate::composition::Composition;
 use crate::document::MEDIA_TYPE;
-use crate::subscription::{Device, Subject, Subscription, open_line};
+use crate::subscription::{Device, Subject, Subscription};
 use crate::{Notification, RegEvents, SubscriptionId, Watcher};
 
 /// RFC 3680 §4.4.
@@ -293,7 +293,7 @@ impl RegEvents for Notifier {
             icid,
             version: 0,
             expires_at,
-            line: open_line(),
+            line: Arc::default(),
         };
         Ok((response, self.report(subscription, None, now).await?))
     }

@@ -1,10 +1,10 @@
 //! The subscriber's side of one subscription (RFC 6665 §4.1, TS 24.229 §5.2.3).
 
-use ims_types::{PublicUserIdentity, Rejection, Timestamp};
+use ims_types::{Rejection, Timestamp};
 use serde::{Deserialize, Serialize};
 use sip_core::header::{
     ACCEPT, CALL_ID, CONTACT, CONTENT_TYPE, CSEQ, EVENT, EXPIRES, FROM, Headers, MAX_FORWARDS,
-    NameAddr, SUBSCRIPTION_STATE, TO, delta_seconds,
+    NameAddr, RETRY_AFTER, SUBSCRIPTION_STATE, TO, delta_seconds,
 };
 use sip_core::{Dialog, Method, ParseError, Request, Response, StatusCode};
 
@@ -12,7 +12,7 @@ use crate::document::{DocumentError, MEDIA_TYPE, RegInfo};
 
 /// How long the first NOTIFY may take (timer N), and the last.
 const PATIENCE: u32 = 64;
-/// How long after a failed refresh the next is tried.
+/// How long after a failed SUBSCRIBE the next is tried, unless Retry-After says.
 const RETRY: u32 = 60;
 
 /// A state machine that is given each event with the time, and has no I/O.
@@ -44,9 +44,9 @@ pub enum Standing {
 }
 
 impl Subscriber {
-    /// Starts to subscribe to `resource` for `seconds`. `from` and `contact` are URIs.
+    /// Starts to subscribe to `resource` for `seconds`. That, `from` and `contact` are URIs.
     pub fn start(
-        resource: &PublicUserIdentity,
+        resource: &str,
         from: &str,
         contact: &str,
         call_id: &str,
@@ -63,7 +63,7 @@ impl Subscriber {
             expires_at: now.after_seconds(PATIENCE),
             refresh_at: None,
         };
-        let mut request = Request::new(Method::SUBSCRIBE, resource.as_str().parse()?);
+        let mut request = Request::new(Method::SUBSCRIBE, resource.parse()?);
         let headers = &mut request.headers;
         headers.append(MAX_FORWARDS, Request::INITIAL_MAX_FORWARDS);
         headers.append(FROM, &subscriber.from);
@@ -92,14 +92,7 @@ impl Subscriber {
     /// Time has passed. Returns a refresh, if one is due.
     pub fn handle_timeout(&mut self, now: Timestamp) -> (Standing, Option<Request>) {
         if self.expires_at <= now {
-            return (
-                if self.dialog.is_some() && !self.is_ending() {
-                    Standing::Lost
-                } else {
-                    Standing::Ended
-                },
-                None,
-            );
+            return (if self.is_ending() { Standing::Ended } else { Standing::Lost }, None);
         }
         if self.refresh_at.is_none_or(|refresh_at| refresh_at > now) {
             return (Standing::Alive, None);
@@ -121,6 +114,7 @@ impl Subscriber {
                 let is_first = response.headers.cseq().is_ok_and(|cseq| cseq.number == 1);
                 // The `expires` of a NOTIFY that has overtaken this response has the last word.
                 if !(is_first && self.dialog.is_some()) {
+                    self.refresh_at = None;
                     self.extend(
                         response.headers.expires().ok().flatten().unwrap_or(self.wanted),
                         now,
@@ -131,7 +125,8 @@ impl Subscriber {
                 }
                 Standing::Alive
             }
-            _ if self.dialog.is_none() || self.is_ending() => Standing::Ended,
+            _ if self.is_ending() => Standing::Ended,
+            _ if self.dialog.is_none() => self.start_again_later(response, now),
             Some(response) if response.status() == StatusCode::CALL_DOES_NOT_EXIST => {
                 Standing::Lost
             }
@@ -209,6 +204,19 @@ impl Subscriber {
             self.refresh_at = Some(now);
         }
         Ok((Standing::Alive, document))
+    }
+
+    /// A first SUBSCRIBE that has failed for a passing cause runs out when the next may be sent.
+    fn start_again_later(&mut self, failure: Option<&Response>, now: Timestamp) -> Standing {
+        if failure
+            .is_some_and(|failure| !matches!(failure.status().as_u16(), 408 | 500 | 503 | 504))
+        {
+            return Standing::Ended;
+        }
+        let asked = failure
+            .and_then(|failure| failure.headers.get(RETRY_AFTER)?.split([' ', ';', '(']).next());
+        self.expires_at = now.after_seconds(asked.and_then(delta_seconds).unwrap_or(RETRY));
+        Standing::Alive
     }
 
     /// TS 24.229 §5.2.3: 600 seconds before the end, or at half time if it is 1200 or fewer.

@@ -1,11 +1,11 @@
 use std::sync::Arc;
 
+use crate::Line;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity, Timestamp};
 use registrar::{Binding, BindingId};
 use serde::{Deserialize, Serialize};
 use sip_core::{Dialog, Request};
 use store::Record;
-use tokio::sync::Mutex;
 
 /// Who subscribes, as far as it decides what they see and for how long.
 #[derive(Clone, Debug)]
@@ -31,9 +31,8 @@ pub struct Notification {
     pub id: SubscriptionId,
     /// The request, without Via.
     pub request: Request,
-    /// Held while a NOTIFY of this subscription is under way, so that none overtakes another.
-    /// It says whether the subscriber is still listening.
-    pub line: Arc<Mutex<bool>>,
+    /// Where it waits for those before it.
+    pub line: Arc<Line>,
 }
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -49,8 +48,8 @@ pub(crate) struct Subscription {
     /// Of the next document.
     pub(crate) version: u64,
     pub(crate) expires_at: Timestamp,
-    #[serde(skip, default = "open_line")]
-    pub(crate) line: Arc<Mutex<bool>>,
+    #[serde(skip)]
+    pub(crate) line: Arc<Line>,
 }
 
 /// Whose registrations are shown.
@@ -72,10 +71,6 @@ pub(crate) struct Device {
 impl Record for Subscription {
     const TABLE: &'static str = "subscriptions";
     const VERSION: u8 = 1;
-}
-
-pub(crate) fn open_line() -> Arc<Mutex<bool>> {
-    Arc::new(Mutex::new(true))
 }
 
 impl Device {

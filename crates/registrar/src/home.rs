@@ -105,6 +105,15 @@ impl HomeRegistrar {
         let update = Update { register, user, options: &self.options, now };
         update.check(&turn.current)?;
         if matches!(register.wish, Wish::Query) {
+            // Only a challenge has had the HSS say that the identity is this user's.
+            if !user.has_answered
+                && !turn.current.iter().any(|own| own.covers(&register.user.public))
+            {
+                return Err(Rejection::unauthenticated(
+                    "RFC 3261 §10.3",
+                    "the query is for an identity that the user has not registered",
+                ));
+            }
             return Ok(Outcome::new(&user.private));
         }
         let mut profile = None;

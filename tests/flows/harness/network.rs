@@ -137,7 +137,7 @@ impl Network {
     pub(crate) fn run(self, flow: impl Fn(&Self)) {
         flow(&self);
         let is_empty = |node: &Node| {
-            let lasting = ["generations", "keys", "sequence numbers", "subscribers"];
+            let lasting = ["assignments", "generations", "keys", "sequence numbers", "subscribers"];
             node.core.as_ref().unwrap().node().footprint() == 0
                 && node.store.census().iter().all(|(table, _)| lasting.contains(&table.as_str()))
         };

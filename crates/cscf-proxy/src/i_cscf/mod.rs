@@ -92,7 +92,7 @@ impl ICscf {
             Some(StatusCode::OK | StatusCode::UNAUTHORIZED)
                 if location.server.as_ref() != Some(&server) =>
             {
-                self.hss.note_server(&user, &server)
+                self.hss.note_server(&user, &server).await
             }
             _ => {}
         }

@@ -2,7 +2,7 @@
 
 use ims_types::header::{P_ASSOCIATED_URI, P_CHARGING_FUNCTION_ADDRESSES, P_SERVICE_ROUTE};
 use ims_types::{ChargingVector, Profile, ProfileEntry, PublicUserIdentity, Timestamp};
-use sip_core::header::{Headers, NameAddr, SERVICE_ROUTE};
+use sip_core::header::{CONTACT, Headers, NameAddr, SERVICE_ROUTE};
 use smallvec::SmallVec;
 use store::StoreError;
 
@@ -24,8 +24,16 @@ impl PCscf {
         let listed: SmallVec<[_; 1]> = Contact::all_in(accepted, now)
             .filter(|contact| contact.expires_at > Some(now))
             .collect();
+        // An older registrar states only Expires, which is then about what the UE asked for.
+        let common = accepted
+            .expires()
+            .ok()
+            .flatten()
+            .filter(|&seconds| seconds > 0 && !accepted.contains(CONTACT));
         let expiry = |contact: &Contact| {
-            listed.iter().find(|known| known.is(contact)).and_then(|known| known.expires_at)
+            let own =
+                listed.iter().find(|known| known.is(contact)).and_then(|known| known.expires_at);
+            own.or(common.map(|seconds| now.after_seconds(seconds)))
         };
         let Attempt { id, arrival, private, public, mut contacts, scheme, sent_at, .. } = attempt;
         contacts.iter_mut().for_each(|contact| contact.expires_at = expiry(contact));
@@ -45,7 +53,8 @@ impl PCscf {
             self.associations.of_identity(&public, now).chain(lately_ended).filter(is_known)
         {
             // A NOTIFY that overtook this 200 has put the new set's identities into the UE's other set.
-            if known.registered != public
+            if added > 0
+                && known.registered != public
                 && known
                     .default_identity()
                     .is_none_or(|entry| profile.entry(&entry.identity).is_none())
@@ -125,6 +134,9 @@ fn associated_identities(accepted: &Headers, registered: &PublicUserIdentity) ->
     let entry = |address: NameAddr<'_>| {
         let mut entry = ProfileEntry::new(PublicUserIdentity::of(address.uri)?);
         entry.display_name = address.display_name().map(Into::into);
+        entry.written = Some(address.uri.as_str())
+            .filter(|uri| *uri != entry.identity.as_str())
+            .map(Into::into);
         Some(entry)
     };
     let mut identities: Vec<_> =

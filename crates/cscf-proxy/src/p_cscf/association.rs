@@ -3,6 +3,7 @@ use std::net::SocketAddr;
 use ims_types::{PrivateUserIdentity, Profile, ProfileEntry, PublicUserIdentity, Timestamp};
 use registrar::Scheme;
 use serde::{Deserialize, Serialize};
+use sip_core::Uri;
 use smallvec::SmallVec;
 
 use super::contact::Contact;
@@ -94,20 +95,24 @@ impl Association {
         self.profile.distinct().next()
     }
 
-    /// How `identity` is asserted, if it is registered, and the wildcard by which it is.
+    /// How `uri` is asserted, if it is registered, and the wildcard by which it is.
     pub(super) fn assertion(
         &self,
-        identity: &PublicUserIdentity,
+        uri: Uri<'_>,
     ) -> Option<(ProfileEntry, Option<&PublicUserIdentity>)> {
-        if identity.is_wildcard() {
-            return None;
-        }
+        let identity = &PublicUserIdentity::of(uri).filter(|identity| !identity.is_wildcard())?;
         let ranged = || {
             let range = self.profile.range_of(identity)?;
             let mut entry = range.clone();
-            entry.identity = identity.clone();
+            (entry.identity, entry.written) = (identity.clone(), None);
             Some((entry, Some(&range.identity)))
         };
-        self.profile.entry(identity).map(|entry| (entry.clone(), None)).or_else(ranged)
+        // A number can be listed both as a tel URI and with `user=phone`.
+        let listed = self.profile.identities.iter().filter(|entry| entry.identity == *identity);
+        let is_tel = uri.scheme() == sip_core::Scheme::Tel;
+        listed
+            .min_by_key(|entry| entry.uri().starts_with("tel:") != is_tel)
+            .map(|entry| (entry.clone(), None))
+            .or_else(ranged)
     }
 }

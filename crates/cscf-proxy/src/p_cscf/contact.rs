@@ -73,6 +73,12 @@ impl Contact {
             && agree(&self.reg_id, &other.reg_id)
     }
 
+    /// Whether both are of one registration. Sharers behind NATs can have the same URI.
+    pub(super) fn is_registered_as(&self, other: &Self) -> bool {
+        self.is(other)
+            && self.register.zip(other.register).is_none_or(|(own, other)| own.0 == other.0)
+    }
+
     /// Notes that it takes the place of `former`.
     pub(super) fn succeed(&mut self, former: &Self) {
         let call_id = |contact: &Self| contact.register.map(|(call_id, _)| call_id);

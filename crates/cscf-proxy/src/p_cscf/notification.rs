@@ -56,7 +56,7 @@ impl PCscf {
             let has = |association: &Association, is_it: &dyn Fn(&Contact) -> bool| {
                 association.contacts.iter().any(is_it)
             };
-            let is_active = |own: &Contact| active.iter().any(|told| own.is(told));
+            let is_active = |own: &Contact| active.iter().any(|told| own.is_registered_as(told));
 
             for association in &mut changed {
                 if !has(association, &is_active)
@@ -66,17 +66,28 @@ impl PCscf {
                 }
             }
             // Of a UE's implicit sets, a new identity goes to the oldest that lacks it.
-            for told in &active {
+            for (told, element) in registration
+                .contacts
+                .iter()
+                .filter(|contact| registration.is_active && contact.is_active)
+                .filter_map(|element| Some((contact_in(element)?, element)))
+            {
                 let mut of_ue = changed
                     .iter_mut()
-                    .filter(|association| has(association, &|own| own.is(told)))
+                    .filter(|association| has(association, &|own| own.is_registered_as(&told)))
                     .collect::<Vec<_>>();
                 if of_ue.iter().all(|association| association.profile.entry(&identity).is_none())
                     && let Some(oldest) = of_ue
                         .first_mut()
                         .filter(|oldest| oldest.profile.identities.len() < MAX_IDENTITIES)
                 {
-                    oldest.profile.identities.push(ProfileEntry::new(identity.clone()));
+                    let mut entry = ProfileEntry::new(identity.clone());
+                    entry.display_name = element
+                        .display_name
+                        .as_deref()
+                        .filter(|name| is_name(name))
+                        .map(Into::into);
+                    oldest.profile.identities.push(entry);
                 }
             }
         }
@@ -144,6 +155,11 @@ async fn revise(
         turn.put(after).await?;
     }
     Ok(())
+}
+
+fn is_name(text: &str) -> bool {
+    const LONGEST: usize = 128;
+    text.len() <= LONGEST && !text.contains(char::is_control)
 }
 
 fn contact_in(contact: &document::Contact) -> Option<Contact> {

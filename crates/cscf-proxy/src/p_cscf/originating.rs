@@ -19,6 +19,8 @@ use crate::proxy::{Arrival, Hop, Next, Outcome};
 
 /// A UE that knows its path's MTU changes to TCP 200 bytes below it (RFC 3261 §18.1.1).
 const SMALLEST_FOR_TCP: usize = 1080;
+/// How many values of one header are read as identities.
+const MOST_IDENTITIES: usize = 4;
 
 /// Tells the associations from which a request can have come.
 #[derive(Clone, Copy)]
@@ -79,8 +81,7 @@ impl PCscf {
                 "the registrar gave no Service-Route",
             ));
         }
-        screening::from_ue(headers);
-        assert_identities(headers, &preferred, &sender);
+        assert_identities(headers, &sender);
         headers.set(ROUTE, &sender.service_route);
         headers.append(
             P_CHARGING_VECTOR,
@@ -184,18 +185,19 @@ impl Source<'_> {
 }
 
 /// §5.2.6.3.1: those of the preferred identities that are registered, at most a SIP and a tel URI,
-/// else the default identity.
-fn assert_identities(
-    headers: &mut Headers,
-    preferred: &[PublicUserIdentity],
-    sender: &Association,
-) {
+/// else the default identity. They take the place of all that a UE may not send.
+fn assert_identities(headers: &mut Headers, sender: &Association) {
+    let preferred = headers.addresses(P_PREFERRED_IDENTITY).take(MOST_IDENTITIES).flatten();
+    let registered: SmallVec<[_; 2]> =
+        preferred.filter_map(|address| sender.assertion(address.uri)).collect();
+    screening::from_ue(headers);
+    let is_tel = |entry: &ProfileEntry| entry.uri().starts_with("tel:");
     let mut asserted: SmallVec<[ProfileEntry; 2]> = SmallVec::new();
-    for (entry, range) in preferred.iter().filter_map(|identity| sender.assertion(identity)) {
+    for (entry, range) in registered {
         if let (Some(range), true) = (range, asserted.is_empty()) {
             headers.append(P_PROFILE_KEY, format_args!("<{range}>"));
         }
-        if asserted.iter().all(|other| other.identity.is_tel() != entry.identity.is_tel()) {
+        if asserted.iter().all(|other| is_tel(other) != is_tel(&entry)) {
             asserted.push(entry);
         }
     }
@@ -206,10 +208,9 @@ fn assert_identities(
 }
 
 fn identities_in(headers: &Headers, name: HeaderName) -> impl Iterator<Item = PublicUserIdentity> {
-    const MOST_READ: usize = 4;
     headers
         .addresses(name)
-        .take(MOST_READ)
+        .take(MOST_IDENTITIES)
         .flatten()
         .filter_map(|address| PublicUserIdentity::of(address.uri))
 }

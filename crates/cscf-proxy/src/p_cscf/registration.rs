@@ -5,7 +5,7 @@ use std::time::Duration;
 use ims_types::header::{P_CHARGING_VECTOR, P_VISITED_NETWORK_ID};
 use ims_types::{
     ChargingVector, IntegrityProtected, PrivateUserIdentity, PublicUserIdentity, Registrant,
-    Rejection, Timestamp,
+    Rejection, Timestamp, UserIdentities,
 };
 use registrar::{REG_AWAIT_AUTH, Scheme};
 use sip_core::header::{
@@ -23,7 +23,8 @@ use super::token::{FlowId, Token};
 use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome};
 
 const CLAUSE: &str = "TS 24.229 §5.2.2.1";
-/// It ends before the UE's timer F, so that the 504 still finds its transaction.
+/// The search ends before the UE's timer F, so that the 504 still finds its transaction.
+const LONGEST_SEARCH: Duration = Duration::from_secs(30);
 const LAST_PATIENCE: Duration = Duration::from_secs(20);
 const MAX_CONTACTS: usize = 32;
 
@@ -92,7 +93,7 @@ impl PCscf {
     ) -> Result<Attempt, Rejection> {
         let (domain, now) = (&hop.proxy.domain, hop.now());
         let Registrant { user, credentials, .. } = Registrant::of(headers, domain)?;
-        let id = FlowId::new(&hop.proxy.signer, arrival.flow, &user.public);
+        let id = self.flow_id(&user, arrival, hop);
         let derived = || {
             PrivateUserIdentity::new(
                 user.public.as_str().split_once(':').map_or("", |(_, rest)| rest),
@@ -101,6 +102,7 @@ impl PCscf {
         };
         let private = user
             .private
+            .or_else(|| Some(self.associations.get(id, now)?.private.clone()))
             .or_else(derived)
             .ok_or(sip_core::ParseError::Invalid(sip_core::header::TO))?;
 
@@ -146,6 +148,26 @@ impl PCscf {
         })
     }
 
+    /// A refresh keeps its Path, under whichever alias it comes. Those who share an identity and
+    /// a flow each get their own.
+    fn flow_id(&self, user: &UserIdentities, arrival: &Arrival, hop: &Hop<'_>) -> FlowId {
+        let is_theirs =
+            |known: &Association| user.private.as_ref().is_none_or(|own| *own == known.private);
+        let mut of_identity = self.associations.of_identity(&user.public, hop.now());
+        if let Some(known) =
+            of_identity.find(|known| known.arrival.flow == arrival.flow && is_theirs(known))
+        {
+            return known.id;
+        }
+        let id = FlowId::new(&hop.proxy.signer, arrival.flow, &user.public);
+        match (self.associations.of_dialog(id), &user.private) {
+            (Some(known), Some(private)) if !is_theirs(&known) => {
+                id.of_sharer(&hop.proxy.signer, private)
+            }
+            _ => id,
+        }
+    }
+
     fn protection(
         &self,
         id: FlowId,
@@ -172,14 +194,11 @@ impl PCscf {
         let is_its_own = |known: &Association| {
             known.id == id && known.private == *private && known.scheme == Scheme::Digest
         };
-        let is_associated = self
-            .associations
-            .get(id, now)
-            .is_some_and(|known| is_its_own(&known) && known.state == State::Registered);
-        if is_associated {
-            Some(IntegrityProtected::IpAssocYes)
-        } else {
-            has_response.then_some(IntegrityProtected::IpAssocPending)
+        match self.associations.get(id, now).filter(|known| is_its_own(known)) {
+            Some(known) => {
+                (known.state == State::Registered).then_some(IntegrityProtected::IpAssocYes)
+            }
+            None => has_response.then_some(IntegrityProtected::IpAssocPending),
         }
     }
 
@@ -216,7 +235,11 @@ impl PCscf {
                 "no entry point of the home network takes the REGISTER",
             )
         };
-        match hop.forward(request, Next::Hunt(&hunt), |_| {}).await {
+        let search = hop.forward(request, Next::Hunt(&hunt), |_| {});
+        match tokio::time::timeout(LONGEST_SEARCH, search)
+            .await
+            .map_err(|_| none_left().because("time is up"))?
+        {
             Ok(Some(response))
                 if (hunt.goes_on)(response.status())
                     || response.status() == StatusCode::REQUEST_TIMEOUT =>

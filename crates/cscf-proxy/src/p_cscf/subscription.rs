@@ -38,6 +38,12 @@ impl PCscf {
             .get(key_of(&association.private, proxy))
             .filter(|watch| !watch.subscriber.is_ending())
         {
+            // The S-CSCF that has the subscription no longer serves the user.
+            Some(mut watch) if watch.server != server_of(&association, proxy) => {
+                watch.flows.retain(|&flow| flow != id);
+                watch.flows.push(id);
+                self.subscribe(&association, watch.flows, 0, proxy).await
+            }
             Some(watch) if watch.flows.contains(&id) => Ok(()),
             Some(mut watch) => {
                 watch.flows.retain(|&flow| {
@@ -114,8 +120,9 @@ impl PCscf {
         proxy: &Arc<Proxy>,
     ) -> Result<(), StoreError> {
         let (key, now) = (key_of(&association.private, proxy), proxy.clock.now());
-        let resource =
-            association.default_identity().map_or(&association.registered, |entry| &entry.identity);
+        let resource = association
+            .default_identity()
+            .map_or(association.registered.as_str(), |entry| entry.uri());
         let (own, call_id) =
             (format!("sip:{}", self.authority), format!("{key}{}", Seal(rand::random())));
         let seconds = association.expires_at.seconds_left(now).saturating_add(MARGIN);
@@ -127,6 +134,7 @@ impl PCscf {
         let watch = Watch {
             key,
             subscriber,
+            server: server_of(association, proxy),
             flows,
             icid: ChargingVector::new_icid().into(),
             started_at: now,
@@ -206,6 +214,18 @@ impl PCscf {
 
 fn key_of(private: &PrivateUserIdentity, proxy: &Proxy) -> Seal {
     proxy.signer.seal("watch").text(private.as_str()).finish()
+}
+
+fn server_of(association: &Association, proxy: &Proxy) -> Seal {
+    let last = association.service_route.rsplit(", ").next().and_then(NameAddr::parse);
+    let server = last.map(|last| (last.uri.host().map(|host| host.to_string()), last.uri.port()));
+    let (host, port) = server.unwrap_or_default();
+    proxy
+        .signer
+        .seal("server")
+        .text(&host.unwrap_or_default())
+        .number(port.unwrap_or(0).into())
+        .finish()
 }
 
 fn is_served_here(association: &Association, proxy: &Proxy) -> bool {

@@ -1,7 +1,7 @@
 //! TS 24.229 §5.2.6.4: a request for a UE.
 
 use ims_types::header::{P_ASSERTED_IDENTITY, P_CALLED_PARTY_ID, P_CHARGING_VECTOR, P_EARLY_MEDIA};
-use ims_types::{ChargingVector, ProfileEntry, PublicUserIdentity, Rejection};
+use ims_types::{ChargingVector, ProfileEntry, Rejection};
 use sip_core::header::{Headers, RECORD_ROUTE, ROUTE};
 use sip_core::{Request, Response, StatusCode};
 
@@ -88,12 +88,8 @@ impl PCscf {
 
 /// The identity that was called, else the default one.
 fn called_identity(headers: &Headers, callee: &Association) -> Option<ProfileEntry> {
-    let called = headers
-        .first_address(P_CALLED_PARTY_ID)
-        .ok()
-        .flatten()
-        .and_then(|called| PublicUserIdentity::of(called.uri));
+    let called = headers.first_address(P_CALLED_PARTY_ID).ok().flatten();
     called
-        .and_then(|called| Some(callee.assertion(&called)?.0))
+        .and_then(|called| Some(callee.assertion(called.uri)?.0))
         .or_else(|| callee.default_identity().cloned())
 }

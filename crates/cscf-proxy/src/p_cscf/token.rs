@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use ims_types::PublicUserIdentity;
+use ims_types::{PrivateUserIdentity, PublicUserIdentity};
 use serde::{Deserialize, Serialize};
 use sip_core::{Flow, Uri};
 
@@ -28,6 +28,10 @@ impl FlowId {
             .address(flow.local)
             .address(flow.remote);
         Self(sealing.text(identity.as_str()).finish())
+    }
+
+    pub(super) fn of_sharer(self, signer: &Signer, private: &PrivateUserIdentity) -> Self {
+        Self(signer.seal("sharer").number(self.0.0).text(private.as_str()).finish())
     }
 
     pub(super) fn to_bytes(self) -> [u8; 8] {

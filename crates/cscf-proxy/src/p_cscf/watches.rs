@@ -17,6 +17,8 @@ pub(super) struct Watch {
     /// A hash of the private identity. The Call-ID starts with it.
     pub(super) key: Seal,
     pub(super) subscriber: Subscriber,
+    /// A hash of the S-CSCF that served the user when it began.
+    pub(super) server: Seal,
     /// The user's associations.
     pub(super) flows: Vec<FlowId>,
     pub(super) icid: Box<str>,

@@ -55,7 +55,7 @@ pub(crate) struct Proxy {
     pub(crate) signer: Signer,
     pub(crate) clock: Clock,
     pub(crate) refusals: Refusals,
-    trusted: Networks,
+    pub(crate) trusted: Networks,
     pub(crate) roles: Roles,
     transport: Arc<dyn Transport>,
     resolver: Arc<dyn Resolver>,

@@ -75,17 +75,21 @@ impl Key {
 }
 
 impl Calls {
-    /// Starts to track an INVITE that does not have our Record-Route yet.
+    /// Starts to track an INVITE that does not have our Record-Route yet. One that would pass for
+    /// a call under way is refused, or it could hide that call from a release.
     pub(super) fn set_up(
         &self,
         leg: Leg,
         served: &PublicUserIdentity,
         invite: &Request,
         hop: &Hop<'_>,
-    ) -> Option<Setup<'_>> {
-        let headers = Some(&invite.headers).filter(|_| invite.method == Method::INVITE)?;
-        let (key, to_caller) =
-            (Key::new(leg, headers, &hop.proxy.signer), Dialog::of_request(headers, "").ok()?);
+    ) -> Result<Option<Setup<'_>>, Rejection> {
+        if invite.method != Method::INVITE {
+            return Ok(None);
+        }
+        let headers = &invite.headers;
+        let Ok(to_caller) = Dialog::of_request(headers, "") else { return Ok(None) };
+        let key = Key::new(leg, headers, &hop.proxy.signer);
         let (stop, due, size) = (
             Arc::new(Cancellation::new()),
             hop.now() + LONGEST_SILENCE,
@@ -103,20 +107,26 @@ impl Calls {
         };
 
         let mut table = self.table.lock();
-        if table.size >= BUDGET {
-            return None;
+        if table.calls.contains_key(&key) {
+            return Err(Rejection::new(
+                StatusCode::LOOP_DETECTED,
+                "RFC 3261 §8.2.2.2",
+                "a call with this Call-ID and From tag is under way",
+            ));
         }
-        self.remove(&mut table, key);
+        if table.size >= BUDGET {
+            return Ok(None);
+        }
         table.size += size;
         table.calls.insert(key, call.into());
         self.agenda.reschedule(&key, None, Some(due));
-        Some(Setup {
+        Ok(Some(Setup {
             calls: self,
             key,
             stop,
             behind: headers.values(RECORD_ROUTE).count() + 1,
             answers: Mutex::default(),
-        })
+        }))
     }
 
     /// Notes a request inside a call, and returns the served user's remote target.
@@ -151,13 +161,21 @@ impl Calls {
             .map(Dialog::target)
             .filter(|target| target.as_uri().params().contains("gr"))
             .cloned();
-        match (request.method.as_str(), answer) {
-            ("BYE", Some(_)) if call.to_callees.len() == 1 => self.remove(&mut table, key),
-            ("BYE", Some(at)) => drop(call.to_callees.remove(at)),
-            ("ACK", _) => {}
-            _ => self.postpone(key, call, now + LONGEST_SILENCE),
+        if ![Method::ACK, Method::BYE].contains(&request.method) {
+            self.postpone(key, call, now + LONGEST_SILENCE);
         }
         Ok(target)
+    }
+
+    /// Forgets the dialog that a BYE has ended. `callee` is the callee's tag.
+    pub(super) fn end(&self, key: Key, callee: Option<&str>) {
+        let mut table = self.table.lock();
+        let Some(call) = table.calls.get_mut(&key) else { return };
+        match call.to_callees.iter().position(|dialog| dialog.remote_tag() == callee) {
+            Some(_) if call.to_callees.len() == 1 => self.remove(&mut table, key),
+            Some(at) => drop(call.to_callees.remove(at)),
+            None => {}
+        }
     }
 
     /// Takes the new Contact of `party` from a re-INVITE or UPDATE of `sender`, or from its 2xx.
@@ -216,11 +234,15 @@ impl Calls {
     }
 }
 
+/// The callee's tag in a request of `sender`, or in its response.
+pub(super) fn callee_tag(sender: Side, headers: &Headers) -> Option<&str> {
+    if sender == Side::Caller { headers.recipient_tag() } else { headers.sender_tag() }
+}
+
 impl Call {
     /// Which of the answers a request of `sender`, or its response, belongs to.
     fn answer(&self, sender: Side, headers: &Headers) -> Option<usize> {
-        let callee =
-            if sender == Side::Caller { headers.recipient_tag() } else { headers.sender_tag() };
+        let callee = callee_tag(sender, headers);
         self.to_callees.iter().position(|dialog| dialog.remote_tag() == callee)
     }
 

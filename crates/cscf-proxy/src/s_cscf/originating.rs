@@ -40,7 +40,7 @@ impl SCscf {
         headers.set_lines(P_CHARGING_FUNCTION_ADDRESSES, &caller.profile.charging_functions);
         let charging = self.pass_charging(headers);
         let leg = Leg::new(caller.id, Side::Caller, headers, signer);
-        let setup = self.calls.set_up(leg, &served, &request, hop);
+        let setup = self.calls.set_up(leg, &served, &request, hop)?;
         self.record_route(&mut request, Some(leg), !is_for_home, signer);
 
         let hunt = Hunt { nodes: &self.home, last_patience: None, goes_on: |_| false };

@@ -6,7 +6,7 @@ use ims_types::header::P_ASSERTED_IDENTITY;
 use ims_types::{PublicUserIdentity, Rejection};
 use reg_event::{Notification, Watcher};
 use registrar::Binding;
-use sip_core::header::NameAddr;
+use sip_core::header::{NameAddr, RECORD_ROUTE};
 use sip_core::{Method, Request, Response, StatusCode, Uri};
 
 use super::SCscf;
@@ -100,7 +100,11 @@ impl SCscf {
         if let Some(binding) = bindings.iter().find(is_on_path) {
             return Ok(Watcher::Proxy(binding.private.clone()));
         }
-        if self.application_servers.iter().any(|server| is_asserted(server.as_uri())) {
+        let is_server = match &self.application_servers[..] {
+            [] => is_from_a_node(request, &asserted, hop),
+            listed => listed.iter().any(|server| is_asserted(server.as_uri())),
+        };
+        if is_server {
             return Ok(Watcher::ApplicationServer);
         }
         // The user's own request, which another S-CSCF has served.
@@ -118,17 +122,26 @@ impl SCscf {
     }
 }
 
+/// Whether a node of the trust domain has made the request itself, and in no user's name.
+fn is_from_a_node(request: &Request, asserted: &[Uri<'_>], hop: &Hop<'_>) -> bool {
+    let is_user = |uri: &Uri<'_>| uri.host().is_none() || hop.proxy.domain.is_host_of(*uri);
+    let headers = &request.headers;
+    !asserted.is_empty()
+        && !asserted.iter().any(is_user)
+        && !headers.contains(RECORD_ROUTE)
+        && headers.origin().is_some_and(|origin| hop.proxy.trusted.contains(origin))
+}
+
 /// Sends a NOTIFY once those before it have been answered.
 pub(super) fn deliver(Notification { id, request, line, .. }: Notification, proxy: &Arc<Proxy>) {
-    let Some(memory) = proxy.reserve(request.size()) else { return };
+    let Some(first) = line.join(request) else { return };
     proxy.spawn(async move |proxy| {
-        let mut is_listening = line.lock().await;
-        drop(memory);
-        if let (true, Some(own)) = (*is_listening, &proxy.roles.s_cscf) {
+        let mut next = Some(first);
+        while let (Some(request), Some(own)) = (next, &proxy.roles.s_cscf) {
             let response =
                 proxy.send(RoleKind::SCscf, request, Next::RouteAnywhere).await.ok().flatten();
-            *is_listening =
-                own.reg_events.delivered(id, response.map(|response| response.status())).await;
+            let status = response.map(|response| response.status());
+            next = line.advance(own.reg_events.delivered(id, status).await);
         }
     });
 }

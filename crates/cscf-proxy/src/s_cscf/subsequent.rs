@@ -5,7 +5,7 @@ use sip_core::header::ROUTE;
 use sip_core::{Method, Request, Response, StatusCode, UriBuf};
 
 use super::SCscf;
-use super::calls::Key;
+use super::calls::{Key, callee_tag};
 use super::identity::is_gruu;
 use super::token::{Side, Token};
 use crate::boundary;
@@ -40,7 +40,7 @@ impl SCscf {
             ));
         }
 
-        let mut refreshed = None;
+        let (mut refreshed, mut ending) = (None, None);
         if let Some(leg) = leg {
             let (key, sender) =
                 (Key::new(leg, &request.headers, signer), leg.sender(&request.headers, signer));
@@ -51,6 +51,8 @@ impl SCscf {
             if [Method::INVITE, Method::UPDATE].contains(&request.method) {
                 self.calls.retarget(key, sender, sender, &request.headers);
                 refreshed = Some((key, sender));
+            } else if request.method == Method::BYE {
+                ending = Some((key, callee_tag(sender, &request.headers).map(str::to_owned)));
             }
         }
         self.record_route(&mut request, leg, outside.is_some() && !is_from_outside, signer);
@@ -67,7 +69,18 @@ impl SCscf {
                 boundary::leaving(&mut response.headers);
             }
         };
-        hop.forward(request, Next::RouteAnywhere, edit).await
+        let outcome = hop.forward(request, Next::RouteAnywhere, edit).await;
+        // RFC 3261 §15.1.1: a BYE that is refused for what it says leaves the call up.
+        let is_refused = |response: &Response| {
+            matches!(response.status().as_u16(), 300..500)
+                && !matches!(response.status().as_u16(), 408 | 480 | 481)
+        };
+        if let Some((key, callee)) = ending
+            && !outcome.iter().flatten().any(is_refused)
+        {
+            self.calls.end(key, callee.as_deref());
+        }
+        outcome
     }
 
     /// A request for a served user's GRUU goes to that device's contact. `given` is the GRUU that

@@ -139,7 +139,7 @@ impl SCscf {
         hop: &Hop<'_>,
     ) -> Outcome {
         let leg = Leg::new(binding.id, Side::Callee, &request.headers, &hop.proxy.signer);
-        let setup = self.calls.set_up(leg, served, &request, hop);
+        let setup = self.calls.set_up(leg, served, &request, hop)?;
         self.record_route(&mut request, Some(leg), false, &hop.proxy.signer);
         request.uri = binding.contact.as_uri().without_headers().into();
         if !binding.path.is_empty() {

@@ -39,6 +39,13 @@ impl Headers {
         Via::parse(self.values(VIA).next().ok_or(ParseError::Missing(VIA))?)
     }
 
+    /// The address of whoever made the request: that which the next hop noted in the last Via.
+    pub fn origin(&self) -> Option<std::net::IpAddr> {
+        let via = Via::parse(self.values(VIA).last()?).ok()?;
+        let received = |text: &str| text.trim_matches(['[', ']']).parse().ok();
+        via.params.get("received").map_or(via.host.ip(), received)
+    }
+
     /// Each address of a list header, such as Contact, Route or Path.
     pub fn addresses(
         &self,
