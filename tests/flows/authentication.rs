@@ -271,3 +271,36 @@ fn aka_without_a_security_association_is_refused_unless_it_is_allowed() {
         network.register("alice");
     });
 }
+
+#[test]
+fn sha_256_is_used_if_the_ue_names_it_or_the_operator_offers_it() {
+    for (listed, named, offered, md5_gets) in [
+        ("", "MD5", &["MD5"][..], 200),
+        ("", "SHA-256", &["SHA-256"], 403),
+        ("SHA-256, MD5", "MD5", &["SHA-256", "MD5"], 200),
+        ("SHA-256", "MD5", &["SHA-256"], 403),
+    ] {
+        each_open_network(&[("S_CSCF__DIGEST_ALGORITHMS", listed)], |network| {
+            let alice = network.phone("alice");
+            for (algorithm, status) in [("SHA-256", 200), ("MD5", md5_gets)] {
+                let request = alice.register(60).plus(
+                    "Authorization",
+                    format!(r#"Digest username="alice", algorithm={named}"#),
+                );
+                let challenge = alice.gets(request.clone(), 401);
+                let names: Vec<_> = challenge
+                    .all("WWW-Authenticate")
+                    .flat_map(|line| param(line, "algorithm"))
+                    .collect();
+                assert_eq!(names, offered);
+                let taken = challenge
+                    .get("WWW-Authenticate")
+                    .replace(&format!("={}", names[0]), &format!("={algorithm}"));
+                alice.gets(
+                    alice.answering(&request, &challenge.with("WWW-Authenticate", taken), 1),
+                    status,
+                );
+            }
+        });
+    }
+}

@@ -7,6 +7,7 @@
 mod harness;
 
 mod authentication;
+mod bundles;
 mod calls;
 mod conformance;
 mod deregistration;
@@ -16,11 +17,14 @@ mod forking;
 mod gruu;
 mod hostile;
 mod identity;
+mod ipsec;
+mod ipsec_life;
 mod model;
 mod neighbours;
 mod profiles;
 mod reg_event;
 mod registration;
 mod restart;
+mod tls;
 mod transport;
 mod watching;

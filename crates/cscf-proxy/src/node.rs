@@ -4,7 +4,8 @@ use std::time::{Duration, SystemTime};
 
 use hss::Hss;
 use ims_types::Timestamp;
-use sip_core::{Flow, Malformed, Message, Receiver, Transport};
+use security_assoc::{SaBackend, SaTable};
+use sip_core::{Discard, Flow, Malformed, Message, Receiver, Transport};
 use sip_net::Resolver;
 use store::{Store, StoreError};
 use tokio::task::JoinSet;
@@ -32,6 +33,8 @@ pub struct Node {
 pub struct Services {
     /// Sends from the node's listeners.
     pub transport: Arc<dyn Transport>,
+    /// Serves the protected ports. Without it, the P-CSCF offers no IPsec.
+    pub ipsec: Option<Arc<dyn SaBackend>>,
     /// Finds other nodes.
     pub resolver: Arc<dyn Resolver>,
     /// Knows the subscribers.
@@ -50,7 +53,7 @@ impl Services {
         hss: Arc<dyn Hss>,
         store: Arc<dyn Store>,
     ) -> Self {
-        Self { transport, resolver, hss, store, now: SystemTime::now().into() }
+        Self { transport, ipsec: None, resolver, hss, store, now: SystemTime::now().into() }
     }
 }
 
@@ -60,8 +63,13 @@ impl Node {
         let clock = Clock::starting_at(services.now);
         let signer = Signer(store::secret_key(&services.store, "routes").await?);
         let sites = Sites::new(settings);
-        let roles = Roles::open(settings, &sites, &services).await?;
-        let proxy = Arc::new(Proxy::new(settings, &services, sites, roles, signer, clock));
+        let sets = services
+            .ipsec
+            .clone()
+            .zip(settings.ipsec())
+            .map(|(backend, options)| Arc::new(SaTable::new(backend, options.ports)));
+        let roles = Roles::open(settings, &sites, &services, sets.as_ref()).await?;
+        let proxy = Arc::new(Proxy::new(settings, &services, sites, roles, sets, signer, clock));
         let mut tasks = JoinSet::new();
         tasks.spawn(proxy.clone().run_timers());
         tasks.spawn(keep_house(proxy.clone()));
@@ -89,6 +97,10 @@ impl Node {
 impl Receiver for Node {
     fn receive(&self, flow: Flow, message: Result<Message, Malformed>) {
         self.proxy.receive(flow, message);
+    }
+
+    fn discarded(&self, discard: Discard) {
+        self.proxy.refusals.discard(&discard);
     }
 
     fn needs(&self, flow: Flow) -> bool {

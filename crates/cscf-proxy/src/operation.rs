@@ -21,6 +21,8 @@ pub struct Registration {
     pub expires_in: u32,
     /// How the user authenticated.
     pub scheme: Scheme,
+    /// Whether the P-CSCF of this node has security associations for it.
+    pub has_ipsec: bool,
     /// The network at the other end of a roaming registration.
     pub other_network: Option<String>,
     /// The ICID of its last REGISTER. Only an S-CSCF keeps that.
@@ -53,7 +55,14 @@ impl Node {
     ) -> Result<Vec<Registration>, Rejection> {
         let (roles, now) = (&self.proxy.roles, self.proxy.clock.now());
         match (&roles.s_cscf, &roles.p_cscf) {
-            (Some(s_cscf), _) => s_cscf.registrations(after, limit, now).await,
+            (Some(s_cscf), p_cscf) => {
+                let mut all = s_cscf.registrations(after, limit, now).await?;
+                for one in &mut all {
+                    one.has_ipsec =
+                        p_cscf.as_ref().is_some_and(|p_cscf| p_cscf.has_ipsec_for(one, now));
+                }
+                Ok(all)
+            }
             (None, Some(p_cscf)) => Ok(p_cscf.registrations(after, limit, now)),
             (None, None) => Ok(Vec::new()),
         }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use ims_types::Rejection;
 use parking_lot::Mutex;
-use sip_core::{Flow, Method, Request};
+use sip_core::{Discard, Flow, Method, Request};
 
 use crate::settings::RoleKind;
 
@@ -56,6 +56,16 @@ impl Refusals {
             _ if !self.count(rejection) => {}
             Some(status) => tracing::warn!(%source, "refused a request with {status}: {rejection}"),
             None => tracing::warn!(%source, "dropped a message: {rejection}"),
+        }
+    }
+
+    /// What the transport has thrown away.
+    pub(crate) fn discard(&self, discard: &Discard) {
+        let rejection = Rejection::silent(discard.clause, discard.cause).because(&discard.detail);
+        *self.0.lock().by_cause.entry(discard.cause).or_default() +=
+            discard.count.saturating_sub(1);
+        if self.count(&rejection) {
+            tracing::warn!("dropped: {rejection}");
         }
     }
 

@@ -1,6 +1,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use security_assoc::SaTable;
 use sip_core::{Flow, Request};
 use store::StoreError;
 
@@ -45,10 +46,12 @@ impl Roles {
         settings: &Settings,
         sites: &Sites,
         services: &Services,
+        sets: Option<&Arc<SaTable>>,
     ) -> Result<Self, StoreError> {
         let mut roles = Self::default();
         if let Some(own) = &settings.p_cscf {
-            roles.p_cscf = Some(PCscf::open(own, &settings.domain, sites, &services.store).await?);
+            roles.p_cscf =
+                Some(PCscf::open(own, &settings.domain, sites, &services.store, sets).await?);
         }
         if let Some(own) = &settings.i_cscf {
             roles.i_cscf = Some(ICscf::new(own, sites, services.hss.clone()));

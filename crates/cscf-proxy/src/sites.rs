@@ -3,7 +3,8 @@
 use std::cmp::Reverse;
 use std::net::{IpAddr, SocketAddr};
 
-use sip_core::{DEFAULT_PORT, Host, Uri, UriBuf};
+use sip_core::{Host, Protocol, Uri, UriBuf};
+use sip_net::Destination;
 
 use crate::settings::{NodeUri, RoleKind, Settings};
 
@@ -11,8 +12,25 @@ use crate::settings::{NodeUri, RoleKind, Settings};
 const ROLE_PARAM: &str = "role";
 
 pub(crate) struct Sites {
-    listeners: Vec<(RoleKind, SocketAddr)>,
+    listeners: Vec<Listener>,
     sites: Vec<Site>,
+}
+
+#[derive(Clone, Copy)]
+struct Listener {
+    role: RoleKind,
+    address: SocketAddr,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Kind {
+    Plain,
+    /// It has no authority to check a node's certificate by.
+    TlsForUes,
+    TlsForNodes,
+    /// A port that only ESP may reach, and the protected server port that goes with it.
+    Protected(u16),
 }
 
 struct Site {
@@ -24,28 +42,33 @@ struct Site {
 
 impl Sites {
     pub(crate) fn new(settings: &Settings) -> Self {
-        let mut sites = Self { listeners: settings.listeners().collect(), sites: Vec::new() };
-        for (role, listen, name) in settings.roles() {
-            let facing_core = settings.trusted.first().and_then(|peer| sites.source(role, peer));
-            let facing_core = facing_core
-                .filter(|&address| listen.is_empty() || sites.role_at(address) == Some(role));
-            let address = facing_core
-                .or(listen.first().map(|own| own.0))
-                .or(sites.listeners.first().map(|any| any.1));
+        let mut sites = Self { listeners: listeners(settings), sites: Vec::new() };
+        for (role, _, name) in settings.roles() {
+            let has_own = sites.has_listener(role);
+            let listener = sites.facing_core(role, settings.trusted.first());
+            let protocol = if listener.is_some_and(|own| own.kind != Kind::Plain) {
+                Protocol::Tls
+            } else {
+                Protocol::Udp
+            };
+            let (address, transport) =
+                (listener.map(|listener| listener.address), protocol.uri_param());
 
             let internal_name =
                 || format!("{}.{}", role.as_str().replace('-', ""), internal_zone(settings));
-            let name =
-                name.map(ToString::to_string).or_else(|| listen.is_empty().then(internal_name));
-            let authority = match (&name, address.filter(|_| !listen.is_empty())) {
-                (Some(name), Some(own)) if own.port() != DEFAULT_PORT => {
-                    format!("{name}:{}", own.port())
+            let name = name.map(ToString::to_string).or_else(|| (!has_own).then(internal_name));
+            let authority = match (&name, address.filter(|_| has_own)) {
+                (Some(name), Some(own)) if own.port() == protocol.default_port() => {
+                    format!("{name}{transport}")
                 }
-                (None, Some(own)) => own.to_string(),
-                (name, _) => name.clone().unwrap_or_default(),
+                (Some(name), Some(own)) => format!("{name}:{}{transport}", own.port()),
+                (None, Some(own)) => format!("{own}{transport}"),
+                (name, None) => name.clone().unwrap_or_default(),
             };
             let record_route = match address {
-                Some(borrowed) if listen.is_empty() => format!("{borrowed};lr;{ROLE_PARAM}={role}"),
+                Some(borrowed) if !has_own => {
+                    format!("{borrowed}{transport};lr;{ROLE_PARAM}={role}")
+                }
                 _ => format!("{authority};lr"),
             };
             sites.sites.push(Site { role, name, authority, record_route });
@@ -53,7 +76,44 @@ impl Sites {
         sites
     }
 
-    /// Host and port, as the rest of the core knows `role`.
+    /// The listener by which other nodes reach `role`: its own if it has any, one for TLS between
+    /// nodes before the others, then the nearest to `node`.
+    fn facing_core(&self, role: RoleKind, node: Option<IpAddr>) -> Option<Listener> {
+        let has_own = self.has_listener(role);
+        let rank = |own: &Listener| {
+            let kind = [Kind::TlsForNodes, Kind::Plain, Kind::TlsForUes]
+                .iter()
+                .position(|&kind| kind == own.kind)?;
+            Some((kind, node.map(|node| distance(own.address.ip(), node))))
+        };
+        let usable = self.listeners.iter().filter(|own| own.role == role || !has_own);
+        usable
+            .filter_map(|own| Some((rank(own)?, *own)))
+            .min_by_key(|&(rank, _)| rank)
+            .map(|(_, own)| own)
+    }
+
+    fn has_listener(&self, role: RoleKind) -> bool {
+        self.listeners.iter().any(|own| own.role == role)
+    }
+
+    fn at(&self, address: SocketAddr) -> Option<&Listener> {
+        self.listeners.iter().find(|own| own.address == address)
+    }
+
+    pub(crate) fn is_protected(&self, address: SocketAddr) -> bool {
+        self.at(address).is_some_and(|own| matches!(own.kind, Kind::Protected(_)))
+    }
+
+    /// Where the answers go to what we send from `address`.
+    pub(crate) fn sent_by(&self, mut address: SocketAddr) -> SocketAddr {
+        if let Some(&Listener { kind: Kind::Protected(server_port), .. }) = self.at(address) {
+            address.set_port(server_port);
+        }
+        address
+    }
+
+    /// Host, port and transport, as the rest of the core knows `role`.
     pub(crate) fn authority(&self, role: RoleKind) -> &str {
         self.get(role).map_or("", |site| &site.authority)
     }
@@ -79,19 +139,21 @@ impl Sites {
     }
 
     pub(crate) fn role_at(&self, address: SocketAddr) -> Option<RoleKind> {
-        self.listeners.iter().find(|(_, own)| *own == address).map(|&(role, _)| role)
+        self.at(address).map(|own| own.role)
     }
 
     /// The role of this node that `uri` names, as far as that shows without DNS.
     pub(crate) fn role_of(&self, uri: Uri<'_>) -> Option<RoleKind> {
         match uri.host()? {
             Host::Ip(ip) => {
-                let owner = self.role_at((ip, uri.port().unwrap_or(DEFAULT_PORT)).into())?;
+                let port =
+                    uri.port().or_else(|| Some(Destination::literal(uri)?.address.port()))?;
+                let owner = self.role_at((ip, port).into())?;
                 Some(self.guest_of(uri).unwrap_or(owner))
             }
             host => {
                 let listens_on = |role, port| {
-                    self.listeners.iter().any(|own| own.0 == role && own.1.port() == port)
+                    self.listeners.iter().any(|own| own.role == role && own.address.port() == port)
                 };
                 let is_named = |site: &&Site| {
                     site.name.as_deref().map(Host::Name) == Some(host)
@@ -111,25 +173,56 @@ impl Sites {
             .map(|site| site.role)
             .find(|role| guest.eq_ignore_ascii_case(role.as_str()))?;
         self.role_at(uri.socket_addr()?)?;
-        self.listeners.iter().all(|(owner, _)| *owner != role).then_some(role)
+        (!self.has_listener(role)).then_some(role)
     }
 
     pub(crate) fn has_ip(&self, ip: IpAddr) -> bool {
-        self.listeners.iter().any(|(_, own)| own.ip() == ip)
+        self.listeners.iter().any(|own| own.address.ip() == ip)
     }
 
     /// The listener from which `role` sends to `peer`: its own before another's, then the nearest.
-    pub(crate) fn source(&self, role: RoleKind, peer: IpAddr) -> Option<SocketAddr> {
-        let usable = self.listeners.iter().filter(|(_, own)| own.is_ipv4() == peer.is_ipv4());
-        let rank = |&&(owner, own): &&(RoleKind, SocketAddr)| {
-            (
-                own.ip().is_loopback() != peer.is_loopback(),
-                owner != role,
-                Reverse(common_bits(own.ip(), peer)),
-            )
+    pub(crate) fn source(
+        &self,
+        role: RoleKind,
+        protocol: Protocol,
+        peer: IpAddr,
+    ) -> Option<SocketAddr> {
+        let kind = if protocol == Protocol::Tls { Kind::TlsForNodes } else { Kind::Plain };
+        let usable = self
+            .listeners
+            .iter()
+            .filter(|own| own.kind == kind && own.address.is_ipv4() == peer.is_ipv4());
+        let rank = |own: &&Listener| {
+            let (_, is_apart, bits) = distance(own.address.ip(), peer);
+            (is_apart, own.role != role, bits)
         };
-        usable.min_by_key(rank).map(|&(_, own)| own)
+        usable.min_by_key(rank).map(|own| own.address)
     }
+}
+
+fn listeners(settings: &Settings) -> Vec<Listener> {
+    let mut all: Vec<_> = settings
+        .listeners()
+        .map(|(role, address)| Listener { role, address, kind: Kind::Plain })
+        .collect();
+    for (role, tls) in settings.tls() {
+        let kind = if tls.ca.is_some() { Kind::TlsForNodes } else { Kind::TlsForUes };
+        all.extend(tls.addresses().map(|address| Listener { role, address, kind }));
+    }
+    if let Some(ipsec) = settings.ipsec() {
+        let kind = Kind::Protected(ipsec.ports.server);
+        all.extend(ipsec.protected().map(|address| Listener {
+            role: RoleKind::PCscf,
+            address,
+            kind,
+        }));
+    }
+    all
+}
+
+/// Whether the families differ, whether only one is of loopback, and how few bits are common.
+fn distance(a: IpAddr, b: IpAddr) -> (bool, bool, Reverse<u32>) {
+    (a.is_ipv4() != b.is_ipv4(), a.is_loopback() != b.is_loopback(), Reverse(common_bits(a, b)))
 }
 
 /// A lab's domain can be an address, which no name can be put in front of.

@@ -4,6 +4,7 @@ use std::time::SystemTime;
 use cscf_proxy::{Node, Services};
 use hss::{EmbeddedHss, ProvisioningError, Subscriber};
 use ims_types::{Domain, PrivateUserIdentity, Rejection, Timestamp};
+use security_assoc::SaBackend;
 use sip_core::Transport;
 use sip_net::Resolver;
 use store::{Store, StoreError};
@@ -34,6 +35,8 @@ pub enum SubscriberError {
 pub struct Surroundings {
     /// Sends from the configured listeners.
     pub transport: Arc<dyn Transport>,
+    /// Serves the protected ports, if the P-CSCF has IPsec.
+    pub ipsec: Option<Arc<dyn SaBackend>>,
     /// Finds other nodes.
     pub resolver: Arc<dyn Resolver>,
     /// Keeps state.
@@ -49,17 +52,17 @@ impl Surroundings {
         resolver: Arc<dyn Resolver>,
         store: Arc<dyn Store>,
     ) -> Self {
-        Self { transport, resolver, store, now: SystemTime::now().into() }
+        Self { transport, ipsec: None, resolver, store, now: SystemTime::now().into() }
     }
 }
 
 impl Core {
     /// Takes up the stored state and starts. Needs a tokio runtime.
     pub async fn start(config: Config, surroundings: Surroundings) -> Result<Self, StoreError> {
-        let Surroundings { transport, resolver, store, now } = surroundings;
+        let Surroundings { transport, ipsec, resolver, store, now } = surroundings;
         let hss = Arc::new(EmbeddedHss::open(&store, config.subscribers, config.hss).await?);
         let mut services = Services::new(transport, resolver, hss.clone(), store);
-        services.now = now;
+        (services.ipsec, services.now) = (ipsec, now);
         Ok(Self {
             node: Node::start(&config.settings, services).await?,
             hss,

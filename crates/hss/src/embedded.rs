@@ -12,8 +12,8 @@ use crate::provisioning::StoredRow;
 use crate::sequence::{Mark, SequenceNumbers};
 use crate::subscriber::{Credentials, Sim};
 use crate::{
-    AkaVector, DigestVector, Hss, HssError, Location, Resynchronisation, ServerName, Subscriber,
-    Vector,
+    Access, AkaVector, Bundle, DigestVector, Hss, HssError, Location, Resynchronisation,
+    ServerName, Subscriber, Vector,
 };
 
 /// An HSS in this process. Its subscribers are those that it is opened with, and those that were
@@ -205,9 +205,23 @@ impl Hss for EmbeddedHss {
                 Vector::Aka(self.aka_vector(&entry, sim, resynchronisation).await?)
             }
             Credentials::Password(password) => Vector::Digest(DigestVector(password.clone())),
+            Credentials::None => return Err(HssError::SchemeNotProvisioned),
         };
         *entry.server.lock() = Some(server.clone());
         Ok((entry.subscriber.private_identity().clone(), vector))
+    }
+
+    async fn access(
+        &self,
+        user: &UserIdentities,
+        server: &ServerName,
+        bundle: Bundle,
+    ) -> Result<(PrivateUserIdentity, Access), HssError> {
+        let entry = self.find(user)?;
+        let access = entry.subscriber.accesses.iter().find(|access| access.bundle() == bundle);
+        let access = access.ok_or(HssError::SchemeNotProvisioned)?.clone();
+        *entry.server.lock() = Some(server.clone());
+        Ok((entry.subscriber.private_identity().clone(), access))
     }
 
     async fn assign(

@@ -22,7 +22,7 @@ pub use self::file::{Remark, SubscriberFile};
 pub use self::milenage::Milenage;
 pub use self::provisioning::ProvisioningError;
 pub use self::subscriber::Subscriber;
-pub use self::vector::{AkaVector, DigestVector, Resynchronisation, Vector};
+pub use self::vector::{Access, AkaVector, Bundle, DigestVector, Resynchronisation, Vector};
 
 /// The SIP URI by which the HSS knows an S-CSCF.
 pub type ServerName = Arc<UriBuf>;
@@ -43,6 +43,14 @@ pub trait Hss: Send + Sync {
         server: &ServerName,
         resynchronisation: Option<&Resynchronisation>,
     ) -> Result<(PrivateUserIdentity, Vector), HssError>;
+
+    /// Authentication (§6.3) for a scheme without a challenge: from where the user may register.
+    async fn access(
+        &self,
+        user: &UserIdentities,
+        server: &ServerName,
+        bundle: Bundle,
+    ) -> Result<(PrivateUserIdentity, Access), HssError>;
 
     /// Registration notification (§6.1.2): `server` serves the user, and gets the profile.
     async fn assign(
@@ -91,6 +99,9 @@ pub enum HssError {
     /// The public identity is not one of the private identity's.
     #[error("the public identity belongs to another private identity")]
     IdentitiesDoNotMatch,
+    /// The subscriber may not authenticate in the way that was asked for.
+    #[error("the subscriber is not provisioned for this security mechanism")]
+    SchemeNotProvisioned,
     /// AUTS fails its check.
     #[error("AUTS is not from this subscriber's SIM")]
     BadResynchronisation,
@@ -110,6 +121,9 @@ impl HssError {
                 Self::UnknownUser => "no subscriber has this identity",
                 Self::IdentitiesDoNotMatch => {
                     "the public identity is not one of this private identity's"
+                }
+                Self::SchemeNotProvisioned => {
+                    "the subscriber has only an address or a line, and the REGISTER is not from that kind of access network"
                 }
                 Self::BadResynchronisation => "AUTS is wrong; the SIM and HSS keys may differ",
                 Self::Unavailable(_) => return self.into(),

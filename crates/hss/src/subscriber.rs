@@ -1,12 +1,14 @@
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use ims_types::{
     Domain, PrivateUserIdentity, Profile, ProfileEntry, PublicUserIdentity, Secret, Wildcard,
 };
+use ipnet::IpNet;
 use smallvec::SmallVec;
 
 use crate::row::{Column, Row};
-use crate::{Capabilities, Milenage};
+use crate::{Access, Capabilities, Milenage};
 
 const DEFAULT_AMF: u64 = 0x8000;
 /// A reg event document lists them all, and must fit in a message.
@@ -18,6 +20,8 @@ const LONGEST_DISPLAY_NAME: usize = 128;
 pub struct Subscriber {
     private: PrivateUserIdentity,
     pub(crate) credentials: Credentials,
+    /// From where it may register without a challenge.
+    pub(crate) accesses: Box<[Access]>,
     /// Its implicit registration sets, the main one first.
     pub(crate) sets: SmallVec<[Arc<Profile>; 1]>,
     /// The identities that other subscribers may have too.
@@ -29,6 +33,8 @@ pub struct Subscriber {
 pub(crate) enum Credentials {
     Sim(Sim),
     Password(Secret<Arc<str>>),
+    /// Only the access network can vouch for it.
+    None,
 }
 
 #[derive(Clone, Debug)]
@@ -65,14 +71,6 @@ impl Subscriber {
         domain: &Domain,
         notes: &mut Vec<&str>,
     ) -> Result<Self, String> {
-        if let Some(column) =
-            [Column::Ip, Column::LineId].into_iter().find(|&c| row.text(c).is_some())
-        {
-            return Err(format!(
-                "bundled authentication is not supported; leave {} empty",
-                column.name()
-            ));
-        }
         let imsi = row.imsi(domain, notes)?;
         let name = match (&imsi, row.text(Column::User)) {
             (Some(imsi), None) => imsi,
@@ -94,9 +92,11 @@ impl Subscriber {
             (row.numbers(Column::Capabilities)?, row.numbers(Column::OptionalCapabilities)?);
         let capabilities = (!mandatory.is_empty() || !optional.is_empty())
             .then(|| Capabilities { mandatory, optional }.into());
+        let accesses = accesses(row)?;
         Ok(Self {
             private,
-            credentials: Credentials::read(row, imsi.is_some())?,
+            credentials: Credentials::read(row, imsi.is_some(), !accesses.is_empty())?,
+            accesses,
             sets,
             shared,
             capabilities,
@@ -114,6 +114,28 @@ fn user_name<'a>(user: &'a str, domain: &Domain) -> Result<&'a str, String> {
             Err(format!("user is not of the domain {domain}; write only the part before the @"))
         }
     }
+}
+
+fn accesses(row: &Row<'_>) -> Result<Box<[Access]>, String> {
+    let address = row.text(Column::Ip).map(|text| {
+        let network =
+            text.parse().or_else(|_| text.parse::<IpAddr>().map(|ip| ip.to_canonical().into()));
+        // Whoever is in the network is the subscriber, so it is never more than one UE gets.
+        let is_one_ue = |network: &IpNet| {
+            network.prefix_len() >= if network.addr().is_ipv4() { 32 } else { 48 }
+        };
+        network
+            .ok()
+            .filter(is_one_ue)
+            .map(Access::Address)
+            .ok_or("ip must be one address, or an IPv6 prefix such as 2001:db8:0:7::/64")
+    });
+    let line = row.text(Column::LineId).map(|line| {
+        (!line.contains(char::is_control))
+            .then(|| Access::Lines(vec![line.to_owned()]))
+            .ok_or("line_id must be one line of text")
+    });
+    Ok(address.into_iter().chain(line).collect::<Result<_, _>>()?)
 }
 
 fn implicit_sets(
@@ -233,11 +255,17 @@ impl Credentials {
         if let Self::Sim(sim) = self { sim.sqn } else { 0 }
     }
 
-    fn read(row: &Row<'_>, has_imsi: bool) -> Result<Self, String> {
+    fn read(row: &Row<'_>, has_imsi: bool, is_bundled: bool) -> Result<Self, String> {
         let k = match (row.key(Column::K)?, row.text(Column::Password)) {
             (Some(k), None) => k,
             (Some(_), Some(_)) => {
                 return Err("the row has both k and password; empty one of them".into());
+            }
+            (None, None)
+                if is_bundled
+                    && [Column::Opc, Column::Op].iter().all(|&key| row.text(key).is_none()) =>
+            {
+                return Ok(Self::None);
             }
             (None, _) if has_imsi => {
                 return Err("the row has an imsi but no k; add the SIM's key".into());

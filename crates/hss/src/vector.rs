@@ -1,7 +1,13 @@
 use std::sync::Arc;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use hmac::{Hmac, KeyInit, Mac};
 use ims_types::Secret;
-use sip_core::digest::Ha1;
+use ipnet::IpNet;
+use md5::Md5;
+use sha2::Sha256;
+use sip_core::digest::{AkaVersion, Algorithm, Ha1, HashFunction};
 
 /// What one challenge is made from, and its answer checked against.
 #[derive(Clone, Debug)]
@@ -42,16 +48,59 @@ pub struct Resynchronisation {
     pub auts: [u8; 14],
 }
 
+/// A scheme in which the access network has authenticated the user.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Bundle {
+    /// GPRS-IMS-Bundled.
+    Gprs,
+    /// NASS-IMS-Bundled.
+    Nass,
+}
+
+/// From where a user of a [`Bundle`] may register.
+#[derive(Clone, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Access {
+    /// The UE's address, or its IPv6 prefix.
+    Address(IpNet),
+    /// The identifiers of its lines.
+    Lines(Vec<String>),
+}
+
+impl Access {
+    pub(crate) fn bundle(&self) -> Bundle {
+        match self {
+            Self::Address(_) => Bundle::Gprs,
+            Self::Lines(_) => Bundle::Nass,
+        }
+    }
+}
+
 impl Vector {
-    /// H(A1) for `username` as the UE wrote it. With AKA the password is RES (RFC 3310 §3.4).
-    pub fn ha1(&self, username: &str, realm: &str) -> Ha1 {
-        Ha1::new(
-            username,
-            realm,
-            match self {
-                Self::Aka(vector) => vector.xres.expose(),
-                Self::Digest(DigestVector(password)) => password.expose().as_bytes(),
-            },
-        )
+    /// H(A1) for `username` as the UE wrote it.
+    pub fn ha1(&self, Algorithm { aka, hash }: Algorithm, username: &str, realm: &str) -> Ha1 {
+        let ha1 = |password: &[u8]| Ha1::new(hash, username, realm, password);
+        match (self, aka, hash) {
+            (Self::Digest(DigestVector(password)), ..) => ha1(password.expose().as_bytes()),
+            (Self::Aka(vector), Some(AkaVersion::V2), HashFunction::Md5) => {
+                ha1(vector.v2_password::<Hmac<Md5>>().as_bytes())
+            }
+            (Self::Aka(vector), Some(AkaVersion::V2), _) => {
+                ha1(vector.v2_password::<Hmac<Sha256>>().as_bytes())
+            }
+            // RFC 3310 §3.4.
+            (Self::Aka(vector), ..) => ha1(vector.xres.expose()),
+        }
+    }
+}
+
+impl AkaVector {
+    /// RFC 4169 §2.1.
+    fn v2_password<M: KeyInit + Mac>(&self) -> String {
+        let key = [&self.xres.expose()[..], self.ik.expose(), self.ck.expose()].concat();
+        let function = M::new_from_slice(&key).expect("HMAC takes any key");
+        BASE64_STANDARD
+            .encode(function.chain_update("http-digest-akav2-password").finalize().into_bytes())
     }
 }

@@ -13,6 +13,14 @@ pub enum IntegrityProtected {
     IpAssocPending,
     /// Digest, from the address that authenticated.
     IpAssocYes,
+    /// Digest, over a TLS session that has not authenticated yet.
+    TlsPending,
+    /// Digest, over the TLS session that authenticated.
+    TlsYes,
+    /// AKAv2, over TLS.
+    TlsConnected,
+    /// A node of the trust domain has authenticated the user by its own means.
+    AuthDone,
 }
 
 impl IntegrityProtected {
@@ -25,7 +33,16 @@ impl IntegrityProtected {
     /// The mark in `credentials`. One that we do not know counts as none.
     pub fn of(credentials: &AuthParams<'_>) -> Option<Self> {
         let written = credentials.get(Self::NAME).or_else(|| credentials.get(Self::FORMER_NAME))?;
-        let all = [Self::No, Self::Yes, Self::IpAssocPending, Self::IpAssocYes];
+        let all = [
+            Self::No,
+            Self::Yes,
+            Self::IpAssocPending,
+            Self::IpAssocYes,
+            Self::TlsPending,
+            Self::TlsYes,
+            Self::TlsConnected,
+            Self::AuthDone,
+        ];
         all.into_iter().find(|mark| written.eq_ignore_ascii_case(mark.quoted().trim_matches('"')))
     }
 
@@ -36,6 +53,10 @@ impl IntegrityProtected {
             Self::Yes => r#""yes""#,
             Self::IpAssocPending => r#""ip-assoc-pending""#,
             Self::IpAssocYes => r#""ip-assoc-yes""#,
+            Self::TlsPending => r#""tls-pending""#,
+            Self::TlsYes => r#""tls-yes""#,
+            Self::TlsConnected => r#""tls-connected""#,
+            Self::AuthDone => r#""auth-done""#,
         }
     }
 }

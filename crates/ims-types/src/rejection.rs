@@ -124,7 +124,7 @@ impl From<ParseError> for Rejection {
 /// One line, whatever the particulars hold.
 impl fmt::Display for Rejection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const LONGEST_DETAIL: usize = 300;
+        const LONGEST_DETAIL: usize = 600;
         f.write_str(self.0.reason)?;
         if let Some(detail) = &self.0.detail {
             let visible = detail

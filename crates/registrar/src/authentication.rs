@@ -58,11 +58,14 @@ impl Authentication<'_> {
         &self,
         registered: impl FnOnce() -> Vec<Arc<Binding>>,
     ) -> Result<Verdict, Rejection> {
+        if let Some(verdict) = self.without_challenge().await? {
+            return Ok(verdict);
+        }
         let Some(credentials) = &self.register.credentials else { return self.challenge().await };
         let pending =
             Challenge::key_in(credentials).and_then(|key| self.challenges.0.take(&key, self.now));
         match pending {
-            Some(challenge) if challenge.scheme() == Scheme::Aka => {
+            Some(challenge) if challenge.is_aka() => {
                 self.answer_to_aka(challenge, credentials).await
             }
             Some(challenge) => self.answer_to_digest(challenge, credentials).await,
@@ -82,19 +85,25 @@ impl Authentication<'_> {
             let mut next =
                 self.fetch(Some(&challenge.resynchronisation(self.register, &auts)?)).await?;
             next.resynchronisations = challenge.resynchronisations + 1;
+            next.algorithm = challenge.algorithm;
             return self.send(next);
         }
         // §5.4.1.2.1: a response counts only inside the security association. The lack of one,
         // by which a SIM rejects our MAC, comes outside it.
         let rejects_mac =
             credentials.get("response").is_none() && self.register.call_id() == &*challenge.call_id;
-        if self.register.mark != Some(IntegrityProtected::Yes) && !rejects_mac {
+        let is_protected = self.register.mark == Some(IntegrityProtected::Yes)
+            || challenge.is_over_tls(self.register);
+        if !is_protected && !rejects_mac {
             self.keep(challenge);
             return self.challenge().await;
         }
-        challenge
-            .authenticate(self.register, credentials, &self.options.domain)
-            .map(Verdict::Believed)
+        let authenticated = challenge.authenticate(self.register, credentials, self.options)?;
+        // After a 423 the UE answers the same challenge again, inside the same associations.
+        if self.register.additions().any(|offer| offer.expires < self.options.min_expires) {
+            self.keep(challenge);
+        }
+        Ok(Verdict::Believed(authenticated))
     }
 
     async fn answer_to_digest(
@@ -102,7 +111,10 @@ impl Authentication<'_> {
         mut challenge: Challenge,
         credentials: &AuthParams<'_>,
     ) -> Result<Verdict, Rejection> {
-        let Some(answer) = Answer::read(credentials) else { return self.challenge().await };
+        // §5.4.1.2.1: a response in a REGISTER that is marked as unprotected is ignored.
+        let answer = Answer::read(credentials)
+            .filter(|_| self.register.mark != Some(IntegrityProtected::No));
+        let Some(answer) = answer else { return self.challenge().await };
         // Without qop there is no count, and the nonce serves once.
         let count = answer.nonce_count().unwrap_or(u32::MAX);
         let has_moved_on = self.register.call_id() != &*challenge.call_id
@@ -115,8 +127,7 @@ impl Authentication<'_> {
             let Challenge { private, vector, .. } = self.fetch(None).await?;
             (challenge.private, challenge.vector) = (private, vector);
         }
-        let authenticated =
-            challenge.authenticate(self.register, credentials, &self.options.domain)?;
+        let authenticated = challenge.authenticate(self.register, credentials, self.options)?;
         challenge.nonce_count = count;
         self.keep(challenge);
         Ok(Verdict::Believed(authenticated))
@@ -164,17 +175,15 @@ impl Authentication<'_> {
             is_refresh && binding.scheme == Scheme::Aka && *binding.path == self.register.path
         }) {
             Some(binding) => Ok(Verdict::Believed(Authenticated {
-                private: binding.private.clone(),
-                scheme: Scheme::Aka,
                 nonce: binding.nonce,
-                has_answered: false,
-                info: None,
+                is_fresh: false,
+                ..Authenticated::new(binding.private.clone(), Scheme::Aka)
             })),
             None => self.challenge().await,
         }
     }
 
-    async fn challenge(&self) -> Result<Verdict, Rejection> {
+    pub(crate) async fn challenge(&self) -> Result<Verdict, Rejection> {
         self.send(self.fetch(None).await?)
     }
 
@@ -189,19 +198,17 @@ impl Authentication<'_> {
     }
 
     fn send(&self, challenge: Challenge) -> Result<Verdict, Rejection> {
-        let (register, realm) = (self.register, &self.options.domain);
+        let (register, options) = (self.register, self.options);
         // §5.4.1.2.3B: the right password on a nonce that is no longer good gets `stale`. That
         // tells a guesser when they are right, so a wrong one is a refusal like any other.
-        let is_right = register
-            .credentials
-            .as_ref()
-            .filter(|_| challenge.scheme() == Scheme::Digest)
-            .and_then(|credentials| {
-                Answer::read(credentials)
-                    .map(|answer| challenge.check(&answer, register, credentials, realm).is_some())
+        let is_right =
+            register.credentials.as_ref().filter(|_| !challenge.is_aka()).and_then(|credentials| {
+                Answer::read(credentials).map(|answer| {
+                    challenge.check(&answer, register, credentials, options).is_some()
+                })
             });
         let (response, private) = (
-            challenge.response(register, realm, is_right == Some(true)),
+            challenge.response(register, options, is_right == Some(true)),
             challenge.private.clone(),
         );
         self.keep(challenge);
@@ -211,11 +218,11 @@ impl Authentication<'_> {
                 "TS 24.229 §5.4.1.2.3B",
                 "wrong response to a nonce that is not current",
             );
-            let offer = response.headers.get(WWW_AUTHENTICATE).unwrap_or_default();
-            return Err(refusal
-                .because(private)
-                .telling("authentication failed")
-                .with(WWW_AUTHENTICATE, offer));
+            let refusal = refusal.because(private).telling("authentication failed");
+            return Err(response
+                .headers
+                .lines(WWW_AUTHENTICATE)
+                .fold(refusal, |refusal, offer| refusal.with(WWW_AUTHENTICATE, offer)));
         }
         Ok(Verdict::Challenged(response))
     }

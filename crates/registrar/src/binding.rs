@@ -1,6 +1,8 @@
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use ims_types::{PrivateUserIdentity, Profile, PublicUserIdentity, Timestamp, UserIdentities};
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use sip_core::{DEFAULT_PORT, Params, Uri, UriBuf};
 use siphasher::sip::SipHasher13;
@@ -37,6 +39,8 @@ pub struct Binding {
     /// How the user authenticated.
     pub scheme: Scheme,
     pub(crate) nonce: Option<NonceKey>,
+    /// With GPRS-IMS-Bundled, where the UE is.
+    pub(crate) address: Option<IpNet>,
     /// The Call-ID of the last REGISTER.
     pub call_id: Box<str>,
     /// Its CSeq.
@@ -67,6 +71,23 @@ pub enum Scheme {
     Aka,
     /// SIP digest.
     Digest,
+    /// SIP digest over TLS.
+    DigestOverTls,
+    /// AKAv2 over TLS.
+    AkaOverTls,
+    /// GPRS-IMS-Bundled: by its address.
+    GprsBundled,
+    /// NASS-IMS-Bundled: by its line.
+    NassBundled,
+    /// A node of the trust domain has vouched for the user.
+    Vouched,
+}
+
+impl Scheme {
+    /// Whether it is by a password.
+    pub fn is_digest(self) -> bool {
+        matches!(self, Self::Digest | Self::DigestOverTls)
+    }
 }
 
 impl Binding {
@@ -93,6 +114,11 @@ impl Binding {
         let is = |digits, text| u64::from_str_radix(digits, 16) == Ok(short_hash(text));
         let of_user = || bindings.iter().filter(|binding| is(user, binding.private.as_str()));
         of_user().find(|binding| is(path, &binding.path)).or_else(|| of_user().next())
+    }
+
+    /// TS 24.229 §5.4.3.2: whether a request that was made at `origin` can be this binding's.
+    pub fn may_send_from(&self, origin: impl FnOnce() -> Option<IpAddr>) -> bool {
+        self.address.is_none_or(|own| origin().is_some_and(|origin| own.contains(&origin)))
     }
 
     /// Whether both are of one device. Two flows of RFC 5626 are if they have the same instance.

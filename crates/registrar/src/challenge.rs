@@ -5,11 +5,16 @@ use std::time::Duration;
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use hss::{Resynchronisation, Vector};
-use ims_types::{Domain, PrivateUserIdentity, PublicUserIdentity, Rejection, Timestamp};
-use sip_core::digest::Answer;
+use ims_types::{
+    IntegrityProtected, PrivateUserIdentity, PublicUserIdentity, Rejection, Timestamp,
+    UserIdentities,
+};
+use ipnet::IpNet;
+use sip_core::digest::{AkaVersion, Algorithm, Answer, HashFunction};
 use sip_core::header::{AuthParams, REQUIRE, WWW_AUTHENTICATE};
 use sip_core::{Response, StatusCode};
 
+use crate::Options;
 use crate::binding::Scheme;
 use crate::register::Register;
 
@@ -26,6 +31,8 @@ pub(crate) struct Challenge {
     pub(crate) public: PublicUserIdentity,
     pub(crate) call_id: Box<str>,
     pub(crate) vector: Vector,
+    /// The one that the REGISTER named if it suits the vector, else AKAv1-MD5 or MD5.
+    pub(crate) algorithm: Algorithm,
     /// The highest `nc` that was accepted. A digest nonce serves for refreshes while it lives.
     pub(crate) nonce_count: u32,
     /// How many challenges in a row the SIM has refused before this one.
@@ -39,9 +46,17 @@ pub(crate) struct Authenticated {
     pub(crate) scheme: Scheme,
     /// The AKA challenge that the user last answered.
     pub(crate) nonce: Option<NonceKey>,
-    /// False if the security association vouches for the user, and no challenge was answered.
-    pub(crate) has_answered: bool,
+    /// The address that has stood in for a challenge.
+    pub(crate) address: Option<IpNet>,
+    /// False if the security association of an earlier authentication vouches for the user.
+    pub(crate) is_fresh: bool,
     pub(crate) info: Option<String>,
+}
+
+impl Authenticated {
+    pub(crate) fn new(private: PrivateUserIdentity, scheme: Scheme) -> Self {
+        Self { private, scheme, nonce: None, address: None, is_fresh: true, info: None }
+    }
 }
 
 impl Challenge {
@@ -53,7 +68,14 @@ impl Challenge {
     ) -> Self {
         let key = if let Vector::Aka(vector) = &vector { vector.rand } else { rand::random() };
         let (public, call_id) = (register.user.public.clone(), register.call_id().into());
+        let aka = matches!(vector, Vector::Aka(_)).then_some(AkaVersion::V1);
+        let named = register
+            .credentials
+            .as_ref()
+            .and_then(Algorithm::of)
+            .filter(|named| named.aka.is_some() == aka.is_some());
         Self {
+            algorithm: named.unwrap_or(Algorithm { aka, hash: HashFunction::Md5 }),
             key,
             private,
             public,
@@ -73,20 +95,31 @@ impl Challenge {
         nonce[..length].first_chunk().copied()
     }
 
-    pub(crate) fn scheme(&self) -> Scheme {
-        if matches!(self.vector, Vector::Aka(_)) { Scheme::Aka } else { Scheme::Digest }
+    pub(crate) fn user(self) -> UserIdentities {
+        UserIdentities::new(self.public, Some(self.private))
+    }
+
+    pub(crate) fn is_aka(&self) -> bool {
+        self.algorithm.aka.is_some()
+    }
+
+    /// TS 24.229 §5.4.1.1 step 2A: AKAv2 binds the answer to the keys, so TLS can stand in for IPsec.
+    pub(crate) fn is_over_tls(&self, register: &Register<'_>) -> bool {
+        register.mark == Some(IntegrityProtected::TlsConnected)
+            && self.algorithm.aka == Some(AkaVersion::V2)
     }
 
     /// TS 24.229 §5.4.1.2.1A and §5.4.1.2.1B.
     pub(crate) fn response(
         &self,
         register: &Register<'_>,
-        realm: &Domain,
+        options: &Options,
         is_stale: bool,
     ) -> Response {
         let mut response = Response::to(register.request, StatusCode::UNAUTHORIZED);
-        let (nonce, algorithm) = (self.nonce(), self.algorithm());
+        let (realm, nonce) = (&options.domain, self.nonce());
         let tail = match &self.vector {
+            Vector::Aka(_) if self.is_over_tls(register) => String::new(),
             Vector::Aka(vector) => {
                 format!(
                     ", ck=\"{}\", ik=\"{}\"",
@@ -97,10 +130,12 @@ impl Challenge {
             _ if is_stale => ", stale=true".to_owned(),
             _ => String::new(),
         };
-        response.headers.append(
-            WWW_AUTHENTICATE,
-            format_args!("Digest realm=\"{realm}\", nonce=\"{nonce}\", algorithm={algorithm}, qop=\"auth,auth-int\"{tail}"),
-        );
+        for algorithm in self.offered(options) {
+            response.headers.append(
+                WWW_AUTHENTICATE,
+                format_args!("Digest realm=\"{realm}\", nonce=\"{nonce}\", algorithm={algorithm}, qop=\"auth,auth-int\"{tail}"),
+            );
+        }
         if register.has_outbound_path {
             response.headers.append(REQUIRE, "outbound");
         }
@@ -112,38 +147,40 @@ impl Challenge {
         &self,
         register: &Register<'_>,
         credentials: &AuthParams<'_>,
-        realm: &Domain,
+        options: &Options,
     ) -> Result<Authenticated, Rejection> {
         self.expects(register)?;
         let Some(answer) =
             Answer::read(credentials).filter(|answer| answer.nonce() == self.nonce())
         else {
-            return Err(self.refusal(match self.scheme() {
-                Scheme::Aka if credentials.get("response").is_none() => {
-                    "the SIM rejected the challenge; its K or OPc differs from the subscriber's"
-                }
-                _ => "the answer to the challenge is incomplete",
+            return Err(self.refusal(if self.is_aka() && credentials.get("response").is_none() {
+                "the SIM rejected the challenge; its K or OPc differs from the subscriber's"
+            } else {
+                "the answer to the challenge is incomplete"
             }));
         };
-        if credentials
-            .get("algorithm")
-            .is_some_and(|named| !named.eq_ignore_ascii_case(self.algorithm()))
-        {
+        if self.chosen(credentials, options).is_none() {
             return Err(self.refusal("the algorithm is not that of the challenge"));
         }
-        let Some(info) = self.check(&answer, register, credentials, realm) else {
-            return Err(self.refusal(match self.scheme() {
-                Scheme::Aka => "wrong response; the SIM and HSS keys may differ",
-                Scheme::Digest => "wrong response; the password may differ",
+        let Some(info) = self.check(&answer, register, credentials, options) else {
+            return Err(self.refusal(if self.is_aka() {
+                "wrong response; the SIM and HSS keys may differ"
+            } else {
+                "wrong response; the password may differ"
             }));
         };
-        let info = (self.scheme() == Scheme::Digest).then_some(info);
+        let scheme = match register.mark {
+            _ if self.is_over_tls(register) => Scheme::AkaOverTls,
+            _ if self.is_aka() => Scheme::Aka,
+            Some(IntegrityProtected::TlsPending | IntegrityProtected::TlsYes) => {
+                Scheme::DigestOverTls
+            }
+            _ => Scheme::Digest,
+        };
         Ok(Authenticated {
-            private: self.private.clone(),
-            scheme: self.scheme(),
-            nonce: (self.scheme() == Scheme::Aka).then_some(self.key),
-            has_answered: true,
-            info,
+            nonce: self.is_aka().then_some(self.key),
+            info: (!self.is_aka()).then_some(info),
+            ..Authenticated::new(self.private.clone(), scheme)
         })
     }
 
@@ -153,9 +190,11 @@ impl Challenge {
         answer: &Answer<'_>,
         register: &Register<'_>,
         credentials: &AuthParams<'_>,
-        realm: &Domain,
+        options: &Options,
     ) -> Option<String> {
-        let ha1 = self.vector.ha1(&credentials.get("username")?, realm.as_str());
+        let algorithm = self.chosen(credentials, options)?;
+        let ha1 =
+            self.vector.ha1(algorithm, &credentials.get("username")?, options.domain.as_str());
         let request = register.request;
         answer
             .is_right(&ha1, &request.method, &request.body)
@@ -201,18 +240,29 @@ impl Challenge {
         }
     }
 
-    fn algorithm(&self) -> &'static str {
-        match self.scheme() {
-            Scheme::Aka => "AKAv1-MD5",
-            Scheme::Digest => "MD5",
-        }
+    /// RFC 8760 §2.3.
+    fn offered(&self, options: &Options) -> impl Iterator<Item = Algorithm> {
+        let listed = if self.is_aka() { &[] } else { &options.digest_algorithms[..] };
+        listed
+            .iter()
+            .map(|&hash| Algorithm { aka: None, hash })
+            .chain(listed.is_empty().then_some(self.algorithm))
+    }
+
+    /// The algorithm of an answer, if it was offered or is better than MD5 that was.
+    fn chosen(&self, credentials: &AuthParams<'_>, options: &Options) -> Option<Algorithm> {
+        let md5 = Algorithm { aka: None, hash: HashFunction::Md5 };
+        let unnamed = if self.is_aka() { self.algorithm } else { md5 };
+        let chosen =
+            credentials.get("algorithm").map_or(Some(unnamed), |name| Algorithm::parse(&name))?;
+        self.offered(options)
+            .any(|offered| offered == chosen || offered == md5 && chosen.aka.is_none())
+            .then_some(chosen)
     }
 
     fn refusal(&self, reason: &'static str) -> Rejection {
-        let clause = match self.scheme() {
-            Scheme::Aka => "TS 24.229 §5.4.1.2.3A",
-            Scheme::Digest => "TS 24.229 §5.4.1.2.3B",
-        };
+        let clause =
+            if self.is_aka() { "TS 24.229 §5.4.1.2.3A" } else { "TS 24.229 §5.4.1.2.3B" };
         Rejection::unauthenticated(clause, reason).because(&self.private)
     }
 }

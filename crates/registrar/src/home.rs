@@ -6,6 +6,7 @@ use ims_types::{
     Domain, PrivateUserIdentity, PublicUserIdentity, Rejection, Timestamp, UserIdentities,
 };
 use parking_lot::Mutex;
+use sip_core::digest::HashFunction;
 use sip_core::{Request, Response, StatusCode, Uri};
 use store::{Store, StoreError};
 use uuid::Uuid;
@@ -16,7 +17,7 @@ use crate::challenge::Authenticated;
 use crate::gruu::Mint;
 use crate::register::{Register, Wish};
 use crate::update::{Outcome, Update};
-use crate::{Binding, Change, GruuTarget, Gruus, Order, Registrar};
+use crate::{Binding, Change, GruuTarget, Gruus, Order, Registrar, Scheme};
 
 /// The registrar of one home domain, on an HSS and a store.
 pub struct HomeRegistrar {
@@ -43,6 +44,9 @@ pub struct Options {
     pub max_expires: u32,
     /// Hides IMEIs in public GRUUs. Without it, one is drawn and stored.
     pub gruu_namespace: Option<Uuid>,
+    /// What a digest challenge offers, the best first. With none it offers MD5, which is all that
+    /// some clients can bear to see, or what the REGISTER names.
+    pub digest_algorithms: Vec<HashFunction>,
 }
 
 impl Options {
@@ -59,6 +63,7 @@ impl Options {
             min_expires: Self::MIN_EXPIRES,
             max_expires: Self::MAX_EXPIRES,
             gruu_namespace: None,
+            digest_algorithms: Vec::new(),
         }
     }
 }
@@ -105,8 +110,8 @@ impl HomeRegistrar {
         let update = Update { register, user, options: &self.options, now };
         update.check(&turn.current)?;
         if matches!(register.wish, Wish::Query) {
-            // Only a challenge has had the HSS say that the identity is this user's.
-            if !user.has_answered
+            // Only a new authentication has had the HSS say that the identity is this user's.
+            if (!user.is_fresh || user.scheme == Scheme::Vouched)
                 && !turn.current.iter().any(|own| own.covers(&register.user.public))
             {
                 return Err(Rejection::unauthenticated(
@@ -126,6 +131,19 @@ impl HomeRegistrar {
         let outcome = update.apply(&turn.current, profile.as_ref())?;
         self.commit(&turn, &outcome.bindings, &outcome.change).await?;
         Ok(outcome)
+    }
+
+    /// TS 33.203 §6.1.2: after a failed authentication we are not the S-CSCF of a user who is not
+    /// registered. One who is stays so.
+    async fn give_up_on(&self, user: &UserIdentities, now: Timestamp) {
+        if user
+            .private
+            .as_ref()
+            .is_some_and(|private| self.bindings.of_private(private, now).next().is_none())
+        {
+            // An HSS that has not heard goes on naming us, which does no harm.
+            let _ = self.hss.release(user, &self.options.server).await;
+        }
     }
 
     /// Stores a user's new bindings, tells the HSS if none is left, and logs the change.
@@ -176,9 +194,15 @@ impl Registrar for HomeRegistrar {
                 .flat_map(|private| self.bindings.of_private(private, now))
                 .collect()
         };
-        let user = match authentication.decide(registered).await? {
-            Verdict::Believed(user) => user,
-            Verdict::Challenged(response) => return Ok((response, None)),
+        let user = match authentication.decide(registered).await {
+            Ok(Verdict::Believed(user)) => user,
+            Ok(Verdict::Challenged(response)) => return Ok((response, None)),
+            Err(rejection) => {
+                if rejection.status() == Some(StatusCode::FORBIDDEN) {
+                    self.give_up_on(&register.user, now).await;
+                }
+                return Err(rejection);
+            }
         };
         let outcome = self.update(register, &user, now).await?;
         Ok((
@@ -267,7 +291,13 @@ impl Registrar for HomeRegistrar {
         if let Some(change) = self.untold.lock().pop() {
             return Some(change);
         }
-        self.challenges.0.sweep(now, drop);
+        let mut unanswered = Vec::new();
+        self.challenges.0.sweep(now, |challenge| {
+            unanswered.extend((challenge.nonce_count == 0).then(|| challenge.user()))
+        });
+        for user in unanswered {
+            self.give_up_on(&user, now).await;
+        }
         Some(self.expire_user(&self.bindings.pop_due(now)?, now).await)
     }
 

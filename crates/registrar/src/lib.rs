@@ -4,6 +4,7 @@ mod acceptance;
 mod authentication;
 mod binding;
 mod bindings;
+mod bundled;
 mod challenge;
 mod change;
 mod gruu;

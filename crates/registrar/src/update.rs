@@ -7,7 +7,7 @@ use ims_types::{PrivateUserIdentity, Profile, PublicUserIdentity, Rejection, Tim
 use sip_core::StatusCode;
 use sip_core::header::MIN_EXPIRES;
 
-use crate::binding::{self, Scheme};
+use crate::binding;
 use crate::bindings::List;
 use crate::challenge::Authenticated;
 use crate::gruu::{Series, SeriesId};
@@ -183,6 +183,7 @@ impl Update<'_> {
             series: offer.instance.map(|_| series),
             scheme: self.user.scheme,
             nonce: self.user.nonce,
+            address: self.user.address,
             call_id: register.call_id().into(),
             cseq: register.cseq,
             icid: register.icid.map(Into::into),
@@ -232,13 +233,13 @@ impl Update<'_> {
         };
         let is_other_set_here = !binding.covers(&self.register.user.public)
             && binding::is_same_address(binding.contact.as_uri(), offer.contact.uri);
-        self.user.has_answered && is_same_device && !is_other_set_here
+        self.user.is_fresh && is_same_device && !is_other_set_here
     }
 
     /// The standard has one device for each private identity, as there is one SIM. A password can
     /// be in several, so there we let different instances stand side by side.
     fn is_other_device(&self, offer: &Offer<'_>, binding: &Binding) -> bool {
         let instances = offer.instance.zip(binding.instance());
-        self.user.scheme == Scheme::Digest && instances.is_some_and(|(new, old)| new != old)
+        self.user.scheme.is_digest() && instances.is_some_and(|(new, old)| new != old)
     }
 }

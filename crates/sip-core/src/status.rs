@@ -53,6 +53,7 @@ status_codes! {
     486 BUSY_HERE "Busy Here"
     487 REQUEST_TERMINATED "Request Terminated"
     489 BAD_EVENT "Bad Event"
+    494 SECURITY_AGREEMENT_REQUIRED "Security Agreement Required"
     500 SERVER_INTERNAL_ERROR "Server Internal Error"
     503 SERVICE_UNAVAILABLE "Service Unavailable"
     504 SERVER_TIMEOUT "Server Time-out"

@@ -18,12 +18,16 @@ pub enum Protocol {
     Udp,
     /// TCP
     Tcp,
+    /// TLS over TCP
+    Tls,
 }
 
 impl Protocol {
     /// Reads the name used in a Via or a `transport` parameter.
     pub fn parse(name: &str) -> Option<Self> {
-        [Self::Udp, Self::Tcp].into_iter().find(|known| name.eq_ignore_ascii_case(known.as_str()))
+        [Self::Udp, Self::Tcp, Self::Tls]
+            .into_iter()
+            .find(|known| name.eq_ignore_ascii_case(known.as_str()))
     }
 
     /// The name used in a Via.
@@ -31,7 +35,22 @@ impl Protocol {
         match self {
             Self::Udp => "UDP",
             Self::Tcp => "TCP",
+            Self::Tls => "TLS",
         }
+    }
+
+    /// What a SIP URI needs in order to ask for it.
+    pub fn uri_param(self) -> &'static str {
+        match self {
+            Self::Udp => "",
+            Self::Tcp => ";transport=tcp",
+            Self::Tls => ";transport=tls",
+        }
+    }
+
+    /// The port of a URI that names none.
+    pub fn default_port(self) -> u16 {
+        if self == Self::Tls { DEFAULT_PORT + 1 } else { DEFAULT_PORT }
     }
 
     /// Whether it retransmits by itself.
@@ -71,6 +90,31 @@ impl fmt::Display for Flow {
     }
 }
 
+/// Tells a TLS session from a later one between the same addresses and ports.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, PartialEq, Serialize)]
+pub struct SessionId(pub u64);
+
+/// Input that a transport has thrown away before it became a message.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Discard {
+    /// The clause that asks for it.
+    pub clause: &'static str,
+    /// Why, in one sentence that holds nothing from the input.
+    pub cause: &'static str,
+    /// Where it came from, and whatever else helps to find the fault.
+    pub detail: String,
+    /// How many packets it stands for.
+    pub count: u64,
+}
+
+impl Discard {
+    /// One packet or connection.
+    pub fn new(clause: &'static str, cause: &'static str, detail: impl fmt::Display) -> Self {
+        Self { clause, cause, detail: detail.to_string(), count: 1 }
+    }
+}
+
 /// The way out: real sockets, or a simulated network.
 #[async_trait]
 pub trait Transport: Send + Sync {
@@ -78,8 +122,14 @@ pub trait Transport: Send + Sync {
     /// with [`io::ErrorKind::NotConnected`].
     fn send(&self, flow: Flow, message: Bytes) -> io::Result<()>;
 
-    /// Makes sure that a reliable flow has a connection.
-    async fn connect(&self, flow: Flow) -> io::Result<()>;
+    /// Makes sure that a reliable flow has a connection. Over TLS the peer must prove that it is
+    /// `server`, or without that its address.
+    async fn connect(&self, flow: Flow, server: Option<&str>) -> io::Result<()>;
+
+    /// The TLS session that carries `flow` now.
+    fn session(&self, _flow: Flow) -> Option<SessionId> {
+        None
+    }
 
     /// Waits until a reliable flow has no connection.
     async fn closed(&self, flow: Flow);
@@ -89,6 +139,9 @@ pub trait Transport: Send + Sync {
 pub trait Receiver: Send + Sync {
     /// Takes one message, or what is left of one that could not be read.
     fn receive(&self, flow: Flow, message: Result<Message, Malformed>);
+
+    /// Hears of input that will not come as a message.
+    fn discarded(&self, _discard: Discard) {}
 
     /// Whether the connection of `flow` must stay open although it is idle.
     fn needs(&self, flow: Flow) -> bool;

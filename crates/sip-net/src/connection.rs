@@ -1,4 +1,4 @@
-//! One TCP connection: framing, keep-alives, and the limits on a slow or silent peer.
+//! One TCP or TLS connection: framing, keep-alives, and the limits on a slow or silent peer.
 
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
@@ -7,11 +7,13 @@ use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use parking_lot::Mutex;
-use sip_core::{Flow, Frame, Receiver, StreamDecoder};
+use sip_core::{Discard, Flow, Frame, Receiver, StreamDecoder};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::TcpStream;
 use tokio::sync::{Notify, SetOnce};
 use tokio::time::{Instant, sleep_until, timeout};
+
+use crate::session::Session;
 
 /// How long one message may take to arrive: as long as its transaction would wait.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(32);
@@ -27,6 +29,7 @@ const READ_SIZE: usize = 16 * 1024;
 pub(crate) struct Connection {
     flow: Flow,
     stream: TcpStream,
+    pub(crate) tls: Option<Box<Session>>,
     backlog: Mutex<Backlog>,
     has_backlog: Notify,
     /// Set when nothing more will be read.
@@ -40,23 +43,39 @@ struct Backlog {
 }
 
 impl Connection {
-    pub(crate) fn new(flow: Flow, stream: TcpStream) -> Self {
+    pub(crate) fn new(flow: Flow, stream: TcpStream, tls: Option<Session>) -> Self {
         // Both only tune a connection that works without them.
         let _ = stream.set_nodelay(true);
         let _ = SockRef::from(&stream).set_tcp_keepalive(&KEEP_ALIVE);
         Self {
             flow,
             stream,
+            tls: tls.map(Box::new),
             backlog: Mutex::default(),
             has_backlog: Notify::new(),
             ended: SetOnce::new(),
         }
     }
 
+    pub(crate) fn send(&self, message: &[u8]) -> io::Result<()> {
+        match &self.tls {
+            Some(tls) => tls.encrypt(message, |records| self.queue(records)),
+            None => self.queue(message),
+        }
+    }
+
+    /// Ends it at once, with a reset. That leaves its ports free for the next connection.
+    pub(crate) fn abort(&self) {
+        *self.backlog.lock() = Backlog { bytes: BytesMut::new(), is_closed: true };
+        if rustix::net::connect_unspec(&self.stream).is_err() {
+            let _ = SockRef::from(&self.stream).shutdown(Shutdown::Both);
+        }
+    }
+
     /// Writes at once what the socket takes, and leaves the rest to [`Self::serve`].
-    pub(crate) fn send(&self, mut message: &[u8]) -> io::Result<()> {
+    fn queue(&self, mut message: &[u8]) -> io::Result<()> {
         let mut backlog = self.backlog.lock();
-        if backlog.bytes.is_empty() && !backlog.is_closed {
+        if backlog.bytes.is_empty() && !backlog.is_closed && !message.is_empty() {
             match self.write(message) {
                 Ok(written) => message = &message[written..],
                 Err(_) => backlog.is_closed = true,
@@ -76,6 +95,16 @@ impl Connection {
 
     pub(crate) async fn serve(&self, receiver: Weak<dyn Receiver>) -> io::Result<()> {
         let outcome = self.converse(&receiver).await;
+        let fault =
+            self.tls.as_ref().and_then(|tls| tls.close(&outcome, |records| self.queue(records)));
+        if let Some((fault, receiver)) = fault.zip(receiver.upgrade()) {
+            let detail = format!("{}: {fault}", self.flow);
+            receiver.discarded(Discard::new(
+                "TS 33.203 annex O",
+                "the TLS handshake has failed",
+                detail,
+            ));
+        }
         self.backlog.lock().is_closed = true;
         let _ = self.ended.set(());
         let _ = timeout(LINGER, self.close()).await;
@@ -84,14 +113,19 @@ impl Connection {
 
     async fn converse(&self, receiver: &Weak<dyn Receiver>) -> io::Result<()> {
         let mut decoder = StreamDecoder::default();
-        let mut deadline = Instant::now() + IDLE_TIMEOUT;
+        let is_handshaking = || self.tls.as_ref().is_some_and(|tls| !tls.settled.initialized());
+        let mut deadline =
+            Instant::now() + if is_handshaking() { MESSAGE_TIMEOUT } else { IDLE_TIMEOUT };
+        if is_handshaking() {
+            self.send(&[])?;
+        }
         loop {
             let is_behind = !self.backlog.lock().bytes.is_empty();
             tokio::select! {
                 readable = self.stream.readable() => {
                     readable?;
                     let was_mid_message = decoder.is_mid_message();
-                    if !self.read(|bytes| decoder.push(bytes))? {
+                    if !self.read(|bytes| self.take(bytes, &mut decoder))? {
                         return Ok(());
                     }
                     let receiver = receiver.upgrade().ok_or(ErrorKind::BrokenPipe)?;
@@ -106,7 +140,7 @@ impl Connection {
                 () = self.has_backlog.notified() => {}
                 () = sleep_until(deadline) => {
                     let is_needed = receiver.upgrade().is_some_and(|receiver| receiver.needs(self.flow));
-                    if decoder.is_mid_message() || !is_needed {
+                    if decoder.is_mid_message() || is_handshaking() || !is_needed {
                         return Err(ErrorKind::TimedOut.into());
                     }
                     deadline += IDLE_TIMEOUT;
@@ -114,6 +148,16 @@ impl Connection {
             }
             tokio::task::coop::consume_budget().await;
         }
+    }
+
+    fn take(&self, bytes: &[u8], decoder: &mut StreamDecoder) -> io::Result<()> {
+        match &self.tls {
+            Some(tls) => {
+                tls.decrypt(bytes, |text| decoder.push(text), |records| self.queue(records))?
+            }
+            None => decoder.push(bytes),
+        }
+        Ok(())
     }
 
     /// Hands over every complete frame, and says whether one was a message. Pings alone keep a
@@ -145,7 +189,7 @@ impl Connection {
             self.flush()?;
         }
         SockRef::from(&self.stream).shutdown(Shutdown::Write)?;
-        while self.read(|_| {})? {
+        while self.read(|_| Ok(()))? {
             tokio::task::coop::consume_budget().await;
             self.stream.readable().await?;
         }
@@ -153,11 +197,11 @@ impl Connection {
     }
 
     /// Reads what has come, and says whether more can.
-    fn read(&self, mut take: impl FnMut(&[u8])) -> io::Result<bool> {
+    fn read(&self, mut take: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<bool> {
         let mut buffer = [0; READ_SIZE];
         match self.stream.try_read(&mut buffer) {
             Ok(0) => return Ok(false),
-            Ok(length) => take(&buffer[..length]),
+            Ok(length) => take(&buffer[..length])?,
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             Err(error) => return Err(error),
         }

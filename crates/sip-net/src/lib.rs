@@ -1,12 +1,16 @@
-//! SIP on real sockets: UDP and TCP over IPv4 and IPv6, and server location by RFC 3263.
+//! SIP on real sockets: UDP, TCP and TLS over IPv4 and IPv6, and server location by RFC 3263.
 
 mod connection;
 mod dns;
 mod locate;
+mod session;
 mod sockets;
 mod stun;
+mod tls;
 mod udp;
 
 pub use dns::Dns;
 pub use locate::{Destination, ResolveError, Resolver};
-pub use sockets::{BindError, Sockets};
+pub use sockets::{BindError, SocketOptions, Sockets};
+pub use tls::{Tls, TlsError, TlsFiles};
+pub use udp::{Readable, take_datagram};

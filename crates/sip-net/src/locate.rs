@@ -3,13 +3,16 @@
 use std::net::{IpAddr, SocketAddr};
 
 use async_trait::async_trait;
-use sip_core::{DEFAULT_PORT, Host, Protocol, Uri};
+use sip_core::{Host, Protocol, Scheme, Uri};
 
 /// More than a transaction has time to try. It bounds the queries that one URI can cause.
 const MAX_DESTINATIONS: usize = 8;
 
-const SERVICES: [(Protocol, &str, &str); 2] =
-    [(Protocol::Udp, "SIP+D2U", "_sip._udp"), (Protocol::Tcp, "SIP+D2T", "_sip._tcp")];
+const SERVICES: [(Protocol, &str, &str); 3] = [
+    (Protocol::Udp, "SIP+D2U", "_sip._udp"),
+    (Protocol::Tcp, "SIP+D2T", "_sip._tcp"),
+    (Protocol::Tls, "SIPS+D2T", "_sips._tcp"),
+];
 
 /// Finds the servers behind a URI.
 #[async_trait]
@@ -51,8 +54,8 @@ impl Destination {
 
     /// The destination of a URI that needs no DNS.
     pub fn literal(uri: Uri<'_>) -> Option<Self> {
-        let address = SocketAddr::new(target(uri)?.ip()?, uri.port().unwrap_or(DEFAULT_PORT));
-        Some(Self::new(transport(uri).ok()?.unwrap_or(Protocol::Udp), address))
+        let (ip, protocol) = (target(uri)?.ip()?, transport(uri).ok()?.unwrap_or(Protocol::Udp));
+        Some(Self::new(protocol, (ip, uri.port().unwrap_or(protocol.default_port())).into()))
     }
 }
 
@@ -88,8 +91,8 @@ pub(crate) async fn locate(
     let mut servers =
         if uri.port().is_none() { servers(dns, name, wanted).await } else { Vec::new() };
     if servers.is_empty() {
-        let port = uri.port().unwrap_or(DEFAULT_PORT);
-        servers.push((wanted.unwrap_or(Protocol::Udp), name.to_owned(), port));
+        let protocol = wanted.unwrap_or(Protocol::Udp);
+        servers.push((protocol, name.to_owned(), uri.port().unwrap_or(protocol.default_port())));
     }
 
     let (mut destinations, mut error) = (Vec::new(), ResolveError::NotFound);
@@ -108,7 +111,8 @@ pub(crate) async fn locate(
 }
 
 /// The SRV targets of the best transport that has any. A query that fails counts as one with no
-/// records, because small DNS servers refuse the kinds that they were not given.
+/// records, because small DNS servers refuse the kinds that they were not given. TLS is taken
+/// only where the URI asks for it, since it needs an authority that the operator has named.
 async fn servers(
     dns: &impl Records,
     name: &str,
@@ -116,18 +120,22 @@ async fn servers(
 ) -> Vec<(Protocol, String, u16)> {
     let mut pointers =
         if wanted.is_none() { dns.naptr(name).await.unwrap_or_default() } else { Vec::new() };
+    let usable_services = || {
+        SERVICES.iter().filter(|(protocol, ..)| {
+            wanted.map_or(*protocol != Protocol::Tls, |wanted| wanted == *protocol)
+        })
+    };
     pointers.sort_by_key(|naptr| naptr.rank);
     let usable = pointers.into_iter().filter_map(|naptr| {
         let service =
-            SERVICES.iter().find(|(_, service, _)| naptr.service.eq_ignore_ascii_case(service));
+            usable_services().find(|(_, service, _)| naptr.service.eq_ignore_ascii_case(service));
         service.map(|&(protocol, ..)| (protocol, naptr.replacement))
     });
     let mut names: Vec<_> = usable.take(MAX_DESTINATIONS).collect();
     if names.is_empty() {
-        let offered = SERVICES
-            .iter()
-            .filter(|(protocol, ..)| wanted.is_none_or(|wanted| wanted == *protocol));
-        names.extend(offered.map(|(protocol, _, prefix)| (*protocol, format!("{prefix}.{name}"))));
+        names.extend(
+            usable_services().map(|(protocol, _, prefix)| (*protocol, format!("{prefix}.{name}"))),
+        );
     }
     for (protocol, name) in names {
         let records = in_order(dns.srv(&name).await.unwrap_or_default());
@@ -155,13 +163,15 @@ fn target(uri: Uri<'_>) -> Option<Host<'_>> {
 }
 
 fn transport(uri: Uri<'_>) -> Result<Option<Protocol>, ResolveError> {
-    if uri.scheme() != sip_core::Scheme::Sip {
-        return Err(ResolveError::Unusable);
-    }
-    uri.params()
+    let named = uri
+        .params()
         .get("transport")
-        .map(|name| Protocol::parse(name).ok_or(ResolveError::Unusable))
-        .transpose()
+        .map(|name| Protocol::parse(name).ok_or(ResolveError::Unusable));
+    match (uri.scheme(), named.transpose()?) {
+        (Scheme::Sip, named) => Ok(named),
+        (Scheme::Sips, None | Some(Protocol::Tcp | Protocol::Tls)) => Ok(Some(Protocol::Tls)),
+        _ => Err(ResolveError::Unusable),
+    }
 }
 
 #[cfg(test)]

@@ -7,13 +7,15 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use dashmap::DashMap;
 use parking_lot::Mutex;
-use sip_core::{Flow, Protocol, Receiver, Transport};
-use socket2::SockRef;
+use sip_core::{Flow, Protocol, Receiver, SessionId, Transport};
+
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 
+use crate::Tls;
 use crate::connection::Connection;
+use crate::session::Session;
 use crate::udp::UdpSocket;
 
 const ACCEPT_QUEUE: u32 = 1024;
@@ -25,6 +27,7 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 /// Dropping it closes them all.
 pub struct Sockets {
     this: Weak<Self>,
+    options: SocketOptions,
     udp: Vec<Arc<UdpSocket>>,
     /// Listeners that are bound and not yet served.
     listeners: Mutex<Vec<(SocketAddr, TcpListener)>>,
@@ -38,6 +41,45 @@ pub struct Sockets {
     tasks: Mutex<JoinSet<()>>,
 }
 
+/// The settings of [`Sockets`].
+#[derive(Clone)]
+#[non_exhaustive]
+pub struct SocketOptions {
+    /// How many connections it holds at most.
+    pub max_connections: usize,
+    /// More addresses to listen on, for TLS alone. A TLS connection leaves from one of these too.
+    pub tls: Vec<(SocketAddr, Arc<Tls>)>,
+    /// Whether a connection leaves from the port of its listener, as IPsec needs.
+    pub keeps_port: bool,
+    /// The only network device that TCP may use.
+    pub device: Option<String>,
+}
+
+impl SocketOptions {
+    /// UDP and TCP, and nothing else.
+    pub fn new(max_connections: usize) -> Self {
+        Self { max_connections, tls: Vec::new(), keeps_port: false, device: None }
+    }
+
+    fn tls_at(&self, local: SocketAddr) -> Option<&Tls> {
+        self.tls.iter().find(|(address, _)| *address == local).map(|(_, tls)| &**tls)
+    }
+
+    fn tcp_socket(&self, address: SocketAddr) -> io::Result<TcpSocket> {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        if let Some(device) = &self.device {
+            socket.bind_device(Some(device.as_bytes()))?;
+        }
+        // A restarted node must not wait for its old connections to leave TIME-WAIT.
+        socket.set_reuseaddr(address.port() != 0)?;
+        if self.keeps_port {
+            socket.set_reuseport(true)?;
+        }
+        socket.bind(address)?;
+        Ok(socket)
+    }
+}
+
 /// An address cannot be listened on.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen on {protocol} {address}: {}", remedy(self))]
@@ -45,6 +87,13 @@ pub struct BindError {
     protocol: Protocol,
     address: SocketAddr,
     cause: io::Error,
+}
+
+impl BindError {
+    /// `cause` has kept `address` from being bound.
+    pub fn new(protocol: Protocol, address: SocketAddr, cause: io::Error) -> Self {
+        Self { protocol, address, cause }
+    }
 }
 
 fn remedy(error: &BindError) -> String {
@@ -60,19 +109,27 @@ fn remedy(error: &BindError) -> String {
 }
 
 impl Sockets {
-    /// Binds `addresses`, and will hold at most `max_connections`. Needs a tokio runtime.
-    pub fn bind(addresses: &[SocketAddr], max_connections: usize) -> Result<Arc<Self>, BindError> {
+    /// Binds `addresses` for UDP and TCP. Needs a tokio runtime.
+    pub fn bind(addresses: &[SocketAddr], options: SocketOptions) -> Result<Arc<Self>, BindError> {
+        let listen = |protocol, address| {
+            let listener =
+                options.tcp_socket(address).and_then(|socket| socket.listen(ACCEPT_QUEUE));
+            Ok((address, listener.map_err(|cause| BindError { protocol, address, cause })?))
+        };
         let (mut udp, mut listeners) = (Vec::new(), Vec::new());
         for &address in addresses {
-            let failed = |protocol| move |cause| BindError { protocol, address, cause };
-            let socket = UdpSocket::bind(address).map_err(failed(Protocol::Udp))?;
-            listeners
-                .push((socket.address, listen(socket.address).map_err(failed(Protocol::Tcp))?));
+            let socket = UdpSocket::bind(address)
+                .map_err(|cause| BindError::new(Protocol::Udp, address, cause))?;
+            listeners.push(listen(Protocol::Tcp, socket.address)?);
             udp.push(Arc::new(socket));
         }
-        let outbound = max_connections / 4;
+        for &(address, _) in &options.tls {
+            listeners.push(listen(Protocol::Tls, address)?);
+        }
+        let (max_connections, outbound) = (options.max_connections, options.max_connections / 4);
         Ok(Arc::new_cyclic(|this| Self {
             this: this.clone(),
+            options,
             udp,
             listeners: Mutex::new(listeners),
             connections: Arc::default(),
@@ -102,9 +159,27 @@ impl Sockets {
         }
     }
 
-    fn adopt(&self, flow: Flow, stream: TcpStream, permit: OwnedSemaphorePermit) {
+    /// Resets the connection of `flow`, if it has one.
+    pub fn abort(&self, flow: Flow) {
+        if let Some((_, connection)) = self.connections.remove(&flow) {
+            connection.abort();
+        }
+    }
+
+    /// Resets every connection.
+    pub fn abort_all(&self) {
+        self.connections.iter().for_each(|connection| connection.abort());
+    }
+
+    fn adopt(
+        &self,
+        flow: Flow,
+        stream: TcpStream,
+        tls: Option<Session>,
+        permit: OwnedSemaphorePermit,
+    ) {
         let Some(receiver) = self.receiver.get().cloned() else { return };
-        let connection = Arc::new(Connection::new(flow, stream));
+        let connection = Arc::new(Connection::new(flow, stream, tls));
         let connections = self.connections.clone();
         connections.insert(flow, connection.clone());
         self.spawn(async move {
@@ -116,13 +191,23 @@ impl Sockets {
         });
     }
 
-    async fn open(&self, flow: Flow) -> io::Result<()> {
+    async fn open(&self, flow: Flow, server: Option<&str>) -> io::Result<()> {
+        let tls = (flow.protocol == Protocol::Tls).then(|| {
+            self.options
+                .tls_at(flow.local)
+                .ok_or(ErrorKind::AddrNotAvailable)?
+                .client(flow.remote.ip(), server)
+        });
+        let tls = tls.transpose()?;
         let permit =
             self.outbound.clone().try_acquire_owned().map_err(|_| ErrorKind::QuotaExceeded)?;
-        let socket = tcp_socket(flow.local)?;
-        socket.bind(SocketAddr::new(flow.local.ip(), 0))?;
+        let mut local = flow.local;
+        if !self.options.keeps_port {
+            local.set_port(0);
+        }
+        let socket = self.options.tcp_socket(local)?;
         let stream = tokio::time::timeout(CONNECT_TIMEOUT, socket.connect(flow.remote)).await??;
-        self.adopt(flow, stream, permit);
+        self.adopt(flow, stream, tls, permit);
         Ok(())
     }
 
@@ -143,15 +228,28 @@ impl Transport for Sockets {
         socket.ok_or(ErrorKind::AddrNotAvailable)?.send(flow.remote, &message)
     }
 
-    async fn connect(&self, flow: Flow) -> io::Result<()> {
-        if !flow.protocol.is_reliable() || self.connections.contains_key(&flow) {
+    async fn connect(&self, flow: Flow, server: Option<&str>) -> io::Result<()> {
+        if flow.protocol.is_reliable() && !self.connections.contains_key(&flow) {
+            let attempt = Attempt {
+                sockets: self,
+                flow,
+                cell: self.attempts.entry(flow).or_default().clone(),
+            };
+            (*attempt
+                .cell
+                .get_or_init(async || self.open(flow, server).await.map_err(|e| e.kind()))
+                .await)?;
+        }
+        if flow.protocol != Protocol::Tls {
             return Ok(());
         }
-        let attempt =
-            Attempt { sockets: self, flow, cell: self.attempts.entry(flow).or_default().clone() };
-        let outcome =
-            attempt.cell.get_or_init(async || self.open(flow).await.map_err(|e| e.kind()));
-        outcome.await.map_err(io::Error::from)
+        let connection = self.connections.get(&flow).ok_or(ErrorKind::ConnectionReset)?.clone();
+        let tls = connection.tls.as_ref().ok_or(ErrorKind::NotConnected)?;
+        tokio::time::timeout(CONNECT_TIMEOUT, tls.verify(flow.remote.ip(), server)).await?
+    }
+
+    fn session(&self, flow: Flow) -> Option<SessionId> {
+        Some(self.connections.get(&flow)?.tls.as_ref()?.id)
     }
 
     async fn closed(&self, flow: Flow) {
@@ -190,20 +288,12 @@ async fn accept(sockets: Weak<Sockets>, local: SocketAddr, listener: TcpListener
         if !std::mem::replace(&mut is_full, permit.is_err()) && is_full {
             tracing::warn!(%local, "the connection limit is reached, so new connections are closed");
         }
-        if let Ok(permit) = permit {
-            sockets.adopt(Flow::new(Protocol::Tcp, local, remote), stream, permit);
+        let Ok(permit) = permit else { continue };
+        if let Ok(tls) =
+            sockets.options.tls_at(local).map(|tls| tls.server(remote.ip())).transpose()
+        {
+            let protocol = if tls.is_some() { Protocol::Tls } else { Protocol::Tcp };
+            sockets.adopt(Flow::new(protocol, local, remote), stream, tls, permit);
         }
     }
-}
-
-fn listen(address: SocketAddr) -> io::Result<TcpListener> {
-    let socket = tcp_socket(address)?;
-    // A restarted node must not wait for its old connections to leave TIME-WAIT.
-    SockRef::from(&socket).set_reuse_address(true)?;
-    socket.bind(address)?;
-    socket.listen(ACCEPT_QUEUE)
-}
-
-fn tcp_socket(address: SocketAddr) -> io::Result<TcpSocket> {
-    if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }
 }

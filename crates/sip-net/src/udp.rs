@@ -1,5 +1,6 @@
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
@@ -11,10 +12,34 @@ use tokio::io::unix::AsyncFd;
 /// Room for a burst. The system may grant less (`net.core.rmem_max`).
 const BUFFER_SIZE: usize = 4 << 20;
 
+/// A socket or device that does not block, polled for reading only: interest in writing would
+/// wake us after every packet sent.
+pub struct Readable<T: AsRawFd>(AsyncFd<T>);
+
+impl<T: AsRawFd + AsFd> Readable<T> {
+    /// Registers `source` with the current tokio runtime.
+    pub fn new(source: T) -> io::Result<Self> {
+        // SAFETY: `source` owns its descriptor, and no mutable reference to it is given out, so
+        // it is neither replaced nor closed while it is registered.
+        #[expect(unsafe_code, reason = "epoll_ctl")]
+        Ok(Self(unsafe { AsyncFd::register_with_interest(source, Interest::READABLE) }?))
+    }
+
+    /// The source itself.
+    pub fn get(&self) -> &T {
+        self.0.get_ref()
+    }
+
+    /// Repeats `read` until it does not block.
+    pub async fn read<R>(&self, read: impl FnMut(&T) -> io::Result<R>) -> io::Result<R> {
+        tokio::task::coop::consume_budget().await;
+        self.0.async_io(Interest::READABLE, read).await
+    }
+}
+
 pub(crate) struct UdpSocket {
     pub(crate) address: SocketAddr,
-    /// Polled for reading only: interest in writing would wake us after every datagram sent.
-    socket: AsyncFd<std::net::UdpSocket>,
+    socket: Readable<std::net::UdpSocket>,
 }
 
 impl UdpSocket {
@@ -23,16 +48,11 @@ impl UdpSocket {
         socket.set_nonblocking(true)?;
         SockRef::from(&socket).set_recv_buffer_size(BUFFER_SIZE)?;
         SockRef::from(&socket).set_send_buffer_size(BUFFER_SIZE)?;
-        let address = socket.local_addr()?;
-        // SAFETY: the socket owns its descriptor, and is neither replaced nor closed while it is
-        // registered.
-        #[expect(unsafe_code, reason = "epoll_ctl")]
-        let socket = unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?;
-        Ok(Self { address, socket })
+        Ok(Self { address: socket.local_addr()?, socket: Readable::new(socket)? })
     }
 
     pub(crate) fn send(&self, remote: SocketAddr, message: &[u8]) -> io::Result<()> {
-        match self.socket.get_ref().send_to(message, remote) {
+        match self.socket.get().send_to(message, remote) {
             // A full buffer is a lost datagram, which the transaction repeats.
             Err(error) if error.kind() != ErrorKind::WouldBlock => Err(error),
             _ => Ok(()),
@@ -42,20 +62,29 @@ impl UdpSocket {
     pub(crate) async fn serve(self: Arc<Self>, receiver: Weak<dyn Receiver>) {
         let mut buffer = vec![0; MAX_MESSAGE_SIZE];
         loop {
-            let received =
-                self.socket.async_io(Interest::READABLE, |socket| socket.recv_from(&mut buffer));
+            let received = self.socket.read(|socket| socket.recv_from(&mut buffer));
             let Ok((length, remote)) = received.await else { continue };
             let Some(receiver) = receiver.upgrade() else { return };
-            let datagram = &buffer[..length];
-            if let Some(mapping) = crate::stun::answer(datagram, remote) {
-                // An answer that is lost is asked for again.
-                let _ = self.send(remote, &mapping);
-            } else if !is_keep_alive(datagram) {
-                let flow = Flow::new(Protocol::Udp, self.address, remote);
-                receiver.receive(flow, Message::parse(Bytes::copy_from_slice(datagram)));
-            }
-            tokio::task::coop::consume_budget().await;
+            let flow = Flow::new(Protocol::Udp, self.address, remote);
+            // An answer that is lost is asked for again.
+            take_datagram(&buffer[..length], flow, &*receiver, |answer| {
+                drop(self.send(remote, answer))
+            });
         }
+    }
+}
+
+/// Hands a datagram to `receiver`, unless it is a keep-alive. One of STUN gets its `answer`.
+pub fn take_datagram(
+    datagram: &[u8],
+    flow: Flow,
+    receiver: &dyn Receiver,
+    answer: impl FnOnce(&[u8]),
+) {
+    if let Some(mapping) = crate::stun::answer(datagram, flow.remote) {
+        answer(&mapping);
+    } else if !is_keep_alive(datagram) {
+        receiver.receive(flow, Message::parse(Bytes::copy_from_slice(datagram)));
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use sip_core::{Flow, Malformed, Message, ParseError, Protocol, Receiver, Transport};
-use sip_net::Sockets;
+use sip_net::{SocketOptions, Sockets};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream, UdpSocket};
 use tokio::sync::mpsc;
@@ -38,7 +38,9 @@ struct Server {
 
 fn server(max_connections: usize) -> Server {
     // The port that is free for UDP can be taken for TCP.
-    let bind = |_| Sockets::bind(&["127.0.0.1:0".parse().unwrap()], max_connections).ok();
+    let bind = |_| {
+        Sockets::bind(&["127.0.0.1:0".parse().unwrap()], SocketOptions::new(max_connections)).ok()
+    };
     let sockets = (0..10).find_map(bind).unwrap();
     let (sender, received) = mpsc::unbounded_channel();
     let inbox: Arc<dyn Receiver> = Arc::new(Inbox(sender));
@@ -93,7 +95,7 @@ async fn one_connection_serves_all_who_ask_and_both_directions() {
     assert_eq!(server.sockets.send(flow, "x".into()).unwrap_err().kind(), ErrorKind::NotConnected);
 
     let connect_and_send = async || {
-        server.sockets.connect(flow).await.unwrap();
+        server.sockets.connect(flow, None).await.unwrap();
         server.sockets.send(flow, "x".into()).unwrap();
     };
     tokio::join!(connect_and_send(), connect_and_send());
@@ -148,6 +150,6 @@ async fn a_connection_past_the_limit_is_closed() {
 #[tokio::test]
 async fn a_port_in_use_is_named() {
     let server = server(8);
-    let error = Sockets::bind(&[server.address], 8).err().unwrap().to_string();
+    let error = Sockets::bind(&[server.address], SocketOptions::new(8)).err().unwrap().to_string();
     assert!(error.contains(&format!("port {} is in use", server.address.port())), "{error}");
 }

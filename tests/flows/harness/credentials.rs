@@ -2,8 +2,10 @@
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
+use hmac::{Hmac, KeyInit, Mac};
 use md5::{Digest, Md5};
 use milenage::Milenage;
+use sha2::Sha256;
 
 use super::{Sip, param};
 
@@ -31,6 +33,22 @@ impl Sim {
         let sqn = std::array::from_fn(|i| autn[i] ^ ak[i]);
         let is_genuine = functions.f1(&rand, &sqn, &[autn[6], autn[7]]) == autn[8..];
         (res, is_genuine.then(|| sqn.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))))
+    }
+
+    /// RES, or for AKAv2 what RFC 4169 makes of it.
+    pub(super) fn password(&self, challenge: &Sip) -> Vec<u8> {
+        fn derive<M: KeyInit + Mac>(key: &[u8]) -> Vec<u8> {
+            let mac = M::new_from_slice(key).unwrap().chain_update("http-digest-akav2-password");
+            BASE64_STANDARD.encode(mac.finalize().into_bytes()).into()
+        }
+        let (res, ck, ik, _) =
+            Milenage::new_with_opc(self.k, self.opc).f2345(&Self::nonce(challenge).0);
+        let key = [&res[..], &ik, &ck].concat();
+        match param(challenge.get("WWW-Authenticate"), "algorithm").unwrap() {
+            "AKAv2-MD5" => derive::<Hmac<Md5>>(&key),
+            "AKAv2-SHA-256" => derive::<Hmac<Sha256>>(&key),
+            _ => res.into(),
+        }
     }
 
     /// The `auts` by which it says that its own SQN is `sqn`.
@@ -71,13 +89,24 @@ impl Credentials<'_> {
     }
 
     pub(super) fn digest(&self, method: &str, request: &Sip, challenge: &Sip) -> String {
-        let md5 = |bytes: &[u8]| hex::encode(Md5::digest(bytes));
+        let is_sha =
+            param(challenge.get("WWW-Authenticate"), "algorithm").unwrap().ends_with("SHA-256");
+        let hash = |bytes: &[u8]| {
+            if is_sha {
+                hex::encode(Sha256::digest(bytes))
+            } else {
+                hex::encode(Md5::digest(bytes))
+            }
+        };
         let [realm, nonce] =
             ["realm", "nonce"].map(|name| param(challenge.get("WWW-Authenticate"), name).unwrap());
-        let ha1 = md5(&[format!("{}:{realm}:", self.username).as_bytes(), self.password].concat());
-        let body =
-            if self.qop == "auth-int" { format!(":{}", md5(&request.body)) } else { String::new() };
-        let ha2 = md5(format!("{method}:{}{body}", request.uri()).as_bytes());
-        md5(format!("{ha1}:{nonce}:{:08x}:c:{}:{ha2}", self.count, self.qop).as_bytes())
+        let ha1 = hash(&[format!("{}:{realm}:", self.username).as_bytes(), self.password].concat());
+        let body = if self.qop == "auth-int" {
+            format!(":{}", hash(&request.body))
+        } else {
+            String::new()
+        };
+        let ha2 = hash(format!("{method}:{}{body}", request.uri()).as_bytes());
+        hash(format!("{ha1}:{nonce}:{:08x}:c:{}:{ha2}", self.count, self.qop).as_bytes())
     }
 }

@@ -2,6 +2,7 @@
 
 mod credentials;
 mod dialog;
+mod handset;
 mod network;
 mod operator;
 mod peer;
@@ -11,6 +12,7 @@ mod wire;
 
 pub(crate) use credentials::Sim;
 pub(crate) use dialog::Dialog;
+pub(crate) use handset::{Handset, IPSEC};
 pub(crate) use network::*;
 pub(crate) use peer::Peer;
 pub(crate) use phone::Phone;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use cscfd::{Config, Core, Surroundings};
 use ims_types::Timestamp;
+use security_assoc::SaSet;
 use sip_core::Protocol;
 use sip_net::Destination;
 use store::MemoryStore;
@@ -22,10 +23,12 @@ pub(crate) const P_CSCF_V6: &str = "[fd00::1]:5060";
 pub(crate) const I_CSCF: &str = "10.0.0.2:5060";
 pub(crate) const S_CSCF: &str = "10.0.0.3:5060";
 pub(crate) const IMSI: &str = "001010000000001";
+/// It has the same keys, and an address too.
+pub(crate) const OTHER_IMSI: &str = "001010000000009";
 
 /// Each password is the user's name and `-secret`. The SIM has the keys of TS 35.208 test set 1.
 pub(crate) const SUBSCRIBERS: &str = "\
-user,password,msisdn,imsi,k,opc,identities,shared,separate,display_name,capabilities,optional_capabilities
+user,password,msisdn,imsi,k,opc,identities,shared,separate,display_name,capabilities,optional_capabilities,ip,line_id
 alice,alice-secret,15550101
 bob,bob-secret,15550102
 carol,carol-secret
@@ -34,6 +37,11 @@ desk,desk-secret,,,,,front,+15550200,night,\"Desk <\"\"1\"\"> & Co\"
 hall,hall-secret,,,,,,+15550200
 pbx,pbx-secret,,,,,+1555![0-9]{4}!
 picky,picky-secret,,,,,,,,,1,2 3
+,,15550105,001010000000005,,,,,,,,,100.64.0.5
+six,,,,,,,,,,,,2001:db8:0:6::/64
+wired,,,,,,,,,,,,,line 7
+both,both-secret,,,,,,,,,,,100.64.0.8,line 8
+,,15550109,001010000000009,465b5ce8b199b49faa5f0a2ee238a6bc,cd63cb71954a9f4e48a5994e37a02baf,,,,,,,100.64.0.9
 ";
 
 /// Settings as the environment would override them, without the `CSCFD_`.
@@ -107,6 +115,12 @@ impl Network {
             .unwrap();
         let (wire, started) = runtime.block_on(async { (Wire::new(seed), Instant::now()) });
         let folder = tempfile::tempdir().unwrap();
+        let identity = rcgen::generate_simple_self_signed([DOMAIN.to_owned()]).unwrap();
+        std::fs::write(
+            folder.path().join("node.pem"),
+            identity.cert.pem() + &identity.signing_key.serialize_pem(),
+        )
+        .unwrap();
         let write = |(i, text)| {
             let config = folder.path().join(format!("{i}.toml"));
             std::fs::write(&config, text).unwrap();
@@ -146,22 +160,27 @@ impl Network {
             self.advance(2);
             self.nodes.borrow().iter().all(is_empty)
         });
-        assert!(has_emptied, "state is left behind");
+        assert!(has_emptied && self.sets().is_empty(), "state is left behind");
     }
 
     /// Kills every node, and starts it again on its store.
     pub(crate) fn restart_with(&self, subscribers: &str) {
         std::fs::write(self.folder.path().join("subscribers.csv"), subscribers).unwrap();
         self.wire.state.lock().connections.clear();
+        self.wire.state.lock().sets.clear();
         for node in self.nodes.borrow_mut().iter_mut() {
             node.core = None;
             let config = Config::load(&node.config, &self.overrides).unwrap();
-            let listeners: Vec<_> = config.settings.listeners().collect();
+            let mut listeners: Vec<_> =
+                config.settings.listeners().map(|(_, address)| address).collect();
+            listeners.extend(config.tls.iter().map(|&(address, _)| address));
+            listeners.extend(config.settings.ipsec().iter().flat_map(|ipsec| ipsec.protected()));
             let mut surroundings =
                 Surroundings::new(self.wire.clone(), self.wire.clone(), node.store.clone());
+            surroundings.ipsec = Some(self.wire.clone());
             surroundings.now = Timestamp::default().after_seconds(1_800_000_000) + self.elapsed();
             let core = self.runtime.block_on(Core::start(config, surroundings)).unwrap();
-            for (_, address) in listeners {
+            for address in listeners {
                 self.wire.attach_node(address, Arc::downgrade(core.node()) as _);
             }
             node.core = Some(core);
@@ -217,6 +236,11 @@ impl Network {
                 )
             })
             .collect()
+    }
+
+    /// The sets of security associations that are installed, the oldest first.
+    pub(crate) fn sets(&self) -> Vec<SaSet> {
+        self.wire.state.lock().sets.clone()
     }
 
     /// How many datagrams the network has lost, repeated or held back.

@@ -33,7 +33,6 @@ pub(crate) struct Peer<'a> {
 
 struct Mail {
     wire: Arc<Wire>,
-    address: SocketAddr,
     state: Mutex<State>,
     has_come: Notify,
 }
@@ -43,7 +42,12 @@ struct State {
     unread: Vec<Sip>,
     received: Vec<(Sip, Packet)>,
     sent: Vec<Sip>,
+    /// With IPsec, its protected client port and the P-CSCF's protected server port.
+    protected: Option<(SocketAddr, SocketAddr)>,
 }
+
+/// The transport, the source and the destination.
+type Way = (Protocol, SocketAddr, SocketAddr);
 
 /// A status code, or the method of a request.
 pub(crate) trait Expected: Copy + Debug {
@@ -66,15 +70,10 @@ impl<'a> Peer<'a> {
     pub(super) fn new(network: &'a Network, address: SocketAddr) -> Self {
         let mail = Arc::new(Mail {
             wire: network.wire.clone(),
-            address,
             state: Mutex::default(),
             has_come: Notify::new(),
         });
-        let inbox = Arc::downgrade(&mail);
-        let receive = move |packet| {
-            inbox.upgrade().into_iter().for_each(|mail| mail.take(Packet::clone(&packet)))
-        };
-        network.wire.state.lock().endpoints.insert(address, Arc::new(receive));
+        mail.listen(address);
         let next_hop = if address.is_ipv4() { P_CSCF } else { P_CSCF_V6 }.parse().unwrap();
         Self {
             network,
@@ -92,11 +91,42 @@ impl<'a> Peer<'a> {
     }
 
     pub(crate) fn on_connection(&self, manner: Tcp) {
-        self.network.wire.state.lock().tcp.insert(self.address, manner);
+        for address in [self.address].into_iter().chain(self.sent_by.parse()) {
+            self.network.wire.state.lock().tcp.insert(address, manner);
+        }
+    }
+
+    /// Takes what comes to another port too.
+    pub(crate) fn listens_on(&self, port: u16) {
+        self.mail.listen((self.address.ip(), port).into());
+    }
+
+    /// Sends from `port` to the protected server port from now on, or unprotected again.
+    pub(crate) fn sends_from(&self, port: Option<u16>) {
+        port.into_iter().for_each(|port| self.listens_on(port));
+        self.mail.state.lock().protected =
+            port.map(|port| ((self.address.ip(), port).into(), (self.next_hop.ip(), 5100).into()));
+    }
+
+    /// The transport by which `message` came, its source port and its destination port.
+    pub(crate) fn way_of(&self, message: &Sip) -> (Protocol, u16, u16) {
+        let state = self.mail.state.lock();
+        let (_, packet) = state.received.iter().find(|(received, _)| received == message).unwrap();
+        (packet.protocol, packet.from.port(), packet.to.port())
+    }
+
+    fn way(&self) -> Way {
+        let (from, to) = self.mail.state.lock().protected.unwrap_or((self.address, self.next_hop));
+        (self.protocol.get(), from, to)
     }
 
     pub(crate) fn disconnects(&self) {
-        self.network.wire.state.lock().connections.retain(|ends| !ends.contains(&self.address));
+        self.network
+            .wire
+            .state
+            .lock()
+            .connections
+            .retain(|ends, _| ends.iter().all(|end| end.ip() != self.address.ip()));
         self.network.wire.has_closed.notify_waiters();
     }
 
@@ -114,11 +144,11 @@ impl<'a> Peer<'a> {
 
     /// Sends a request, with a new Via unless it has one, or a response. Returns it as sent.
     pub(crate) fn sends(&self, mut message: Sip) -> Sip {
-        let mut way = (self.protocol.get(), self.next_hop);
+        let mut way = self.way();
         if message.status().is_some() {
             let state = self.mail.state.lock();
             let request = state.received.iter().rfind(|(request, _)| is_answer(&message, request));
-            way = request.map_or(way, |(_, packet)| (packet.protocol, packet.from));
+            way = request.map_or(way, |(_, packet)| state.way_back(packet));
         } else if message.get("Via").is_empty() {
             let via = format!(
                 "SIP/2.0/{} {};branch=z9hG4bK{};rport",
@@ -138,9 +168,7 @@ impl<'a> Peer<'a> {
 
     /// Sends bytes once, whatever they are.
     pub(crate) fn sends_raw(&self, bytes: impl Into<Vec<u8>>) {
-        self.network.runtime.block_on(async {
-            self.mail.transmit((self.protocol.get(), self.next_hop), bytes.into())
-        });
+        self.network.runtime.block_on(async { self.mail.transmit(self.way(), bytes.into()) });
     }
 
     pub(crate) fn answers(&self, request: &Sip, status: u16) -> Sip {
@@ -236,17 +264,33 @@ impl Drop for Peer<'_> {
     }
 }
 
+impl State {
+    fn way_back(&self, packet: &Packet) -> Way {
+        let protected = self.protected.filter(|_| !packet.protocol.is_reliable());
+        let (from, to) = protected.unwrap_or((packet.to, packet.from));
+        (packet.protocol, from, to)
+    }
+}
+
 impl Mail {
-    fn transmit(&self, (protocol, to): (Protocol, SocketAddr), bytes: Vec<u8>) {
+    fn listen(self: &Arc<Self>, address: SocketAddr) {
+        let inbox = Arc::downgrade(self);
+        let receive = move |packet| {
+            inbox.upgrade().into_iter().for_each(|mail| mail.take(Packet::clone(&packet)))
+        };
+        self.wire.state.lock().endpoints.insert(address, Arc::new(receive));
+    }
+
+    fn transmit(&self, (protocol, from, to): Way, bytes: Vec<u8>) {
         if protocol.is_reliable() {
-            self.wire.state.lock().connections.insert(connection(self.address, to));
+            self.wire.state.lock().open(connection(from, to));
         }
-        self.wire.carry(protocol, self.address, to, bytes.into());
+        self.wire.carry(protocol, from, to, bytes.into());
     }
 
     fn take(&self, packet: Packet) {
-        let (message, way) = (Sip::parse(&packet.bytes), (packet.protocol, packet.from));
         let mut state = self.state.lock();
+        let (message, way) = (Sip::parse(&packet.bytes), state.way_back(&packet));
         let is_copy = state.received.iter().any(|(earlier, _)| *earlier == message);
         let reply = match message.status() {
             Some(300..) if message.method() == "INVITE" => {
@@ -279,7 +323,7 @@ impl Mail {
     }
 
     /// Repeats a request until it is answered, and an INVITE's final response until its ACK.
-    async fn repeat(self: Arc<Self>, way: (Protocol, SocketAddr), message: Sip) {
+    async fn repeat(self: Arc<Self>, way: Way, message: Sip) {
         let is_invite = message.method() == "INVITE";
         let ends_it = |(other, _): &(Sip, _)| match message.status() {
             None => {

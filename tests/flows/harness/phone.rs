@@ -2,7 +2,7 @@ use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
 
 use super::credentials::Credentials;
-use super::{DOMAIN, Dialog, IMSI, Peer, Sim, Sip};
+use super::{DOMAIN, Dialog, IMSI, OTHER_IMSI, Peer, Sim, Sip};
 
 /// A peer with a subscription.
 pub(crate) struct Phone<'a> {
@@ -25,7 +25,7 @@ impl<'a> Phone<'a> {
             identity: format!("sip:{user}@{DOMAIN}"),
             username: format!("{user}@{DOMAIN}"),
             password: format!("{user}-secret"),
-            sim: (user == IMSI).then(Sim::default),
+            sim: [IMSI, OTHER_IMSI].contains(&user).then(Sim::default),
             qop: "auth",
             contact_params: String::new(),
             call_id: format!("registration{}", peer.network.unique()),
@@ -78,7 +78,7 @@ impl<'a> Phone<'a> {
         let password = self
             .sim
             .as_ref()
-            .map_or(self.password.clone().into_bytes(), |sim| sim.run(challenge).0.to_vec());
+            .map_or(self.password.clone().into_bytes(), |sim| sim.password(challenge));
         let credentials =
             Credentials { username: &self.username, password: &password, qop: self.qop, count };
         self.again(request).with("Authorization", credentials.answer(request, challenge))

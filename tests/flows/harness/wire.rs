@@ -11,12 +11,14 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use sip_core::{Flow, Message, Protocol, Receiver, Transport, Uri};
+use security_assoc::{SaBackend, SaSet};
+use sip_core::{Flow, Message, Protocol, Receiver, SessionId, Transport, Uri};
 use sip_net::{Destination, ResolveError, Resolver};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
 const DELAY: Duration = Duration::from_millis(1);
+const PROTECTED_PORTS: std::ops::RangeInclusive<u16> = 5100..=5103;
 
 #[derive(Clone)]
 pub(crate) struct Packet {
@@ -48,7 +50,9 @@ pub(super) struct Wire {
 pub(super) struct State {
     pub(super) endpoints: HashMap<SocketAddr, Endpoint>,
     pub(super) tcp: HashMap<SocketAddr, Tcp>,
-    pub(super) connections: HashSet<[SocketAddr; 2]>,
+    pub(super) connections: HashMap<[SocketAddr; 2], SessionId>,
+    /// The sets that the P-CSCF has installed.
+    pub(super) sets: Vec<SaSet>,
     pub(super) names: HashMap<String, Vec<Destination>>,
     pub(super) log: Vec<Packet>,
     in_flight: BTreeMap<(Instant, usize), Packet>,
@@ -101,7 +105,9 @@ impl Wire {
                 }
                 Some(_) => {
                     let (_, packet) = self.state.lock().in_flight.pop_first().unwrap();
-                    let endpoint = self.state.lock().endpoints.get(&packet.to).cloned();
+                    let is_let_in = self.state.lock().lets_pass(packet.to, packet.from);
+                    let endpoint =
+                        self.state.lock().endpoints.get(&packet.to).filter(|_| is_let_in).cloned();
                     endpoint.into_iter().for_each(|receive| receive(packet.clone()));
                 }
             }
@@ -110,6 +116,19 @@ impl Wire {
 }
 
 impl State {
+    pub(super) fn open(&mut self, ends: [SocketAddr; 2]) {
+        self.connections.entry(ends).or_insert_with(|| SessionId(rand::random()));
+    }
+
+    /// As with ESP, a protected port has traffic only inside a set.
+    fn lets_pass(&self, own: SocketAddr, other: SocketAddr) -> bool {
+        !PROTECTED_PORTS.contains(&own.port())
+            || self
+                .sets
+                .iter()
+                .flat_map(SaSet::pairs)
+                .any(|pair| (pair.local, pair.remote) == (own, other))
+    }
     /// When each copy of a packet arrives. No message is lost twice, so that flows keep their
     /// timing, and a 18x is never lost, because nothing repeats it.
     fn delays(&mut self, packet: &Packet) -> Vec<Duration> {
@@ -140,17 +159,25 @@ pub(super) fn connection(a: SocketAddr, b: SocketAddr) -> [SocketAddr; 2] {
 impl Transport for Wire {
     fn send(&self, flow: Flow, message: Bytes) -> io::Result<()> {
         if flow.protocol.is_reliable()
-            && !self.state.lock().connections.contains(&connection(flow.local, flow.remote))
+            && !self.state.lock().connections.contains_key(&connection(flow.local, flow.remote))
         {
             return Err(ErrorKind::NotConnected.into());
         }
+        assert!(
+            self.state.lock().lets_pass(flow.local, flow.remote),
+            "{flow} is outside every set"
+        );
         self.carry(flow.protocol, flow.local, flow.remote, message);
         Ok(())
     }
 
-    async fn connect(&self, flow: Flow) -> io::Result<()> {
+    fn session(&self, flow: Flow) -> Option<SessionId> {
+        self.state.lock().connections.get(&connection(flow.local, flow.remote)).copied()
+    }
+
+    async fn connect(&self, flow: Flow, _server: Option<&str>) -> io::Result<()> {
         let ends = connection(flow.local, flow.remote);
-        if self.state.lock().connections.contains(&ends) {
+        if self.state.lock().connections.contains_key(&ends) {
             return Ok(());
         }
         let manner = self.state.lock().tcp.get(&flow.remote).copied().unwrap_or(Tcp::Refuses);
@@ -158,7 +185,7 @@ impl Transport for Wire {
             .await;
         match manner {
             Tcp::Accepts => {
-                self.state.lock().connections.insert(ends);
+                self.state.lock().open(ends);
                 Ok(())
             }
             Tcp::Refuses => Err(ErrorKind::ConnectionRefused.into()),
@@ -167,10 +194,28 @@ impl Transport for Wire {
     }
 
     async fn closed(&self, flow: Flow) {
-        while self.state.lock().connections.contains(&connection(flow.local, flow.remote)) {
+        while self.state.lock().connections.contains_key(&connection(flow.local, flow.remote)) {
             self.has_closed.notified().await;
         }
     }
+}
+
+impl SaBackend for Wire {
+    fn install(&self, set: &SaSet) -> io::Result<()> {
+        self.state.lock().sets.push(set.clone());
+        Ok(())
+    }
+
+    fn remove(&self, set: &SaSet) {
+        let mut state = self.state.lock();
+        state.sets.retain(|other| other.local != set.local);
+        for pair in set.pairs() {
+            state.connections.remove(&connection(pair.local, pair.remote));
+        }
+        self.has_closed.notify_waiters();
+    }
+
+    fn serve(&self, _receiver: Weak<dyn Receiver>) {}
 }
 
 #[async_trait]

@@ -49,10 +49,12 @@ impl ICscf {
         let Registrant { user, credentials, .. } =
             Registrant::of(&request.headers, &hop.proxy.domain)?;
         // A REGISTER that builds on an authentication is of no use to another S-CSCF.
-        let may_reselect = credentials
-            .as_ref()
-            .and_then(IntegrityProtected::of)
-            .is_none_or(|mark| mark == IntegrityProtected::No);
+        let may_reselect =
+            credentials.is_none_or(|credentials| match IntegrityProtected::of(&credentials) {
+                None | Some(IntegrityProtected::No | IntegrityProtected::AuthDone) => true,
+                Some(IntegrityProtected::TlsConnected) => credentials.get("response").is_none(),
+                Some(_) => false,
+            });
         let location = self.hss.authorize(&user).await.map_err(|error| error.refusing(&user))?;
         let mut servers: Servers = location.server.iter().cloned().collect();
         servers.extend(

@@ -14,13 +14,13 @@ use super::registration::Attempt;
 
 impl PCscf {
     /// Makes our associations agree with `accepted`, which lists all that the identity has
-    /// registered. Says whether the REGISTER has made or refreshed one.
+    /// registered. Returns the expiry of the one that the REGISTER has made or refreshed.
     pub(super) async fn associate(
         &self,
         attempt: Attempt,
         accepted: &Headers,
         now: Timestamp,
-    ) -> Result<bool, StoreError> {
+    ) -> Result<Option<Timestamp>, StoreError> {
         let listed: SmallVec<[_; 1]> = Contact::all_in(accepted, now)
             .filter(|contact| contact.expires_at > Some(now))
             .collect();
@@ -35,7 +35,7 @@ impl PCscf {
                 listed.iter().find(|known| known.is(contact)).and_then(|known| known.expires_at);
             own.or(common.map(|seconds| now.after_seconds(seconds)))
         };
-        let Attempt { id, arrival, private, public, mut contacts, scheme, sent_at, .. } = attempt;
+        let Attempt { id, arrival, private, public, mut contacts, choice, sent_at, .. } = attempt;
         contacts.iter_mut().for_each(|contact| contact.expires_at = expiry(contact));
         contacts.retain(|contact| contact.expires_at.is_some());
         let (added, mut former_ids, mut profile) =
@@ -104,7 +104,7 @@ impl PCscf {
 
         let Some(expires_at) = contacts.iter().filter_map(|contact| contact.expires_at).max()
         else {
-            return Ok(false);
+            return Ok(None);
         };
         let term_ioi = ChargingVector::of(accepted)
             .and_then(|vector| vector.term_ioi)
@@ -115,7 +115,8 @@ impl PCscf {
             former_ids,
             arrival,
             private,
-            scheme,
+            scheme: choice.scheme,
+            agreed: choice.mechanism.agreed_tls(),
             registered: public,
             profile,
             service_route: accepted.values(route).collect::<SmallVec<[_; 2]>>().join(", ").into(),
@@ -125,7 +126,7 @@ impl PCscf {
             expires_at,
             state: State::Registered,
         };
-        turn.put(association).await.map(|()| true)
+        turn.put(association).await.map(|()| Some(expires_at))
     }
 }
 

@@ -8,10 +8,11 @@ use smallvec::SmallVec;
 
 use super::contact::Contact;
 use super::token::FlowId;
-use crate::proxy::{Arrival, Peer};
+use crate::proxy::{Arrival, Peer, Protection};
+use crate::seal::Seal;
 
-/// What the P-CSCF knows of one registration: the IP association of TS 24.229 §5.2.2.3, with
-/// what §5.2.2.1 has it store.
+/// What the P-CSCF knows of one registration: its tie to an address, a TLS session or a UE's
+/// security associations (TS 24.229 §5.2.2), with what §5.2.2.1 has it store.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub(super) struct Association {
     pub(super) id: FlowId,
@@ -20,6 +21,8 @@ pub(super) struct Association {
     pub(super) arrival: Arrival,
     pub(super) private: PrivateUserIdentity,
     pub(super) scheme: Scheme,
+    /// The hash of Security-Client, if sec-agree has chosen TLS.
+    pub(super) agreed: Option<Seal>,
     /// The identity in To. If it is barred, `profile` lacks it.
     pub(super) registered: PublicUserIdentity,
     /// The identities of P-Associated-URI and of the reg event, and the charging functions.
@@ -47,9 +50,13 @@ pub(super) enum State {
 }
 
 impl Association {
-    /// Whether a request that came as `arrival` is from this UE's own address and port.
+    /// Whether a request that came as `arrival` has this UE's protection, or if that is none, is
+    /// from its address and port.
     pub(super) fn admits(&self, arrival: &Arrival) -> bool {
         let (flow, own) = (arrival.flow, self.arrival);
+        if (own.protection, arrival.protection) != (Protection::None, Protection::None) {
+            return own.protection.is(arrival.protection);
+        }
         (flow.protocol, flow.remote) == (own.flow.protocol, own.flow.remote)
             || !flow.protocol.is_reliable() && Some(flow.remote) == own.listening
     }
@@ -58,11 +65,18 @@ impl Association {
     /// the address is the same, and the Via names the UE's port. Behind a NAT that proves nothing.
     pub(super) fn may_have_connected(&self, arrival: &Arrival) -> bool {
         arrival.flow.protocol.is_reliable()
+            && (self.arrival.protection, arrival.protection) == (Protection::None, Protection::None)
             && arrival.listening.is_some()
             && arrival.listening == self.arrival.listening
     }
 
-    /// The way to the UE: its flow, and failing that the port that its Contact or Via names.
+    /// Whether it was registered over the very flow of `arrival`.
+    pub(super) fn is_on(&self, arrival: &Arrival) -> bool {
+        self.arrival.protection.is(arrival.protection)
+            && (arrival.protection.ue().is_some() || self.arrival.flow == arrival.flow)
+    }
+
+    /// The way to a UE without IPsec: its flow, and failing that the port that its Contact or Via names.
     pub(super) fn peer(&self) -> Peer {
         let mut peer = self.arrival.peer();
         let contact = self.contacts.first().and_then(|contact| contact.uri.as_uri().socket_addr());

@@ -7,12 +7,14 @@ use std::time::Duration;
 
 use dashmap::DashMap;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity, Timestamp};
+use security_assoc::SaTable;
 use smallvec::SmallVec;
 use store::{Agenda, Record, Store, StoreError, Table};
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::association::{Association, State};
 use super::token::FlowId;
+use crate::proxy::Arrival;
 
 /// How long dialogs outlast a registration: a transaction's time, and a little more
 /// (TS 24.229 §5.2.5.2).
@@ -33,6 +35,8 @@ pub(super) struct Associations {
     by_source: DashMap<SocketAddr, BTreeSet<FlowId>>,
     agenda: Agenda<FlowId>,
     changing: Mutex<()>,
+    /// They last as long as an association holds them.
+    sets: Option<Arc<SaTable>>,
 }
 
 /// The right to change associations.
@@ -47,10 +51,20 @@ impl Record for Association {
 }
 
 impl Associations {
-    pub(super) async fn load(store: &Arc<dyn Store>) -> Result<Self, StoreError> {
+    pub(super) async fn load(
+        store: &Arc<dyn Store>,
+        sets: Option<Arc<SaTable>>,
+    ) -> Result<Self, StoreError> {
         let (by_id, by_identity, by_source, agenda, changing) = Default::default();
-        let associations =
-            Self { table: Table::new(store), by_id, by_identity, by_source, agenda, changing };
+        let associations = Self {
+            table: Table::new(store),
+            by_id,
+            by_identity,
+            by_source,
+            agenda,
+            changing,
+            sets,
+        };
         associations.table.scan(|association| associations.index(Arc::new(association))).await?;
         Ok(associations)
     }
@@ -148,6 +162,7 @@ impl Associations {
         if association.state == State::Ended {
             return;
         }
+        self.hold_sets(&association, true);
         for identity in association.identities() {
             self.by_identity.entry(identity.clone()).or_default().push(association.clone());
         }
@@ -171,6 +186,13 @@ impl Associations {
             self.by_source.remove_if_mut(&source, |_, ids| ids.remove(&own) && ids.is_empty());
         }
         self.agenda.reschedule(&own, Some(due(association)), None);
+        self.hold_sets(association, false);
+    }
+
+    fn hold_sets(&self, association: &Association, is_held: bool) {
+        if let Some((sets, ue)) = self.sets.as_ref().zip(association.arrival.protection.ue()) {
+            sets.hold(ue, association.id.number(), is_held);
+        }
     }
 }
 
@@ -197,10 +219,11 @@ impl Turn<'_> {
     /// has another implicit set on the flow, its dialogs go on under that.
     pub(super) async fn end(&self, association: &Association, now: Timestamp) {
         self.remove(association).await;
+        let Arrival { flow, listening, .. } = association.arrival;
         let neighbours =
-            self.associations.of_source(association.arrival.flow.remote, MAX_SETS, now);
+            self.associations.of_source(listening.unwrap_or(flow.remote), MAX_SETS, now);
         let is_heir = |other: &&Arc<Association>| {
-            other.private == association.private && other.arrival == association.arrival
+            other.private == association.private && other.is_on(&association.arrival)
         };
         if let Some(heir) = neighbours.iter().find(is_heir) {
             let mut heir = Association::clone(heir);

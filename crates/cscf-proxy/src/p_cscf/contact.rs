@@ -11,7 +11,7 @@ use siphasher::sip::SipHasher13;
 pub(super) struct Contact {
     pub(super) uri: UriBuf,
     instance: Option<Box<str>>,
-    reg_id: Option<u32>,
+    pub(super) reg_id: Option<u32>,
     /// A hash of the Call-ID, and the CSeq.
     register: Option<(u64, u64)>,
     former_call_id: Option<u64>,

@@ -1,9 +1,12 @@
 //! The P-CSCF (TS 24.229 §5.2): the UE's only neighbour, and the edge of the trust domain.
 
 mod acceptance;
+mod access;
 mod association;
 mod associations;
 mod contact;
+mod ipsec;
+mod mechanism;
 mod notification;
 mod originating;
 mod rate_limit;
@@ -11,28 +14,34 @@ mod registration;
 mod screening;
 mod subscription;
 mod terminating;
+mod tls;
 mod token;
+mod unprotected;
 mod watches;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use ims_types::{Domain, PrivateUserIdentity, Rejection, Timestamp};
+use security_assoc::SaTable;
 use sip_core::header::ROUTE;
 use sip_core::{Flow, Method, Request, StatusCode, UriBuf};
 use store::{Expiring, Store, StoreError};
 
 use self::associations::Associations;
+use self::ipsec::Ipsec;
 use self::rate_limit::RateLimit;
+use self::tls::Agreement;
 use self::token::{FlowId, Token};
 use self::watches::Watches;
 use crate::Registration;
 use crate::proxy::{Hop, Outcome, Proxy};
 use crate::roles::Role;
-use crate::settings::{self, RoleKind};
+use crate::seal::Seal;
+use crate::settings::{self, Access, RoleKind};
 use crate::sites::Sites;
 
-const MAX_AKA_CHALLENGES: usize = 200_000;
+const MAX_CHALLENGES: usize = 200_000;
 
 pub(crate) struct PCscf {
     /// Host and port in the URIs that the core reaches us by.
@@ -42,13 +51,18 @@ pub(crate) struct PCscf {
     finds_home_by_dns: bool,
     /// Our network as a header's value, for P-Visited-Network-ID and the IOIs.
     network: String,
+    ipsec: Option<Ipsec>,
+    has_tls: bool,
+    accesses: Vec<Access>,
     aka_without_ipsec: bool,
     sheds_registrations: bool,
     rate_limit: RateLimit,
     associations: Associations,
     watches: Watches,
-    /// The nonce of the AKA challenge that went out on each flow and has had no answer.
-    aka_challenges: Expiring<FlowId, Box<str>>,
+    /// The nonce of each AKA challenge that went out without IPsec and has had no answer.
+    aka_challenges: Expiring<FlowId, Seal>,
+    /// By the nonce of the challenge that chose TLS.
+    tls_agreements: Expiring<Seal, Agreement>,
 }
 
 impl PCscf {
@@ -57,6 +71,7 @@ impl PCscf {
         domain: &Domain,
         sites: &Sites,
         store: &Arc<dyn Store>,
+        sets: Option<&Arc<SaTable>>,
     ) -> Result<Self, StoreError> {
         let mut way_home: Vec<_> = settings.exit.iter().map(|node| node.0.clone()).collect();
         let mut entry_points = sites.entry_points(&settings.home);
@@ -72,12 +87,20 @@ impl PCscf {
             way_home,
             finds_home_by_dns,
             network: settings.network.as_ref().unwrap_or(domain).as_value(),
+            ipsec: settings
+                .ipsec
+                .clone()
+                .zip(sets.cloned())
+                .map(|(settings, sets)| Ipsec { settings, sets }),
+            has_tls: settings.tls.is_some(),
+            accesses: settings.access.clone(),
             aka_without_ipsec: settings.aka_without_ipsec,
             sheds_registrations: settings.shed_registrations,
             rate_limit: RateLimit::new(settings.rate_limit_exempt.clone()),
-            associations: Associations::load(store).await?,
+            associations: Associations::load(store, sets.cloned()).await?,
             watches: Watches::load(store).await?,
-            aka_challenges: Expiring::new(MAX_AKA_CHALLENGES),
+            aka_challenges: Expiring::new(MAX_CHALLENGES),
+            tls_agreements: Expiring::new(MAX_CHALLENGES),
         })
     }
 
@@ -97,10 +120,21 @@ impl PCscf {
             contact: contact.uri.clone(),
             expires_in: contact.expires_at.unwrap_or(association.expires_at).seconds_left(now),
             scheme: association.scheme,
+            has_ipsec: association.arrival.protection.ue().is_some(),
             other_network: association.term_ioi.as_deref().map(Into::into),
             icid: None,
         });
         registrations.filter(|registration| registration.expires_in > 0).collect()
+    }
+
+    pub(crate) fn has_ipsec_for(&self, registration: &Registration, now: Timestamp) -> bool {
+        let mut known = registration
+            .identities
+            .iter()
+            .flat_map(|identity| self.associations.of_identity(identity, now));
+        known.any(|known| {
+            known.private == registration.private && known.arrival.protection.ue().is_some()
+        })
     }
 
     async fn tend(&self, proxy: &Arc<Proxy>) -> Result<(), StoreError> {
@@ -154,12 +188,16 @@ impl Role for PCscf {
 
     async fn expire(&self, proxy: &Arc<Proxy>) {
         self.aka_challenges.sweep(proxy.clock.now(), drop);
+        self.tls_agreements.sweep(proxy.clock.now(), drop);
         if let Err(error) = self.tend(proxy).await {
             tracing::warn!(%error, "a reg event subscription is not in the store");
         }
     }
 
     fn footprint(&self) -> usize {
-        self.associations.footprint() + self.watches.footprint() + self.aka_challenges.count()
+        self.associations.footprint()
+            + self.watches.footprint()
+            + self.aka_challenges.count()
+            + self.tls_agreements.count()
     }
 }

@@ -46,10 +46,11 @@ impl PCscf {
             now: hop.now(),
         };
         let id = if is_in_dialog {
-            self.prepare_subsequent(&mut request.headers, token, source, hop)?
+            self.prepare_subsequent(&mut request.headers, token, source, hop)
         } else {
-            self.prepare_initial(&mut request.headers, source)?
+            self.prepare_initial(&mut request.headers, source)
         };
+        let id = id.map_err(|rejection| self.explain(rejection, &request.headers, source))?;
         hop.admit();
         let is_recorded = request.is_record_routed();
         if is_recorded {
@@ -172,6 +173,23 @@ impl PCscf {
             .ok_or_else(stranger)
     }
 
+    /// Tells a stranger from a UE that has sent outside its protection. Neither gets an answer.
+    fn explain(&self, rejection: Rejection, headers: &Headers, source: Source<'_>) -> Rejection {
+        let is_bypassed = |known: Arc<Association>| {
+            known.arrival.flow.remote.ip() == source.arrival.flow.remote.ip()
+                && !known.arrival.protection.is(source.arrival.protection)
+        };
+        let mut claimed = identities_in(headers, FROM)
+            .flat_map(|identity| self.associations.of_identity(&identity, source.now));
+        if rejection.status().is_none() && claimed.any(is_bypassed) {
+            return Rejection::silent(
+                "TS 33.203 §7.1",
+                "the request came outside the user's security associations or TLS session",
+            );
+        }
+        rejection
+    }
+
     pub(super) fn facing_core(&self, id: FlowId) -> String {
         format!("<sip:{}@{};lr>", Token::Terminating(id), self.authority)
     }
@@ -227,7 +245,7 @@ fn turn_record_route(headers: &mut Headers, id: FlowId, arrival: &Arrival, hop: 
             far_tag,
             entries.iter().rev().copied(),
         );
-        let ours = Token::Dialog(id, seal).facing_ue(arrival.flow);
+        let ours = Token::Dialog(id, seal).facing_ue(arrival.flow, &hop.proxy.sites);
         let line =
             entries.into_iter().chain([ours.as_str()]).collect::<SmallVec<[_; 6]>>().join(", ");
         headers.set(RECORD_ROUTE, line);

@@ -9,7 +9,7 @@ use super::association::Association;
 use super::token::{FlowId, Token};
 use super::{PCscf, screening};
 use crate::boundary;
-use crate::proxy::{Hop, Next, Outcome};
+use crate::proxy::{Hop, Next, Outcome, Peer};
 
 impl PCscf {
     pub(super) async fn terminate(
@@ -30,7 +30,9 @@ impl PCscf {
             self.associations.of_dialog(id)
         }
         .ok_or_else(|| flow_failed("the UE is no longer registered over this flow"))?;
-        let peer = callee.peer();
+        let peer = self
+            .way_to(&callee, hop)
+            .ok_or_else(|| flow_failed("the UE's security associations have ended"))?;
 
         let is_recorded = request.is_record_routed();
         let headers = &mut request.headers;
@@ -63,6 +65,16 @@ impl PCscf {
         })
     }
 
+    fn way_to(&self, callee: &Association, hop: &Hop<'_>) -> Option<Peer> {
+        match callee.arrival.protection.ue() {
+            Some(ue) => Some(Peer::inside(
+                &self.ipsec.as_ref()?.sets.in_use(ue, hop.now())?,
+                callee.arrival.flow.protocol,
+            )),
+            None => Some(callee.peer()),
+        }
+    }
+
     /// Adds the entry that faces the UE, and returns the Record-Route that the core is to see.
     fn record_route(
         &self,
@@ -81,7 +93,7 @@ impl PCscf {
             far_tag,
             headers.values(RECORD_ROUTE),
         );
-        headers.prepend(RECORD_ROUTE, Token::Dialog(id, seal).facing_ue(flow));
+        headers.prepend(RECORD_ROUTE, Token::Dialog(id, seal).facing_ue(flow, &hop.proxy.sites));
         for_core
     }
 }

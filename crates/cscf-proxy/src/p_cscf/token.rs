@@ -3,10 +3,12 @@
 use std::fmt;
 
 use ims_types::{PrivateUserIdentity, PublicUserIdentity};
+use security_assoc::UeId;
 use serde::{Deserialize, Serialize};
 use sip_core::{Flow, Uri};
 
 use crate::seal::{Seal, Signer};
+use crate::sites::Sites;
 
 /// Names the registration of one identity over one flow: the flow token of RFC 5626 §5.2.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, Ord, PartialEq, PartialOrd, Serialize)]
@@ -28,6 +30,15 @@ impl FlowId {
             .address(flow.local)
             .address(flow.remote);
         Self(sealing.text(identity.as_str()).finish())
+    }
+
+    /// Inside IPsec the flow is the UE, over all its sets, ports and transports.
+    pub(super) fn inside(signer: &Signer, UeId(ue): UeId, identity: &PublicUserIdentity) -> Self {
+        Self(signer.seal("protected flow").number(ue).text(identity.as_str()).finish())
+    }
+
+    pub(super) fn number(self) -> u64 {
+        self.0.0
     }
 
     pub(super) fn of_sharer(self, signer: &Signer, private: &PrivateUserIdentity) -> Self {
@@ -68,10 +79,11 @@ impl Token {
         }
     }
 
-    /// The Record-Route entry that a UE sees on `flow` (TS 24.229 §5.2.6.3.4).
-    pub(super) fn facing_ue(self, flow: Flow) -> String {
-        let transport = if flow.protocol.is_reliable() { ";transport=tcp" } else { "" };
-        format!("<sip:{self}@{}{transport};lr>", flow.local)
+    /// The Record-Route entry that a UE sees on `flow` (TS 24.229 §5.2.6.3.4). Inside IPsec it
+    /// names our protected server port, and leaves the transport to the UE.
+    pub(super) fn facing_ue(self, flow: Flow, sites: &Sites) -> String {
+        let transport = if sites.is_protected(flow.local) { "" } else { flow.protocol.uri_param() };
+        format!("<sip:{self}@{}{transport};lr>", sites.sent_by(flow.local))
     }
 }
 

@@ -1,22 +1,47 @@
 use std::fmt::Write;
 use std::net::SocketAddr;
 
+use security_assoc::Found;
 use serde::{Deserialize, Serialize};
 use sip_core::header::{Headers, VIA};
-use sip_core::{DEFAULT_PORT, Flow, ParseError};
+use sip_core::{DEFAULT_PORT, Flow, ParseError, Protocol, SessionId};
 
-use super::Peer;
+use super::{Peer, Protection};
 
 /// How a request came, and so how its sender can be reached.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
 pub(crate) struct Arrival {
     pub(crate) flow: Flow,
     /// Where the sender takes messages: its address, and the port in its Via. `None` behind a
-    /// NAT, where only the flow leads back.
+    /// NAT and over TLS, where only the flow leads back.
     pub(crate) listening: Option<SocketAddr>,
+    pub(crate) protection: Protection,
 }
 
 impl Arrival {
+    /// Inside IPsec, `rport` is ignored and the set says where the UE listens (TS 24.229 §5.2.2.2).
+    pub(super) fn inside(
+        found: &Found,
+        flow: Flow,
+        headers: &mut Headers,
+    ) -> Result<Self, ParseError> {
+        let via = headers.top_via()?;
+        if via.host.ip() != Some(flow.remote.ip()) || via.params.contains("received") {
+            let stamped = format!(
+                "{}{};received={}",
+                via.head,
+                via.params.without(&["received"]),
+                flow.remote.ip()
+            );
+            headers.replace_first(VIA, stamped);
+        }
+        Ok(Self {
+            flow,
+            listening: Some(found.set.remote.server()),
+            protection: Protection::Ipsec(found.id),
+        })
+    }
+
     /// Notes the source in the top Via (RFC 3261 §18.2.1, RFC 3581). What the sender wrote in
     /// `received`, `rport` or `maddr` is never followed, so no response goes to a third party.
     ///
@@ -24,6 +49,7 @@ impl Arrival {
     /// (TS 24.229 §5.2.2.1).
     pub(super) fn stamp(
         flow: Flow,
+        session: Option<SessionId>,
         headers: &mut Headers,
         may_be_ue: bool,
     ) -> Result<Self, ParseError> {
@@ -43,7 +69,8 @@ impl Arrival {
         }
         let mut listening = source;
         listening.set_port(port);
-        Ok(Self { flow, listening: (!is_translated).then_some(listening) })
+        let listening = (!is_translated && flow.protocol != Protocol::Tls).then_some(listening);
+        Ok(Self { flow, listening, protection: session.map_or(Protection::None, Protection::Tls) })
     }
 
     /// How many seconds apart a sender behind a NAT is to send keep-alives (RFC 5626 §4.4).
@@ -57,6 +84,6 @@ impl Arrival {
         if !flow.protocol.is_reliable() {
             flow.remote = self.listening.unwrap_or(flow.remote);
         }
-        Peer { flow, listening: self.listening }
+        Peer { protection: self.protection, ..Peer::new(flow, self.listening) }
     }
 }

@@ -12,7 +12,7 @@ use sip_core::{Flow, Method, Request, Response, StatusCode};
 
 use super::hop::{CancelReason, Hop};
 use super::mailbox::ClientKey;
-use super::wire::{Branch, with_via};
+use super::wire::Branch;
 use super::{Outcome, Peer, Proxy, executor};
 use crate::seal::Seal;
 
@@ -53,7 +53,8 @@ pub(super) async fn transact(
 struct Client {
     proxy: Arc<Proxy>,
     key: ClientKey,
-    flow: Flow,
+    /// With the flow that the request took.
+    peer: Peer,
     /// `None` only until the request has left.
     machine: Option<ClientTransaction>,
     is_heard: bool,
@@ -85,11 +86,11 @@ impl Client {
         peer: Peer,
     ) -> Result<Self, Rejection> {
         let key = ClientKey(branch, request.method.clone());
-        proxy.mailboxes.open(key.clone(), peer.flow.remote.ip());
+        proxy.mailboxes.open(key.clone(), peer);
         let mut client = Self {
             proxy: proxy.clone(),
             key,
-            flow: peer.flow,
+            peer,
             machine: None,
             is_heard: false,
             fallback: None,
@@ -108,7 +109,7 @@ impl Client {
 
     fn begin(&mut self, request: Request, wire: Bytes, flow: Flow) {
         let (timers, now) = (self.proxy.timers, self.proxy.clock.instant());
-        (self.flow, self.machine) =
+        (self.peer.flow, self.machine) =
             (flow, Some(ClientTransaction::new(request, wire, flow.protocol, timers, now)));
     }
 
@@ -117,9 +118,9 @@ impl Client {
     fn fall_back(&mut self) -> bool {
         let Some((mut request, flow, _)) = self.fallback.take() else { return false };
         request.headers.pop_first(VIA);
-        let wire = with_via(&mut request, self.key.0, flow);
+        let wire = self.proxy.with_via(&mut request, self.key.0, flow);
         self.begin(*request, wire.clone(), flow);
-        self.proxy.transmit(flow, wire).is_ok()
+        self.proxy.transmit(self.peer, wire).is_ok()
     }
 
     /// Any request but INVITE. Copies of its final response are strays, so timer K is not needed.
@@ -127,8 +128,8 @@ impl Client {
         loop {
             let response = match self.next(give_up).await {
                 Event::Response(response) => response,
-                Event::Broken => return Err(unreachable(self.flow, CLOSED)),
-                Event::Silence | Event::Ended => return Err(silent(self.flow)),
+                Event::Broken => return Err(unreachable(self.peer.flow, CLOSED)),
+                Event::Silence | Event::Ended => return Err(silent(self.peer.flow)),
             };
             match response.status() {
                 status if status.is_final() => return Ok(Some(response)),
@@ -171,11 +172,11 @@ impl Client {
                     (cancel, has_rung_out) = (Cancel::Wanted(CancelReason::default()), true);
                 }
                 _ if hop.is_cancelled() => break Err(hop.cancelled()),
-                Event::Broken => break Err(unreachable(self.flow, CLOSED)),
-                _ => break Err(silent(self.flow)),
+                Event::Broken => break Err(unreachable(self.peer.flow, CLOSED)),
+                _ => break Err(silent(self.peer.flow)),
             }
         };
-        let flow = self.flow;
+        let flow = self.peer.flow;
         executor::spawn(self.wind_down(cancel));
         if has_rung_out {
             let reason = "the call was not answered within three minutes";
@@ -207,10 +208,9 @@ impl Client {
         request.headers.set_lines(REASON, &reason.0);
         *cancel = Cancel::Sent;
 
-        let (proxy, branch, flow) = (self.proxy.clone(), self.key.0, self.flow);
+        let (proxy, branch, peer) = (self.proxy.clone(), self.key.0, self.peer.on_this_flow());
         let end = proxy.clock.instant() + proxy.timers.timeout();
         executor::spawn(async move {
-            let peer = Peer { flow, listening: flow.protocol.is_reliable().then_some(flow.remote) };
             let Ok(mut client) = Self::start(&proxy, request.into(), branch, peer).await else {
                 return;
             };
@@ -230,7 +230,7 @@ impl Client {
     async fn next(&mut self, give_up: Instant) -> Event {
         while let Some(machine) = self.machine.as_mut().filter(|machine| !machine.is_terminated()) {
             let (proxy, flow, fall_back_at) =
-                (&self.proxy, self.flow, self.fallback.as_ref().map(|fallback| fallback.2));
+                (&self.proxy, self.peer.flow, self.fallback.as_ref().map(|fallback| fallback.2));
             let deadline =
                 machine.deadline().into_iter().chain(fall_back_at).fold(give_up, Instant::min);
             let response = tokio::select! {
@@ -238,7 +238,7 @@ impl Client {
                 response = poll_fn(|context| proxy.mailboxes.poll(&self.key, context)) => Some(response),
                 () = proxy.clock.sleep_until(deadline) => None,
                 // RFC 3261 §17.1.4. Once the peer has answered, it can open a connection of its own.
-                () = async { proxy.transport.closed(flow).await }, if flow.protocol.is_reliable() && !self.is_heard => {
+                () = async { proxy.transport(flow).closed(flow).await }, if flow.protocol.is_reliable() && !self.is_heard => {
                     if self.fall_back() { continue } else { return Event::Broken }
                 }
             };
@@ -254,7 +254,7 @@ impl Client {
             };
             if let Some(wire) = output.transmit {
                 // A copy that cannot be sent is a copy that is lost.
-                let _ = proxy.transmit(flow, wire);
+                let _ = proxy.transmit(self.peer, wire);
             }
             match response {
                 Some(mut response) if output.deliver => {

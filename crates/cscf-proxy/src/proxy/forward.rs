@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use ims_types::Rejection;
 use sip_core::header::{RECORD_ROUTE, ROUTE};
-use sip_core::{Flow, Request, Response, StatusCode, Uri, UriBuf};
+use sip_core::{Flow, Protocol, Request, Response, StatusCode, Uri, UriBuf};
 use sip_net::{Destination, ResolveError};
 use smallvec::{SmallVec, smallvec};
 
 use super::hop::{Cancellation, Upstream};
-use super::{Hop, Outcome, Peer, client};
+use super::{Hop, Outcome, Peer, Protection, client};
 use crate::boundary;
 use crate::settings::RoleKind;
 use crate::sites::Sites;
@@ -243,16 +243,18 @@ impl Hop<'_> {
             }
             let local = proxy
                 .sites
-                .source(self.role, address.ip())
+                .source(self.role, protocol, address.ip())
                 .filter(|_| !address.ip().is_multicast() && !address.ip().is_unspecified())?;
+            let protection =
+                if protocol == Protocol::Tls { proxy.certified(uri) } else { Protection::None };
             Some(Target::Peer(Peer {
-                flow: Flow::new(protocol, local, address),
-                listening: Some(address),
+                protection,
+                ..Peer::new(Flow::new(protocol, local, address), Some(address))
             }))
         };
         let targets: Targets = destinations.into_iter().filter_map(target).collect();
         if targets.is_empty() {
-            let reason = "no listener of this node can reach the next hop's address";
+            let reason = "no listener of this node can reach the next hop's address; over TLS that takes one with `ca`";
             return Err(Rejection::new(
                 StatusCode::SERVER_INTERNAL_ERROR,
                 "RFC 3261 §16.9",
@@ -275,12 +277,14 @@ impl Hop<'_> {
 impl Target {
     /// A URI that names just this server.
     pub(crate) fn uri(self, sites: &Sites) -> Option<UriBuf> {
-        let flow = match self {
-            Self::Role(role) => return sites.uri(role),
-            Self::Peer(peer) => peer.flow,
-        };
-        let transport = if flow.protocol.is_reliable() { ";transport=tcp" } else { "" };
-        format!("sip:{}{transport}", flow.remote).parse().ok()
+        match self {
+            Self::Role(role) => sites.uri(role),
+            // Its certificate need not name its address.
+            Self::Peer(Peer { protection: Protection::Certified(Some(_)), .. }) => None,
+            Self::Peer(Peer { flow, .. }) => {
+                format!("sip:{}{}", flow.remote, flow.protocol.uri_param()).parse().ok()
+            }
+        }
     }
 }
 

@@ -46,7 +46,10 @@ impl Hop<'_> {
 
     /// Whether the request comes from inside the trust domain.
     pub(crate) fn is_trusted(&self) -> bool {
-        self.arrival.is_none_or(|arrival| self.proxy.trusted.contains(arrival.flow.remote.ip()))
+        self.arrival.is_none_or(|arrival| {
+            arrival.protection.ue().is_none()
+                && self.proxy.trusted.contains(arrival.flow.remote.ip())
+        })
     }
 
     /// Refuses a request from outside the trust domain.

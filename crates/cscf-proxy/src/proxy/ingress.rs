@@ -3,9 +3,12 @@
 use std::sync::Arc;
 
 use ims_types::Rejection;
-use sip_core::header::{REASON, RETRY_AFTER, ROUTE};
+use security_assoc::{Found, Stage};
+use sip_core::header::{Headers, REASON, RETRY_AFTER, ROUTE};
 use sip_core::transaction::ServerTransaction;
-use sip_core::{Flow, Malformed, Message, Method, Request, Response, StatusCode};
+use sip_core::{
+    Flow, Malformed, Message, Method, ParseError, Protocol, Request, Response, StatusCode,
+};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::exchange::Exchange;
@@ -13,7 +16,7 @@ use super::hop::{CancelReason, Cancellation};
 use super::mailbox::ClientKey;
 use super::server::{Server, ServerKey};
 use super::wire::Branch;
-use super::{Arrival, Proxy, executor};
+use super::{Arrival, Peer, Protection, Proxy, executor};
 use crate::seal::Seal;
 use crate::settings::RoleKind;
 
@@ -35,15 +38,27 @@ fn overload() -> Rejection {
 impl Proxy {
     pub(crate) fn receive(self: &Arc<Self>, flow: Flow, message: Result<Message, Malformed>) {
         let Some(role) = self.sites.role_at(flow.local) else { return };
+        let set = self.set_of(flow);
+        if set.is_none() && self.sites.is_protected(flow.local) {
+            let rejection =
+                Rejection::silent("TS 33.203 §7.1", "no security association covers the message");
+            return self.refusals.routine(&rejection, Some(flow));
+        }
         executor::run(|| match message {
-            Ok(Message::Request(request)) => self.on_request(flow, role, request),
-            Ok(Message::Response(response)) => self.on_response(flow, response),
-            Err(malformed) => self.on_malformed(flow, role, malformed),
+            Ok(Message::Request(request)) => self.on_request(flow, set.as_ref(), role, request),
+            Ok(Message::Response(response)) => self.on_response(flow, set.as_ref(), response),
+            Err(malformed) => self.on_malformed(flow, set.as_ref(), role, malformed),
         });
     }
 
-    fn on_request(self: &Arc<Self>, flow: Flow, listener: RoleKind, mut request: Request) {
-        let key = self.server_key(flow, &request);
+    fn on_request(
+        self: &Arc<Self>,
+        flow: Flow,
+        set: Option<&Found>,
+        listener: RoleKind,
+        mut request: Request,
+    ) {
+        let key = self.server_key(flow, set.map(|set| set.id.ue), &request);
         let is_absorbed = match request.method.as_str() {
             "ACK" => self
                 .drive_server(key, ServerTransaction::handle_ack)
@@ -54,11 +69,12 @@ impl Proxy {
         if is_absorbed {
             return;
         }
-        let Ok(arrival) =
-            Arrival::stamp(flow, &mut request.headers, self.may_be_ue(flow, listener))
-        else {
-            return;
-        };
+        if let Some(Err(rejection)) =
+            set.map(|set| self.hear(set, request.method == Method::REGISTER))
+        {
+            return self.refusals.request(&rejection, listener, &request, Some(flow));
+        }
+        let Ok(arrival) = self.arrival(flow, set, listener, &mut request.headers) else { return };
         let answer = if request.method == Method::CANCEL {
             self.cancel(flow, key, &request)
         } else if let Some(capabilities) = self.capabilities(&request) {
@@ -151,16 +167,24 @@ impl Proxy {
     }
 
     /// RFC 6026 §7.3: a response without a transaction is never forwarded.
-    fn on_response(&self, flow: Flow, response: Response) {
+    fn on_response(&self, flow: Flow, set: Option<&Found>, response: Response) {
+        if let Some(Err(rejection)) = set.map(|set| self.hear(set, false)) {
+            return self.refusals.routine(&rejection, Some(flow));
+        }
         let branch = response.headers.top_via().ok().and_then(|via| Branch::parse(via.branch()?));
         let key = branch
             .zip(response.headers.cseq().ok())
             .map(|(branch, cseq)| ClientKey(branch, cseq.method));
         let source = flow.remote.ip();
-        if !key.is_some_and(|key| {
-            self.mailboxes
-                .deliver(&key, response, |peer| peer == source || self.trusted.contains(source))
-        }) {
+        let may_answer = |peer: Peer| match peer.protection {
+            Protection::Ipsec(own) => set.is_some_and(|set| set.id.ue == own.ue),
+            Protection::Tls(own) => self.session(flow) == Some(own),
+            Protection::Certified(_) if flow.protocol != Protocol::Tls => false,
+            _ => {
+                set.is_none() && (peer.flow.remote.ip() == source || self.trusted.contains(source))
+            }
+        };
+        if !key.is_some_and(|key| self.mailboxes.deliver(&key, response, may_answer)) {
             self.refusals.routine(
                 &Rejection::silent("RFC 6026 §7.3", "the response matches no transaction"),
                 Some(flow),
@@ -168,13 +192,18 @@ impl Proxy {
         }
     }
 
-    fn on_malformed(self: &Arc<Self>, flow: Flow, listener: RoleKind, malformed: Malformed) {
+    fn on_malformed(
+        self: &Arc<Self>,
+        flow: Flow,
+        set: Option<&Found>,
+        listener: RoleKind,
+        malformed: Malformed,
+    ) {
         let rejection = Rejection::from(malformed.error());
         let answer = malformed.into_answer();
         self.refusals.malformed(&rejection, flow, answer.is_some());
         if let Some(mut response) = answer
-            && let Ok(arrival) =
-                Arrival::stamp(flow, &mut response.headers, self.may_be_ue(flow, listener))
+            && let Ok(arrival) = self.arrival(flow, set, listener, &mut response.headers)
         {
             rejection.explain(&mut response, listener.as_str());
             let key =
@@ -211,7 +240,36 @@ impl Proxy {
         self.budget.clone().try_acquire_many_owned(bytes.try_into().ok()?).ok()
     }
 
-    fn may_be_ue(&self, flow: Flow, listener: RoleKind) -> bool {
-        listener == RoleKind::PCscf && !self.trusted.contains(flow.remote.ip())
+    fn arrival(
+        &self,
+        flow: Flow,
+        set: Option<&Found>,
+        listener: RoleKind,
+        headers: &mut Headers,
+    ) -> Result<Arrival, ParseError> {
+        let may_be_ue = listener == RoleKind::PCscf && !self.trusted.contains(flow.remote.ip());
+        match set {
+            Some(set) => Arrival::inside(set, flow, headers),
+            None => Arrival::stamp(flow, self.session(flow), headers, may_be_ue),
+        }
+    }
+
+    /// TS 33.203 §7.4.2a: a message on the wrong set is dropped, and one on a new set takes that
+    /// into use.
+    fn hear(&self, set: &Found, is_register: bool) -> Result<(), Rejection> {
+        let dropped = |reason| Err(Rejection::silent("TS 33.203 §7.4.2a", reason));
+        match set.stage {
+            Stage::Temporary if is_register => Ok(()),
+            Stage::Temporary => {
+                dropped("a temporary set of security associations carries only REGISTER")
+            }
+            Stage::Failed => {
+                dropped("the authentication of this set of security associations has failed")
+            }
+            _ => {
+                self.sets.iter().for_each(|sets| sets.hear(set.id, self.clock.now()));
+                Ok(())
+            }
+        }
     }
 }

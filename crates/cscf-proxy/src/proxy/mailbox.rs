@@ -1,12 +1,13 @@
 //! Where responses wait for the client transaction that they belong to (RFC 3261 §17.1.3).
 
 use std::collections::VecDeque;
-use std::net::IpAddr;
+
 use std::task::{Context, Poll, Waker};
 
 use dashmap::DashMap;
 use sip_core::{Method, Response};
 
+use super::Peer;
 use super::wire::Branch;
 
 /// A mailbox is emptied as soon as it is filled, so this is never reached in practice.
@@ -19,13 +20,13 @@ pub(super) struct Mailboxes(DashMap<ClientKey, Mailbox>);
 pub(super) struct ClientKey(pub(super) Branch, pub(super) Method);
 
 struct Mailbox {
-    peer: IpAddr,
+    peer: Peer,
     responses: VecDeque<Response>,
     waker: Option<Waker>,
 }
 
 impl Mailboxes {
-    pub(super) fn open(&self, key: ClientKey, peer: IpAddr) {
+    pub(super) fn open(&self, key: ClientKey, peer: Peer) {
         self.0.insert(key, Mailbox { peer, responses: VecDeque::new(), waker: None });
     }
 
@@ -38,7 +39,7 @@ impl Mailboxes {
         &self,
         key: &ClientKey,
         response: Response,
-        may_answer: impl FnOnce(IpAddr) -> bool,
+        may_answer: impl FnOnce(Peer) -> bool,
     ) -> bool {
         let waker = match self.0.get_mut(key) {
             Some(mut mailbox) if mailbox.responses.len() < CAPACITY && may_answer(mailbox.peer) => {

@@ -12,6 +12,7 @@ mod forward;
 mod hop;
 mod ingress;
 mod mailbox;
+mod peer;
 mod server;
 mod validation;
 mod wire;
@@ -20,6 +21,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use ims_types::{Domain, Rejection};
+use security_assoc::SaTable;
 use sip_core::transaction::Timers;
 use sip_core::{Flow, Response, Transport};
 use sip_net::Resolver;
@@ -31,13 +33,13 @@ pub(crate) use self::fork::Fork;
 pub(crate) use self::forward::{Hunt, Next, PATIENCE, Target, without_503};
 pub(crate) use self::hop::{CancelReason, Cancellation, Hop};
 use self::mailbox::Mailboxes;
+pub(crate) use self::peer::{Peer, Protection};
 use self::server::Servers;
-pub(crate) use self::wire::Peer;
 use crate::Services;
 use crate::clock::Clock;
 use crate::refusals::Refusals;
 use crate::roles::Roles;
-use crate::seal::Signer;
+use crate::seal::{Seal, Signer};
 use crate::settings::{Networks, Settings};
 use crate::sites::Sites;
 
@@ -58,7 +60,11 @@ pub(crate) struct Proxy {
     pub(crate) trusted: Networks,
     pub(crate) roles: Roles,
     transport: Arc<dyn Transport>,
+    /// The security associations of the protected ports.
+    sets: Option<Arc<SaTable>>,
     resolver: Arc<dyn Resolver>,
+    /// The names that servers are to prove over TLS, from their lookup until their connection.
+    server_names: Expiring<Seal, Arc<str>>,
     timers: Timers,
     servers: Servers,
     mailboxes: Mailboxes,
@@ -73,6 +79,7 @@ impl Proxy {
         services: &Services,
         sites: Sites,
         roles: Roles,
+        sets: Option<Arc<SaTable>>,
         signer: Signer,
         clock: Clock,
     ) -> Self {
@@ -85,7 +92,9 @@ impl Proxy {
             trusted: settings.trusted.clone(),
             roles,
             transport: services.transport.clone(),
+            sets,
             resolver: services.resolver.clone(),
+            server_names: Expiring::new(10_000),
             timers: Timers::default(),
             servers: Servers::default(),
             mailboxes: Mailboxes::default(),
@@ -96,6 +105,9 @@ impl Proxy {
 
     /// Whether `flow` is from the trust domain or from a registered user.
     pub(crate) fn knows(&self, flow: Flow) -> bool {
+        if self.sites.is_protected(flow.local) {
+            return self.set_of(flow).is_some();
+        }
         self.trusted.contains(flow.remote.ip()) || self.roles.iter().any(|role| role.knows(flow))
     }
 
@@ -106,6 +118,10 @@ impl Proxy {
         for role in self.roles.iter().collect::<Vec<_>>() {
             role.expire(self).await;
         }
+        self.server_names.sweep(self.clock.now(), drop);
+        if let Some(sets) = &self.sets {
+            sets.expire(self.clock.now());
+        }
     }
 
     pub(crate) fn footprint(&self) -> usize {
@@ -115,6 +131,8 @@ impl Proxy {
             + self.servers.count()
             + self.mailboxes.count()
             + self.without_tcp.count()
+            + self.server_names.count()
+            + self.sets.as_ref().map_or(0, |sets| sets.footprint())
             + usize::from(!is_budget_whole)
     }
 

@@ -7,6 +7,7 @@ use std::time::Instant;
 use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
 use parking_lot::Mutex;
+use security_assoc::UeId;
 use sip_core::header::MAGIC_COOKIE;
 use sip_core::transaction::{Output, ServerTransaction};
 use sip_core::{Flow, Method, Request};
@@ -75,7 +76,8 @@ impl Servers {
 impl Proxy {
     /// RFC 3261 §17.2.3, and more: the source is part of the key, so that nobody else can cancel
     /// or spoil a transaction. ACK and CANCEL get the key of their INVITE.
-    pub(super) fn server_key(&self, flow: Flow, request: &Request) -> ServerKey {
+    /// Inside IPsec the source is the `ue`, whichever of its sets and ports it uses.
+    pub(super) fn server_key(&self, flow: Flow, ue: Option<UeId>, request: &Request) -> ServerKey {
         let headers = &request.headers;
         let mut source = flow.remote;
         if flow.protocol.is_reliable() || self.trusted.contains(source.ip()) {
@@ -89,7 +91,11 @@ impl Proxy {
         } else {
             request.method.as_str()
         };
-        let key = self.signer.seal("transaction").address(flow.local).address(source).text(method);
+        let key = self.signer.seal("transaction").text(method);
+        let key = match ue {
+            Some(UeId(ue)) => key.number(ue),
+            None => key.address(flow.local).address(source),
+        };
         let key = key
             .text(sent_by.rsplit(' ').next().unwrap_or_default())
             .text(branch)

@@ -2,7 +2,7 @@
 
 use ims_types::Rejection;
 use sip_core::header::{ALLOW, PROXY_REQUIRE, REQUIRE, ROUTE, SUPPORTED, UNSUPPORTED, VIA, Via};
-use sip_core::{Flow, Host, Method, Request, Response, Scheme, StatusCode, UriBuf};
+use sip_core::{Flow, Host, Method, Protocol, Request, Response, Scheme, StatusCode, UriBuf};
 
 use super::Proxy;
 use super::wire::Branch;
@@ -23,11 +23,15 @@ impl Proxy {
     ) -> Result<Seal, Rejection> {
         match request.uri.as_uri().scheme() {
             Scheme::Sip | Scheme::Tel | Scheme::Urn => {}
+            // It ends at the registrar, so the first hop is all that the UE can ask TLS of.
+            Scheme::Sips
+                if flow.protocol == Protocol::Tls
+                    && (request.method == Method::REGISTER || request.is_in_dialog()) => {}
             Scheme::Sips => {
                 return Err(Rejection::new(
                     StatusCode::UNSUPPORTED_URI_SCHEME,
                     "RFC 5630 §5.3",
-                    "a SIPS URI needs TLS",
+                    "a SIPS URI needs TLS on every hop, which this node cannot promise",
                 ));
             }
             _ => {

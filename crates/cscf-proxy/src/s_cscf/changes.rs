@@ -26,6 +26,7 @@ impl SCscf {
             contact: binding.contact.clone(),
             expires_in: binding.expires_at.seconds_left(now),
             scheme: binding.scheme,
+            has_ipsec: false,
             other_network: binding.visited_network.as_deref().map(Into::into),
             icid: binding.icid.as_deref().map(Into::into),
         });

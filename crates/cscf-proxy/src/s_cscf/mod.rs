@@ -54,6 +54,7 @@ impl SCscf {
         let mut options = registrar::Options::new(domain.clone(), Arc::new(own.clone()));
         (options.min_expires, options.max_expires) = (settings.min_expires, settings.max_expires);
         options.gruu_namespace = settings.gruu_namespace;
+        options.digest_algorithms.clone_from(&settings.digest_algorithms);
         let registrar =
             Arc::new(HomeRegistrar::open(options, services.hss.clone(), &services.store).await?);
 

@@ -76,6 +76,11 @@ impl SCscf {
             bindings.sort_by_key(|binding| !binding.contact.as_uri().is_equivalent(contact));
         }
         let caller = Binding::by_route(&bindings, hop.route).ok_or_else(unregistered)?;
+        // An application server that acts for the user comes by another route.
+        let is_from_ue = hop.route.is_some_and(|route| route.user() == Some("orig"));
+        if is_from_ue && !caller.may_send_from(|| headers.origin()) {
+            return Err(forbidden("the request is not from the caller's address").because(&served));
+        }
         if !caller.profile.allows(&served) {
             return Err(forbidden("the caller's identity is barred").because(&served));
         }

@@ -48,26 +48,14 @@ pub(super) async fn list(
     query: Result<Query<Paging>, QueryRejection>,
 ) -> Result<Response, Problem> {
     let page = Page::read(query, &core)?;
-    let item = |Registration {
-                    private,
-                    identities,
-                    contact,
-                    expires_in,
-                    scheme,
-                    other_network,
-                    icid,
-                    ..
-                }| {
-        let security = if scheme == Scheme::Aka { "aka" } else { "digest" };
-        Item {
-            impi: private,
-            impus: identities,
-            contact,
-            expires_in,
-            security,
-            other_network,
-            icid,
-        }
+    let item = |one: Registration| Item {
+        security: security(&one),
+        impi: one.private,
+        impus: one.identities,
+        contact: one.contact,
+        expires_in: one.expires_in,
+        other_network: one.other_network,
+        icid: one.icid,
     };
     let mut items: Vec<_> = core
         .node()
@@ -139,4 +127,16 @@ fn readings(identity: &str, core: &Core) -> Vec<Selection> {
     let public =
         sip.into_iter().chain(number).filter(|_| !core.hss().has(&private)).map(Selection::Public);
     std::iter::once(Selection::Private(private.clone())).chain(public).collect()
+}
+
+fn security(registration: &Registration) -> &'static str {
+    match registration.scheme {
+        Scheme::Aka if registration.has_ipsec => "ipsec-3gpp",
+        Scheme::Aka => "aka",
+        Scheme::Digest => "digest",
+        Scheme::DigestOverTls | Scheme::AkaOverTls => "tls",
+        Scheme::GprsBundled => "gprs-bundled",
+        Scheme::NassBundled => "nass-bundled",
+        _ => "trusted-node",
+    }
 }

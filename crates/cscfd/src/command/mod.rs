@@ -5,13 +5,17 @@ mod run;
 
 use std::fmt::Display;
 use std::io::{self, Write};
+use std::net::SocketAddr;
 use std::path::Path;
 use std::process::ExitCode;
 
+use cscf_proxy::settings::{RoleKind, Settings};
 use cscfd::{Config, ConfigError};
 
 pub(crate) use self::check::check;
 pub(crate) use self::run::run;
+
+const PLAIN: &str = "UDP and TCP";
 
 /// Why a command did not succeed.
 #[derive(Debug, thiserror::Error)]
@@ -20,6 +24,8 @@ pub(crate) enum Failure {
     Config(#[from] ConfigError),
     #[error(transparent)]
     Bind(#[from] sip_net::BindError),
+    #[error(transparent)]
+    Ipsec(#[from] security_assoc::BackendError),
     #[error(transparent)]
     Store(#[from] store::StoreError),
     #[error(transparent)]
@@ -41,6 +47,21 @@ fn load(path: Option<&Path>) -> Result<Config, ConfigError> {
         path.map_or_else(|| Config::lab(&environment), |path| Config::load(path, &environment))?;
     config.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     Ok(config)
+}
+
+/// Each address at which a role takes requests, and over what.
+fn describe_listeners(settings: &Settings) -> Vec<(RoleKind, SocketAddr, &'static str)> {
+    let plain = settings.listeners().map(|(role, address)| (role, address, PLAIN));
+    let tls = settings
+        .tls()
+        .flat_map(|(role, tls)| tls.addresses().map(move |address| (role, address, "TLS")));
+    let ipsec = settings.ipsec().into_iter().flat_map(|ipsec| {
+        ipsec
+            .addresses
+            .into_iter()
+            .map(move |ip| (RoleKind::PCscf, (ip, ipsec.ports.server).into(), "IPsec"))
+    });
+    plain.chain(tls).chain(ipsec).collect()
 }
 
 /// Prints a result. A reader that has gone away is no failure of ours.

@@ -5,13 +5,13 @@ use std::sync::Arc;
 use cscfd::{Config, Core, Surroundings};
 use ims_types::Domain;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use sip_net::{Dns, Sockets};
+use sip_net::{Dns, SocketOptions, Sockets};
 use store::{EmbeddedStore, MemoryStore, Store};
 use tokio::signal::unix::{SignalKind, signal};
 
 use tokio::task::JoinSet;
 
-use super::{Failure, load, print};
+use super::{Failure, describe_listeners, load, print};
 use crate::admin::{self, Token};
 
 const MAX_CONNECTIONS: u64 = 200_000;
@@ -26,20 +26,31 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
     let (mut terminate, mut interrupt) =
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let config = load(path)?;
-    let listeners: Vec<_> = config.settings.listeners().collect();
+
     let (domain, subscribers) = (config.settings.domain.clone(), config.subscribers.len());
 
-    let addresses: Vec<_> = listeners.iter().map(|&(_, address)| address).collect();
-    let sockets = Sockets::bind(&addresses, connection_limit())?;
+    let addresses: Vec<_> = config.settings.listeners().map(|(_, address)| address).collect();
+    let mut protected = config.settings.ipsec();
+    let mut options =
+        SocketOptions::new(connection_limit() / if protected.is_some() { 2 } else { 1 });
+    protected.iter_mut().for_each(|protected| protected.max_connections = options.max_connections);
+    options.tls.clone_from(&config.tls);
+    // Those who renew a certificate send it by habit. The files are followed without it.
+    let _hangup = (!config.tls.is_empty()).then(|| signal(SignalKind::hangup())).transpose()?;
+    let sockets = Sockets::bind(&addresses, options)?;
+    let descriptions = describe_listeners(&config.settings);
     let http = match &config.admin {
         Some(settings) => Some((admin::bind(settings.listen).await?, settings.token.clone())),
         None => None,
     };
     let (store, data_dir) = (open_store(&config)?, config.data_dir.clone().unwrap_or_default());
-    let surroundings =
+    let ipsec = protected.as_ref().map(security_assoc::open_backend).transpose()?;
+    let mut surroundings =
         Surroundings::new(sockets.clone(), Arc::new(Dns::new(&config.dns)), store.clone());
+    surroundings.ipsec.clone_from(&ipsec);
     let core = Arc::new(Core::start(config, surroundings).await?);
     sockets.serve(Arc::downgrade(core.node()) as _);
+    ipsec.iter().for_each(|backend| backend.serve(Arc::downgrade(core.node()) as _));
     let mut servers = JoinSet::new();
     if let Some((listener, token)) = http {
         let token = token.map_or_else(|| Token::kept_in(&data_dir), |given| Ok(Token(given)))?;
@@ -47,8 +58,8 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
         servers.spawn(admin::serve(listener, admin::router(core.clone(), token)));
     }
 
-    for (role, address) in listeners {
-        tracing::info!("the {role} listens on {address}, UDP and TCP");
+    for (role, address, transports) in descriptions {
+        tracing::info!("the {role} listens on {address}, {transports}");
     }
     tracing::info!(%domain, subscribers, "ready");
     if let (None, Some(proxy)) = (path, addresses.first()) {
@@ -64,6 +75,7 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
     }
     servers.shutdown().await;
     drop(core);
+    ipsec.iter().for_each(|backend| backend.close());
     store.sync().await?;
     tracing::info!("stopped");
     Ok(())

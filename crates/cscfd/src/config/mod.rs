@@ -2,17 +2,20 @@
 
 mod document;
 mod schema;
+mod security;
 mod wording;
 
 use std::borrow::Cow;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::{fs, io};
 
 use cscf_proxy::settings::Settings;
 use hss::{EmbeddedOptions, Remark, Subscriber, SubscriberFile};
 
 use ims_types::Secret;
+use sip_net::Tls;
 
 use self::document::Document;
 use self::schema::File;
@@ -30,6 +33,8 @@ pub struct Config {
     pub data_dir: Option<PathBuf>,
     /// The HTTP interface, if it is on.
     pub admin: Option<Admin>,
+    /// Each TLS listener, with its certificate.
+    pub tls: Vec<(SocketAddr, Arc<Tls>)>,
     /// The DNS servers. Without any, those of the system.
     pub dns: Vec<SocketAddr>,
     /// The subscribers of the embedded HSS.
@@ -97,6 +102,8 @@ impl Config {
             (file.hss.avoid_zero_byte_res, file.hss.charging_functions());
 
         let folder = path.parent().unwrap_or(Path::new(""));
+        let tls = security::load_tls(&settings, folder)
+            .map_err(|(key, text)| document.error(&key, &text))?;
         let data_dir = file.data_dir.map(|dir| folder.join(dir));
         if let Some(blocked) =
             data_dir.iter().flat_map(|dir| dir.ancestors()).find(|part| part.is_file())
@@ -124,6 +131,6 @@ impl Config {
         }
 
         let dns = file.dns.iter().map(|server| server.0).collect();
-        Ok(Self { settings, data_dir, admin, dns, subscribers, warnings, hss })
+        Ok(Self { settings, data_dir, admin, tls, dns, subscribers, warnings, hss })
     }
 }

@@ -83,7 +83,7 @@ impl TryFrom<String> for DnsServer {
 }
 
 /// A key, and what is wrong with it.
-type Fault = (String, String);
+pub(super) type Fault = (String, String);
 
 impl File {
     pub(super) fn settings(&self, warn: &mut dyn FnMut(&str, &str)) -> Result<Settings, Fault> {
@@ -93,8 +93,9 @@ impl File {
         settings.i_cscf = self.role(RoleKind::ICscf, &self.i_cscf, warn);
         settings.s_cscf = self.role(RoleKind::SCscf, &self.s_cscf, warn);
         check(&settings, &self.roles)?;
+        super::security::check(&settings, warn)?;
 
-        let has_peers = settings.listeners().any(|(role, _)| role != RoleKind::PCscf)
+        let has_peers = listeners(&settings).any(|(role, ..)| role != RoleKind::PCscf)
             || settings.i_cscf.is_none();
         if has_peers && settings.trusted.is_empty() {
             warn(
@@ -146,6 +147,16 @@ impl File {
     }
 }
 
+/// Each listener with its role and its key.
+pub(super) fn listeners(
+    settings: &Settings,
+) -> impl Iterator<Item = (RoleKind, SocketAddr, &'static str)> {
+    let tls = settings
+        .tls()
+        .flat_map(|(role, tls)| tls.addresses().map(move |address| (role, address, "tls.listen")));
+    settings.listeners().map(|(role, address)| (role, address, "listen")).chain(tls)
+}
+
 fn check(settings: &Settings, roles: &[RoleKind]) -> Result<(), Fault> {
     let fault = |key: &str, text: &str| Err((key.to_owned(), text.to_owned()));
     if roles.is_empty() {
@@ -154,11 +165,11 @@ fn check(settings: &Settings, roles: &[RoleKind]) -> Result<(), Fault> {
             r#"the node has no role; write roles = ["p-cscf", "i-cscf", "s-cscf"]"#,
         );
     }
-    let listeners: Vec<_> = settings.listeners().collect();
-    for (i, (role, address)) in listeners.iter().enumerate() {
-        if let Some((first, _)) = listeners[..i].iter().find(|(_, taken)| taken == address) {
+    let listeners: Vec<_> = listeners(settings).collect();
+    for (i, (role, address, key)) in listeners.iter().enumerate() {
+        if let Some((first, ..)) = listeners[..i].iter().find(|(_, taken, _)| taken == address) {
             return fault(
-                &format!("{role}.listen"),
+                &format!("{role}.{key}"),
                 &format!("the {first} listens on {address} already; choose another port"),
             );
         }
@@ -169,7 +180,7 @@ fn check(settings: &Settings, roles: &[RoleKind]) -> Result<(), Fault> {
             RoleKind::SCscf => settings.i_cscf.is_some(),
             _ => false,
         };
-        if !is_reached_inside && listeners.iter().all(|(owner, _)| *owner != role) {
+        if !is_reached_inside && listeners.iter().all(|(owner, ..)| *owner != role) {
             let text = format!(
                 r#"nothing can reach the {role}; add listen = ["ADDRESS:5060"] under [{role}]"#
             );

@@ -1,5 +1,5 @@
 use sip_core::Method;
-use sip_core::digest::{Answer, Ha1};
+use sip_core::digest::{Answer, Ha1, HashFunction};
 use sip_core::header::AuthParams;
 
 fn is_right(credentials: &str, ha1: &Ha1, method: &str, body: &[u8]) -> bool {
@@ -14,7 +14,7 @@ fn auth_matches_rfc_2617() {
         nonce="dcd98b7102dd2f0e8b11d0f600bfb0c093", uri="/dir/index.html", qop=auth, nc=00000001,
         cnonce="0a4f113b", response="6629fae49393a05397450978507c4ef1""#
         .replace('\n', "");
-    let ha1 = |password| Ha1::new("Mufasa", "testrealm@host.com", password);
+    let ha1 = |password| Ha1::new(HashFunction::Md5, "Mufasa", "testrealm@host.com", password);
     assert!(is_right(&credentials, &ha1(b"Circle Of Life"), "GET", b""));
     assert!(!is_right(&credentials, &ha1(b"Circle of Life"), "GET", b""));
     assert!(!is_right(&credentials, &ha1(b"Circle Of Life"), "PUT", b""));
@@ -24,10 +24,15 @@ fn auth_matches_rfc_2617() {
 #[test]
 fn auth_int_covers_the_body_and_a_password_may_hold_a_zero() {
     let credentials = r#"Digest nonce="n",uri="sip:r",qop=auth-int,nc=00000002,cnonce="c",response="f6aa1ebb459e594a8334f735118d7f40""#;
-    let ha1 = Ha1::new("u", "r", b"\x01\x00\x02");
+    let ha1 = Ha1::new(HashFunction::Md5, "u", "r", b"\x01\x00\x02");
     assert!(is_right(credentials, &ha1, "REGISTER", b"body"));
     assert!(!is_right(credentials, &ha1, "REGISTER", b""));
-    assert!(!is_right(credentials, &Ha1::new("u", "r", b"\x01"), "REGISTER", b"body"));
+    assert!(!is_right(
+        credentials,
+        &Ha1::new(HashFunction::Md5, "u", "r", b"\x01"),
+        "REGISTER",
+        b"body"
+    ));
 
     let answer = Answer::read(&AuthParams::parse(credentials).unwrap()).unwrap();
     let info =
@@ -48,4 +53,17 @@ fn debug_shows_no_secret() {
     let request = crate::request(crate::message_with(&format!("Authorization: {challenge}\r\n")));
     let shown = format!("{request:?} {:?}", AuthParams::parse(challenge));
     assert!(shown.contains("Authorization") && !shown.contains("00112233"), "{shown}");
+}
+
+/// RFC 7616 §3.9.1.
+#[test]
+fn sha_256_matches_rfc_7616() {
+    let credentials =
+        r#"Digest uri="/dir/index.html", nonce="7ypf/xlj9XXwfDPEoM4URrv/xwf94BcCAzFZH4GiTo0v",
+        nc=00000001, cnonce="f2/wE4q74E6zIJEtWaHKaf5wv/H5QzzpXusqGemxURZJ", qop=auth,
+        response="753927fa0e85d155564e2e272a28d1802ca10daf4496794697cf8db5856cb6c1""#
+            .replace('\n', "");
+    let ha1 = |function| Ha1::new(function, "Mufasa", "http-auth@example.org", b"Circle of Life");
+    assert!(is_right(&credentials, &ha1(HashFunction::Sha256), "GET", b""));
+    assert!(!is_right(&credentials, &ha1(HashFunction::Md5), "GET", b""));
 }

@@ -1,12 +1,19 @@
 //! What a node is told about itself. The field names are the keys of the configuration file.
 
+mod address;
+mod security;
+
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
 use ims_types::Domain;
-use ipnet::IpNet;
+use security_assoc::BackendOptions;
 use serde::Deserialize;
-use sip_core::{DEFAULT_PORT, Protocol, Scheme, Uri, UriBuf};
+use sip_core::DEFAULT_PORT;
+use sip_core::digest::HashFunction;
+
+pub use self::address::{Listener, Network, Networks, NodeUri, TlsListener};
+pub use self::security::{Access, AccessKind, Ipsec, Tls};
 
 /// The roles of a node, and what they share.
 #[derive(Clone, Debug)]
@@ -62,6 +69,12 @@ pub struct PCscf {
     pub aka_without_ipsec: bool,
     /// Sources that may send REGISTER at any rate.
     pub rate_limit_exempt: Networks,
+    /// IMS AKA with IPsec, if it is on.
+    pub ipsec: Option<Ipsec>,
+    /// TLS, if it is on.
+    pub tls: Option<Tls>,
+    /// The access networks that authenticate users by themselves.
+    pub access: Vec<Access>,
 }
 
 /// The settings of an I-CSCF.
@@ -75,6 +88,8 @@ pub struct ICscf {
     pub name: Option<Domain>,
     /// The S-CSCFs to choose from.
     pub s_cscfs: Vec<Candidate>,
+    /// TLS, if it is on.
+    pub tls: Option<Tls>,
 }
 
 /// An S-CSCF that an I-CSCF may choose.
@@ -108,6 +123,10 @@ pub struct SCscf {
     pub min_expires: u32,
     /// The longest registration, in seconds.
     pub max_expires: u32,
+    /// What a digest challenge offers, the best first. With none, MD5 or what the REGISTER names.
+    pub digest_algorithms: Vec<HashFunction>,
+    /// TLS, if it is on.
+    pub tls: Option<Tls>,
 }
 
 impl Settings {
@@ -116,7 +135,32 @@ impl Settings {
         Self { domain, trusted: Networks::default(), p_cscf: None, i_cscf: None, s_cscf: None }
     }
 
-    /// Each address to listen on, with its role.
+    /// The TLS of each role that has it.
+    pub fn tls(&self) -> impl Iterator<Item = (RoleKind, &Tls)> {
+        let all = [
+            (RoleKind::PCscf, self.p_cscf.as_ref().map(|role| &role.tls)),
+            (RoleKind::ICscf, self.i_cscf.as_ref().map(|role| &role.tls)),
+            (RoleKind::SCscf, self.s_cscf.as_ref().map(|role| &role.tls)),
+        ];
+        all.into_iter().filter_map(|(role, tls)| Some((role, tls?.as_ref()?)))
+    }
+
+    /// What the back end for IPsec is to do, if that is on: serve each of the P-CSCF's addresses.
+    pub fn ipsec(&self) -> Option<BackendOptions> {
+        let own = self.p_cscf.as_ref()?;
+        let (ipsec, mut addresses) = (
+            own.ipsec.as_ref()?,
+            own.listen.iter().map(|listener| listener.0.ip()).collect::<Vec<IpAddr>>(),
+        );
+        addresses.sort();
+        addresses.dedup();
+        let mut options = BackendOptions::new(addresses, ipsec.ports());
+        (options.kind, options.nat_traversal) = (ipsec.backend, ipsec.nat_traversal);
+        options.algorithms.clone_from(&ipsec.algorithms);
+        Some(options)
+    }
+
+    /// Each address to listen on for UDP and TCP, with its role.
     pub fn listeners(&self) -> impl Iterator<Item = (RoleKind, SocketAddr)> {
         self.roles()
             .flat_map(|(role, listen, _)| listen.iter().map(move |listener| (role, listener.0)))
@@ -167,6 +211,9 @@ impl Default for PCscf {
             shed_registrations: false,
             aka_without_ipsec: false,
             rate_limit_exempt: Networks::default(),
+            ipsec: None,
+            tls: None,
+            access: Vec::new(),
         }
     }
 }
@@ -183,88 +230,8 @@ impl Default for SCscf {
             gruu_namespace: None,
             min_expires,
             max_expires,
+            digest_algorithms: Vec::new(),
+            tls: None,
         }
-    }
-}
-
-/// An address to listen on. It goes into Via and Path, so it is never a wildcard.
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Listener(pub(crate) SocketAddr);
-
-impl TryFrom<String> for Listener {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, &'static str> {
-        let address = text.parse().or_else(|_| format!("{text}:{DEFAULT_PORT}").parse());
-        let address: SocketAddr = address.map_err(
-            |_| r#"expected an address and a port, such as "192.0.2.1:5060" or "[::1]:5060""#,
-        )?;
-        let ip = address.ip().to_canonical();
-        if ip.is_unspecified() || ip.is_multicast() {
-            return Err(
-                "peers are told this address, so it cannot be a wildcard; list the host's own addresses",
-            );
-        }
-        if address.port() == 0 {
-            return Err("peers are told this port, so it cannot be 0; choose one, such as 5060");
-        }
-        Ok(Self(if ip == address.ip() { address } else { (ip, address.port()).into() }))
-    }
-}
-
-/// The SIP URI of another node.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(try_from = "String")]
-pub struct NodeUri(pub(crate) UriBuf);
-
-impl TryFrom<String> for NodeUri {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, &'static str> {
-        let uri =
-            Uri::parse(&text).ok().filter(|uri| uri.scheme() == Scheme::Sip && !uri.has_headers());
-        let uri = uri.ok_or(
-            r#"expected a SIP URI, such as "sip:192.0.2.1:5060" or "sip:icscf.example.org""#,
-        )?;
-        if uri.params().get("transport").is_some_and(|name| Protocol::parse(name).is_none()) {
-            return Err("the transport must be udp or tcp");
-        }
-        Ok(Self(uri.into()))
-    }
-}
-
-/// A list of addresses and networks.
-#[derive(Clone, Debug, Default, Deserialize)]
-pub struct Networks(Vec<Network>);
-
-#[derive(Clone, Debug, Deserialize)]
-#[serde(try_from = "String")]
-struct Network(IpNet);
-
-impl Networks {
-    /// Whether `ip` is in one of them.
-    pub fn contains(&self, ip: IpAddr) -> bool {
-        self.0.iter().any(|network| network.0.contains(&ip))
-    }
-
-    /// Whether there are none.
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub(crate) fn first(&self) -> Option<IpAddr> {
-        self.0.first().map(|network| network.0.addr())
-    }
-}
-
-impl TryFrom<String> for Network {
-    type Error = &'static str;
-
-    fn try_from(text: String) -> Result<Self, &'static str> {
-        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-        network.map(Self).map_err(
-            |_| r#"expected an address or a network, such as "192.0.2.7" or "192.0.2.0/24""#,
-        )
     }
 }

@@ -1,0 +1,127 @@
+//! Addresses, networks and URIs as the configuration writes them.
+
+use std::net::{IpAddr, SocketAddr};
+
+use ipnet::IpNet;
+use serde::Deserialize;
+use sip_core::{Protocol, Scheme, Uri, UriBuf};
+
+/// An address to listen on. It goes into Via and Path, so it is never a wildcard.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Listener(pub(crate) SocketAddr);
+
+/// The same for TLS, whose usual port is another.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct TlsListener(pub(crate) SocketAddr);
+
+impl TryFrom<String> for Listener {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, &'static str> {
+        Self::read(&text, Protocol::Udp)
+    }
+}
+
+impl TryFrom<String> for TlsListener {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, &'static str> {
+        Listener::read(&text, Protocol::Tls).map(|listener| Self(listener.0))
+    }
+}
+
+impl Listener {
+    fn read(text: &str, protocol: Protocol) -> Result<Self, &'static str> {
+        let address =
+            text.parse().or_else(|_| format!("{text}:{}", protocol.default_port()).parse());
+        let address: SocketAddr = address.map_err(
+            |_| r#"expected an address and a port, such as "192.0.2.1:5060" or "[::1]:5060""#,
+        )?;
+        let ip = address.ip().to_canonical();
+        if ip.is_unspecified() || ip.is_multicast() {
+            return Err(
+                "peers are told this address, so it cannot be a wildcard; list the host's own addresses",
+            );
+        }
+        if address.port() == 0 {
+            return Err("peers are told this port, so it cannot be 0; choose one, such as 5060");
+        }
+        Ok(Self(if ip == address.ip() { address } else { (ip, address.port()).into() }))
+    }
+}
+
+/// The SIP URI of another node.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct NodeUri(pub(crate) UriBuf);
+
+impl TryFrom<String> for NodeUri {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, &'static str> {
+        let uri = Uri::parse(&text)
+            .ok()
+            .filter(|uri| matches!(uri.scheme(), Scheme::Sip | Scheme::Sips) && !uri.has_headers());
+        let uri = uri.ok_or(
+            r#"expected a SIP URI, such as "sip:192.0.2.1:5060" or "sip:icscf.example.org""#,
+        )?;
+        if uri.params().get("transport").is_some_and(|name| Protocol::parse(name).is_none()) {
+            return Err("the transport must be udp, tcp or tls");
+        }
+        Ok(Self(uri.into()))
+    }
+}
+
+impl NodeUri {
+    /// Whether the node is to be reached over TLS.
+    pub fn needs_tls(&self) -> bool {
+        let uri = self.0.as_uri();
+        uri.scheme() == Scheme::Sips
+            || uri.params().get("transport").and_then(Protocol::parse) == Some(Protocol::Tls)
+    }
+}
+
+/// A list of addresses and networks.
+#[derive(Clone, Debug, Default, Deserialize)]
+pub struct Networks(Vec<Network>);
+
+/// An address or a network.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Network(pub(crate) IpNet);
+
+impl Network {
+    /// Whether `ip` is in it.
+    pub fn contains(self, ip: IpAddr) -> bool {
+        self.0.contains(&ip)
+    }
+}
+
+impl Networks {
+    /// Whether `ip` is in one of them.
+    pub fn contains(&self, ip: IpAddr) -> bool {
+        self.0.iter().any(|network| network.contains(ip))
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn first(&self) -> Option<IpAddr> {
+        self.0.first().map(|network| network.0.addr())
+    }
+}
+
+impl TryFrom<String> for Network {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, &'static str> {
+        let network = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        network.map(Self).map_err(
+            |_| r#"expected an address or a network, such as "192.0.2.7" or "192.0.2.0/24""#,
+        )
+    }
+}

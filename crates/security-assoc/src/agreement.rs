@@ -1,0 +1,164 @@
+//! Security-Client, Security-Server and Security-Verify (RFC 3329, TS 33.203 annex H).
+
+use std::fmt;
+use std::net::IpAddr;
+
+use sip_core::{DEFAULT_PORT, Params};
+
+use crate::{Algorithms, End, Mode, Spi};
+
+/// What a server that has chosen TLS puts in Security-Server.
+pub const TLS_MECHANISM: &str = "tls;q=0.1";
+
+const IPSEC: &str = "ipsec-3gpp";
+const DEFAULTS: [(&str, &str); 3] = [("ealg", "null"), ("mod", "trans"), ("prot", "esp")];
+
+/// The mechanisms for signalling that one of the three headers lists.
+#[derive(Clone, Debug)]
+pub struct Mechanisms<'a>(Vec<Mechanism<'a>>);
+
+#[derive(Clone, Copy, Debug)]
+struct Mechanism<'a> {
+    name: &'a str,
+    params: Params<'a>,
+}
+
+/// One side's entry for `ipsec-3gpp`. It displays as a value of Security-Server.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Offer {
+    /// `alg` and `ealg`.
+    pub algorithms: Algorithms,
+    /// `mod`
+    pub mode: Mode,
+    /// The side's ports and SPIs.
+    pub end: End,
+}
+
+impl<'a> Mechanisms<'a> {
+    /// Reads the values of a header. Those for the media plane are left out (TS 24.229 §7.2A.7).
+    pub fn read(values: impl IntoIterator<Item = &'a str>) -> Self {
+        let read = |value: &'a str| {
+            let (name, params) = value.split_at(value.find(';').unwrap_or(value.len()));
+            Mechanism { name: name.trim_ascii(), params: Params::new(params) }
+        };
+        Self(values.into_iter().map(read).filter(|one| !one.params.contains("mediasec")).collect())
+    }
+
+    /// Whether it lists nothing.
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Whether it lists `tls`.
+    pub fn has_tls(&self) -> bool {
+        self.0.iter().any(|one| one.name.eq_ignore_ascii_case("tls"))
+    }
+
+    /// Whether it lists `ipsec-3gpp`.
+    pub fn has_ipsec(&self) -> bool {
+        self.ipsec().next().is_some()
+    }
+
+    /// Whether it lists `ipsec-3gpp` in `mode`.
+    pub fn has_mode(&self, mode: Mode) -> bool {
+        self.ipsec().any(|one| one.is("mod", mode.as_str()))
+    }
+
+    /// TS 33.203 §7.2: the first of `preferred` that the peer at `ip` offers in `mode`.
+    pub fn choose(&self, preferred: &[Algorithms], mode: Mode, ip: IpAddr) -> Option<Offer> {
+        let offers = self.ipsec().filter_map(|one| one.offer(mode, ip));
+        let rank = |offer: Offer| {
+            Some((preferred.iter().position(|&own| own == offer.algorithms)?, offer))
+        };
+        offers.filter_map(rank).min_by_key(|&(rank, _)| rank).map(|(_, offer)| offer)
+    }
+
+    /// Each `alg/ealg` that it names, for a person who looks for the reason that none was chosen.
+    pub fn describe(&self, mode: Mode, ip: IpAddr) -> String {
+        let describe = |one: &Mechanism<'_>| {
+            let [alg, ealg] = ["alg", "ealg"].map(|name| one.get(name).unwrap_or("?"));
+            let is_usable = one.offer(mode, ip).is_some() || Algorithms::named(alg, ealg).is_none();
+            format!(
+                "{alg}/{ealg}{}",
+                if is_usable { "" } else { " (unusable mod, prot, ports or SPIs)" }
+            )
+        };
+        self.ipsec().map(describe).collect::<Vec<_>>().join(", ")
+    }
+
+    /// A text that two lists share exactly if they mean the same, whatever their spacing, case,
+    /// order of parameters, leading zeros and omitted defaults.
+    pub fn meaning(&self) -> String {
+        self.0.iter().map(Mechanism::meaning).collect::<Vec<_>>().join(",").to_ascii_lowercase()
+    }
+
+    /// The values of a Security-Server that lists `algorithms` and sets nothing up.
+    pub fn list(algorithms: &[Algorithms]) -> impl Iterator<Item = String> {
+        algorithms
+            .iter()
+            .zip((1..10).rev())
+            .map(|(one, q)| format!("{IPSEC};q=0.{q};alg={};ealg={}", one.alg(), one.ealg()))
+    }
+
+    fn ipsec(&self) -> impl Iterator<Item = &Mechanism<'a>> {
+        self.0.iter().filter(|one| one.name.eq_ignore_ascii_case(IPSEC))
+    }
+}
+
+impl<'a> Mechanism<'a> {
+    fn get(&self, name: &str) -> Option<&'a str> {
+        let default = || DEFAULTS.iter().find(|(known, _)| *known == name).map(|&(_, value)| value);
+        self.params.get(name).map(|value| value.trim_matches('"')).or_else(default)
+    }
+
+    fn is(&self, name: &str, value: &str) -> bool {
+        self.get(name).is_some_and(|given| given.eq_ignore_ascii_case(value))
+    }
+
+    fn offer(&self, mode: Mode, ip: IpAddr) -> Option<Offer> {
+        // TS 33.203 §7.1: a protected port is never one of SIP's own.
+        let port = |name| {
+            self.get(name)?
+                .parse()
+                .ok()
+                .filter(|port| ![0, DEFAULT_PORT, DEFAULT_PORT + 1].contains(port))
+        };
+        let spi = |name| self.get(name)?.parse().ok().filter(|&spi| spi != 0).map(Spi);
+        let end = End {
+            ip,
+            client_port: port("port-c")?,
+            server_port: port("port-s")?,
+            client_spi: spi("spi-c")?,
+            server_spi: spi("spi-s")?,
+        };
+        let algorithms = Algorithms::named(self.get("alg")?, self.get("ealg")?)?;
+        let is_usable = self.is("prot", "esp")
+            && self.is("mod", mode.as_str())
+            && end.client_spi != end.server_spi;
+        is_usable.then_some(Offer { algorithms, mode, end })
+    }
+
+    fn meaning(&self) -> String {
+        let is_ipsec = self.name.eq_ignore_ascii_case(IPSEC);
+        let omitted =
+            DEFAULTS.into_iter().filter(|(name, _)| is_ipsec && !self.params.contains(name));
+        let plain = |(name, value): (&str, &str)| {
+            let value = value.trim_matches('"');
+            let value =
+                value.parse().map_or_else(|_| value.to_owned(), |number: f64| number.to_string());
+            format!("{name}={value}").to_ascii_lowercase()
+        };
+        let mut params: Vec<_> = self.params.iter().chain(omitted).map(plain).collect();
+        params.sort();
+        format!("{};{}", self.name, params.join(";"))
+    }
+}
+
+impl fmt::Display for Offer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let End { client_port, server_port, client_spi, server_spi, .. } = self.end;
+        let (mode, alg, ealg) = (self.mode.as_str(), self.algorithms.alg(), self.algorithms.ealg());
+        write!(f, "{IPSEC};q=0.1;prot=esp;mod={mode};spi-c={client_spi};spi-s={server_spi};")?;
+        write!(f, "port-c={client_port};port-s={server_port};alg={alg};ealg={ealg}")
+    }
+}

@@ -1,0 +1,248 @@
+//! A new temporary set: its ports and SPIs, and the room for it (TS 33.203 §7.1, §7.2, §M.7.1).
+
+use std::io;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use ims_types::{PrivateUserIdentity, Timestamp};
+use smallvec::SmallVec;
+
+use super::{Challenge, Found, SaTable, SetId, State, Ue, UeId};
+use crate::life::Sets;
+use crate::{End, Mode, Offer, SaSet, SessionKeys, Spi, Stage};
+
+/// Six associations in each direction.
+const MAX_SETS_OF_USER: usize = 3;
+const MAX_TEMPORARY_SETS: usize = 65_536;
+
+/// A temporary set that is planned, and not yet installed.
+#[derive(Debug)]
+pub struct Draft {
+    ue: UeId,
+    set: SaSet,
+    began_on: Option<Spi>,
+    /// The sets that must make way for it.
+    ousted: SmallVec<[SetId; 2]>,
+}
+
+/// Why a UE gets no temporary set.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum SetupError {
+    /// Its address and port are those of another set.
+    #[error("a set of security associations has the UE's address and port {0}")]
+    PortInUse(u16),
+    /// It has as many as it may.
+    #[error("the user has {MAX_SETS_OF_USER} sets of security associations")]
+    TooMany,
+    /// The back end has failed.
+    #[error(transparent)]
+    Backend(#[from] io::Error),
+}
+
+impl Draft {
+    /// Our side of it, for Security-Server.
+    pub fn offer(&self) -> Offer {
+        self.set.offer()
+    }
+}
+
+impl SaSet {
+    /// Our side of it, as Security-Server has stated it.
+    pub fn offer(&self) -> Offer {
+        Offer { algorithms: self.algorithms, mode: self.mode, end: self.local }
+    }
+}
+
+impl SaTable {
+    /// Plans the set that answers `offer` at our address `ip`, for a REGISTER that came `on` a set
+    /// or unprotected. A set that carries a registration never makes way for an unprotected one.
+    pub fn draft(
+        &self,
+        (ue, user): (UeId, &PrivateUserIdentity),
+        on: Option<SetId>,
+        ip: IpAddr,
+        offer: Offer,
+        keys: SessionKeys,
+    ) -> Result<Draft, SetupError> {
+        let state = self.state.lock();
+        let temporary = state.ues.get(&ue).and_then(|own| own.sets.temporary());
+        let began_on = match (on, temporary) {
+            (Some(on), Some((set, _, began_on))) if set.spi() == on.spi => began_on,
+            _ => on.map(|on| on.spi),
+        };
+        let ousted = temporary.iter().map(|(set, ..)| SetId { ue, spi: set.spi() }).collect();
+        let mut room = Room { state: &state, ue, began_on, ousted };
+
+        let (remote, server) = (offer.end, (ip, self.ports.server).into());
+        room.clear(state.by_ports.get(&(server, remote.client())).copied(), false)
+            .ok_or(SetupError::PortInUse(remote.client_port))?;
+        let client_port = self
+            .client_port(&mut room, ip, offer)
+            .ok_or(SetupError::PortInUse(remote.server_port))?;
+        if began_on.is_none() {
+            room.limit(user)?;
+        }
+
+        let mut taken = SmallVec::<[_; 4]>::from_slice(&[remote.client_spi, remote.server_spi]);
+        let [client_spi, server_spi] = [(); 2].map(|()| {
+            loop {
+                // RFC 4303 reserves the lowest. Some handsets read an SPI as a signed number.
+                let spi = Spi(rand::random_range(1 << 16..1 << 31));
+                if !taken.contains(&spi) && !state.spis.contains(&spi) {
+                    taken.push(spi);
+                    break spi;
+                }
+            }
+        });
+        let local = End { ip, client_port, server_port: self.ports.server, client_spi, server_spi };
+        let set = SaSet {
+            user: user.clone(),
+            local,
+            remote,
+            algorithms: offer.algorithms,
+            mode: offer.mode,
+            keys,
+        };
+        Ok(Draft { ue, set, began_on, ousted: room.ousted })
+    }
+
+    /// Makes `draft` its UE's temporary set, until `expires_at`.
+    pub fn install(
+        &self,
+        draft: Draft,
+        challenge: Challenge,
+        expires_at: Timestamp,
+    ) -> Result<(), SetupError> {
+        let (state, Draft { ue, set, began_on, mut ousted }) = (&mut *self.state.lock(), draft);
+        let temporary = |ue| Some(SetId { ue, spi: state.ues.get(&ue)?.sets.temporary()?.0.spi() });
+        let oldest =
+            state.temporaries.first().filter(|_| state.temporaries.len() >= MAX_TEMPORARY_SETS);
+        ousted.extend(
+            [Some(ue), oldest.map(|&(_, other)| other)].into_iter().flatten().filter_map(temporary),
+        );
+        for id in ousted {
+            self.change(state, id.ue, |sets| sets.discard(id.spi));
+        }
+        let pairs = set.pairs();
+        if let Some(taken) =
+            pairs.iter().find(|pair| state.by_ports.contains_key(&(pair.local, pair.remote)))
+        {
+            return Err(SetupError::PortInUse(taken.remote.port()));
+        }
+        self.backend.install(&set)?;
+
+        for pair in pairs {
+            state.by_ports.insert((pair.local, pair.remote), SetId { ue, spi: set.spi() });
+            state.spis.insert(pair.inbound);
+        }
+        let entry = state.ues.entry(ue).or_insert_with(|| {
+            state.by_user.entry(set.user.clone()).or_default().push(ue);
+            Ue {
+                user: set.user.clone(),
+                sets: Sets::default(),
+                challenge,
+                holders: SmallVec::new(),
+            }
+        });
+        entry.challenge = challenge;
+        self.keep(state, ue, |sets| sets.challenge(Arc::new(set), began_on, expires_at));
+        Ok(())
+    }
+
+    /// One of our client ports that has no set with the UE's server port, taking them in turn.
+    fn client_port(&self, room: &mut Room<'_>, ip: IpAddr, offer: Offer) -> Option<u16> {
+        let (state, clients) = (room.state, &self.ports.clients);
+        let holder =
+            |port: u16| state.by_ports.get(&((ip, port).into(), offer.end.server())).copied();
+        // Behind a NAT, only the server port tells one UE from another.
+        if offer.mode == Mode::UdpTunnel {
+            for other in clients
+                .iter()
+                .filter_map(|&port| holder(port))
+                .filter(|other| other.ue != room.ue)
+                .collect::<Vec<_>>()
+            {
+                room.clear(Some(other), false)?;
+            }
+        }
+        let own = state.ues.get(&room.ue).into_iter().flat_map(|own| own.sets.iter());
+        let last = own
+            .filter(|&(_, stage)| stage == Stage::Established)
+            .map(|(set, _)| set.local.client_port)
+            .next();
+        let first = clients.iter().position(|&port| Some(port) == last).map_or(0, |at| at + 1);
+        let mut ports = clients.iter().copied().cycle().skip(first).take(clients.len());
+        let free =
+            ports.clone().find(|&port| holder(port).is_none_or(|id| room.ousted.contains(&id)));
+        free.or_else(|| ports.find(|&port| room.clear(holder(port), true).is_some()))
+    }
+}
+
+/// The search for what must make way for a new set of `ue`.
+struct Room<'a> {
+    state: &'a State,
+    ue: UeId,
+    began_on: Option<Spi>,
+    ousted: SmallVec<[SetId; 2]>,
+}
+
+impl Room<'_> {
+    /// Ousts the set `id`, if there is one. `None` if it may not go. `or_own` lets a UE that
+    /// authenticates again give up the set that it has not used for that.
+    fn clear(&mut self, id: Option<SetId>, or_own: bool) -> Option<()> {
+        let Some(found) =
+            id.filter(|id| !self.ousted.contains(id)).and_then(|id| self.state.get(id))
+        else {
+            return Some(());
+        };
+        let is_own = found.id.ue == self.ue && self.began_on.is_some();
+        let may_go =
+            (self.is_spent(&found) || or_own && is_own) && Some(found.id.spi) != self.began_on;
+        may_go.then(|| self.ousted.push(found.id))
+    }
+
+    /// Keeps the user within the limit. Abandoned attempts go first, so that nobody can shut a
+    /// user out by asking for challenges in their name.
+    fn limit(&mut self, user: &PrivateUserIdentity) -> Result<(), SetupError> {
+        let (state, mut count, mut spare) = (self.state, 0, Vec::new());
+        for (&ue, own) in state
+            .by_user
+            .get(user)
+            .into_iter()
+            .flatten()
+            .filter_map(|ue| state.ues.get_key_value(ue))
+        {
+            let attempt = own.sets.temporary().filter(|(.., began_on)| began_on.is_none());
+            for (set, stage) in own.sets.iter() {
+                let found = Found { id: SetId { ue, spi: set.spi() }, set: set.clone(), stage };
+                if self.ousted.contains(&found.id) {
+                    continue;
+                }
+                count += 1;
+                match attempt {
+                    _ if self.is_spent(&found) => spare.push((Timestamp::default(), found.id)),
+                    Some((_, expires_at, _)) if stage == Stage::Temporary => {
+                        spare.push((expires_at, found.id))
+                    }
+                    _ => {}
+                }
+            }
+        }
+        spare.sort_by_key(|&(expires_at, _)| expires_at);
+        let excess = spare
+            .get(..(count + 1_usize).saturating_sub(MAX_SETS_OF_USER))
+            .ok_or(SetupError::TooMany)?;
+        self.ousted.extend(excess.iter().map(|&(_, id)| id));
+        Ok(())
+    }
+
+    /// Whether a set has only its last transactions left to carry.
+    fn is_spent(&self, found: &Found) -> bool {
+        match found.stage {
+            Stage::Temporary => false,
+            Stage::Failed => true,
+            Stage::Established | Stage::Old => self.state.ues[&found.id.ue].holders.is_empty(),
+        }
+    }
+}

@@ -1,0 +1,275 @@
+//! ESP in this process, for hosts whose kernel has none.
+
+mod channel;
+mod channels;
+mod outlet;
+mod transform;
+mod tun;
+mod window;
+
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::{Arc, OnceLock, Weak};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use etherparse::{IpNumber, UdpSlice};
+use parking_lot::Mutex;
+use sip_core::{Discard, Flow, Malformed, Message, Protocol, Receiver, Transport};
+use sip_net::{Readable, SocketOptions, Sockets};
+use tokio::task::JoinSet;
+
+use self::channel::{Channel, Envelope, Segment};
+use self::channels::Channels;
+use self::outlet::Outlet;
+use self::tun::Tun;
+use crate::fault::Fault;
+use crate::{BackendError, BackendOptions, Mode, SaBackend, SaSet};
+
+const LARGEST_PACKET: usize = 1 << 16;
+const LARGEST_SEGMENT: usize = 2048;
+
+pub(crate) struct Userspace {
+    this: Weak<Self>,
+    channels: Mutex<Channels>,
+    outlets: Vec<Arc<Outlet>>,
+    /// The real protected ports. What comes to them is not protected.
+    sinks: Mutex<Vec<UdpSocket>>,
+    tun: Arc<Tun>,
+    /// The protected ports on the TUN device.
+    streams: Arc<Sockets>,
+    receiver: OnceLock<Weak<dyn Receiver>>,
+    tasks: Mutex<JoinSet<()>>,
+}
+
+impl Userspace {
+    pub(crate) fn open(options: &BackendOptions) -> Result<Arc<Self>, BackendError> {
+        let (sinks, mut outlets) = (options.bind_protected()?, Vec::new());
+        for &ip in &options.addresses {
+            outlets.push(Arc::new(Outlet::raw(ip)?));
+            if let Some(socket) = options.bind_encapsulation(ip)? {
+                outlets.push(Arc::new(Outlet::new(ip, Mode::UdpTunnel, socket)?));
+            }
+        }
+        let tun = Tun::open()?;
+        let mut settings = SocketOptions::new(options.max_connections);
+        (settings.keeps_port, settings.device) = (true, Some(tun.name.clone()));
+        let addresses: Vec<SocketAddr> =
+            options.ports.iter().map(|port| (tun.link.addr(), port).into()).collect();
+        let streams = Sockets::bind(&addresses, settings)?;
+        Ok(Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            channels: Mutex::new(Channels::new(tun.link)),
+            outlets,
+            sinks: Mutex::new(sinks),
+            tun: Arc::new(tun),
+            streams,
+            receiver: OnceLock::new(),
+            tasks: Mutex::default(),
+        }))
+    }
+
+    fn take_packet(&self, envelope: Envelope, packet: &mut [u8]) {
+        let (spi, mut user) = (channel::header(packet).map(|(spi, _)| spi), None);
+        let opened = spi.and_then(|spi| {
+            let mut channels = self.channels.lock();
+            let channel = channels.by_spi(spi).ok_or(Fault::UnknownSpi)?;
+            user = Some((channel.set.user.clone(), channel.set.algorithms));
+            channel.open(envelope, packet)
+        });
+        let Err(fault) =
+            opened.and_then(|segment| segment.map_or(Ok(()), |segment| self.take_segment(segment)))
+        else {
+            return;
+        };
+        let spi = spi.map(|spi| format!(", SPI {spi}")).unwrap_or_default();
+        let user =
+            user.map(|(user, algorithms)| format!(" of {user}, {algorithms}")).unwrap_or_default();
+        self.discarded(fault.discard(format_args!("from {}{spi}{user}", envelope.source)));
+    }
+
+    /// The checksum is not looked at: ESP has checked more than it does.
+    fn take_segment(&self, Segment { pair, protocol, bytes }: Segment<'_>) -> Result<(), Fault> {
+        if protocol == IpNumber::TCP {
+            let inside =
+                self.channels.lock().inside(Flow::new(Protocol::Tcp, pair.local, pair.remote));
+            let Some(SocketAddr::V4(alias)) = inside.map(|inside| inside.remote) else {
+                return Ok(());
+            };
+            return self.tun.inject(*alias.ip(), &bytes).map_err(|_| Fault::Malformed);
+        }
+        let (datagram, flow) = (
+            UdpSlice::from_slice(&bytes).map_err(|_| Fault::Malformed)?,
+            Flow::new(Protocol::Udp, pair.local, pair.remote),
+        );
+        if let Some(receiver) = self.receiver() {
+            sip_net::take_datagram(datagram.payload(), flow, &*receiver, |answer| {
+                drop(self.send_datagram(flow, answer))
+            });
+        }
+        Ok(())
+    }
+
+    fn send_datagram(&self, flow: Flow, payload: &[u8]) -> io::Result<()> {
+        let mut channels = self.channels.lock();
+        let channel = channels.by_flow(flow).ok_or_else(no_set)?;
+        let packet = channel.seal_datagram(flow.local.port(), payload)?;
+        self.transmit(channel, &packet)
+    }
+
+    /// Sends what the kernel has written to the TUN device.
+    fn send_segment(&self, packet: &[u8]) -> io::Result<()> {
+        let (alias, segment) = tun::segment_in(packet).ok_or(ErrorKind::InvalidData)?;
+        let mut channels = self.channels.lock();
+        let channel = channels.by_alias(alias).ok_or_else(no_set)?;
+        let (header, payload) =
+            tun::readdress(segment, channel.set.local.ip, channel.set.remote.ip)?;
+        let ports = (header.source_port, header.destination_port);
+        channel
+            .set
+            .pairs()
+            .iter()
+            .find(|pair| (pair.local.port(), pair.remote.port()) == ports)
+            .ok_or_else(no_set)?;
+        let packet =
+            channel.seal(header.source_port, IpNumber::TCP, [&header.to_bytes(), payload])?;
+        self.transmit(channel, &packet)
+    }
+
+    fn transmit(&self, channel: &Channel, packet: &[u8]) -> io::Result<()> {
+        self.outlet(&channel.set)?.send(channel.set.remote.ip, channel.outer_port, packet)
+    }
+
+    fn outlet(&self, set: &SaSet) -> io::Result<&Outlet> {
+        let outlet =
+            self.outlets.iter().find(|outlet| (outlet.ip, outlet.mode) == (set.local.ip, set.mode));
+        Ok(outlet.ok_or(ErrorKind::AddrNotAvailable)?)
+    }
+
+    fn inside(&self, flow: Flow) -> io::Result<Flow> {
+        self.channels.lock().inside(flow).ok_or_else(no_set)
+    }
+
+    fn receiver(&self) -> Option<Arc<dyn Receiver>> {
+        self.receiver.get()?.upgrade()
+    }
+}
+
+impl SaBackend for Userspace {
+    fn install(&self, set: &SaSet) -> io::Result<()> {
+        self.outlet(set).map(|_| self.channels.lock().insert(set))
+    }
+
+    fn remove(&self, set: &SaSet) {
+        let flows = set.pairs().map(|pair| Flow::new(Protocol::Tcp, pair.local, pair.remote));
+        if self.channels.lock().by_flow(flows[0]).is_some_and(|channel| channel.alias.is_some()) {
+            flows
+                .into_iter()
+                .flat_map(|flow| self.inside(flow))
+                .for_each(|flow| self.streams.abort(flow));
+            // The last segments and the resets must leave while the set stands.
+            let mut buffer = [0; LARGEST_SEGMENT];
+            while let Ok(length) = self.tun.device.get().recv(&mut buffer) {
+                let _ = self.send_segment(&buffer[..length]);
+            }
+        }
+        self.channels.lock().remove(set);
+    }
+
+    fn serve(&self, receiver: Weak<dyn Receiver>) {
+        if self.receiver.set(receiver).is_err() {
+            return;
+        }
+        self.streams.serve(self.this.clone());
+        let mut tasks = self.tasks.lock();
+        tasks.spawn(serve_tun(self.this.clone(), self.tun.clone()));
+        for outlet in &self.outlets {
+            tasks.spawn(serve_outlet(self.this.clone(), outlet.clone()));
+        }
+        for sink in self.sinks.lock().drain(..).flat_map(Readable::new) {
+            tasks.spawn(serve_sink(self.this.clone(), sink));
+        }
+    }
+}
+
+#[async_trait]
+impl Transport for Userspace {
+    fn send(&self, flow: Flow, message: Bytes) -> io::Result<()> {
+        if flow.protocol.is_reliable() {
+            self.streams.send(self.inside(flow)?, message)
+        } else {
+            self.send_datagram(flow, &message)
+        }
+    }
+
+    async fn connect(&self, flow: Flow, _server: Option<&str>) -> io::Result<()> {
+        if flow.protocol.is_reliable() {
+            self.streams.connect(self.inside(flow)?, None).await
+        } else {
+            Ok(())
+        }
+    }
+
+    async fn closed(&self, flow: Flow) {
+        if let Ok(inside) = self.inside(flow) {
+            self.streams.closed(inside).await;
+        }
+    }
+}
+
+/// Takes what comes over TCP on the TUN device, and passes it on under its real addresses.
+impl Receiver for Userspace {
+    fn receive(&self, inside: Flow, message: Result<Message, Malformed>) {
+        let flow = self.channels.lock().outside(inside);
+        if let Some((receiver, flow)) = self.receiver().zip(flow) {
+            receiver.receive(flow, message);
+        }
+    }
+
+    fn discarded(&self, discard: Discard) {
+        self.receiver().into_iter().for_each(|receiver| receiver.discarded(discard.clone()));
+    }
+
+    fn needs(&self, inside: Flow) -> bool {
+        let flow = self.channels.lock().outside(inside);
+        self.receiver().zip(flow).is_some_and(|(receiver, flow)| receiver.needs(flow))
+    }
+}
+
+async fn serve_outlet(backend: Weak<Userspace>, outlet: Arc<Outlet>) {
+    let mut buffer = vec![0; LARGEST_PACKET];
+    loop {
+        let (envelope, packet) = outlet.receive(&mut buffer).await;
+        let Some(backend) = backend.upgrade() else { return };
+        backend.take_packet(envelope, packet);
+    }
+}
+
+async fn serve_tun(backend: Weak<Userspace>, tun: Arc<Tun>) {
+    let mut buffer = vec![0; LARGEST_SEGMENT];
+    loop {
+        let length = match tun.device.read(|device| device.recv(&mut buffer)).await {
+            Ok(length) => length,
+            Err(cause) => {
+                return tracing::error!(device = tun.name, %cause, "the TUN device has failed, so TCP inside ESP has ended; restart the node");
+            }
+        };
+        let Some(backend) = backend.upgrade() else { return };
+        // TCP repeats a segment that is lost.
+        let _ = backend.send_segment(&buffer[..length]);
+    }
+}
+
+async fn serve_sink(backend: Weak<Userspace>, sink: Readable<UdpSocket>) {
+    loop {
+        let Ok((_, source)) = sink.read(|socket| socket.recv_from(&mut [0])).await else {
+            continue;
+        };
+        let Some(backend) = backend.upgrade() else { return };
+        backend.discarded(Fault::Unprotected.discard(format_args!("from {source}")));
+    }
+}
+
+fn no_set() -> io::Error {
+    io::Error::new(ErrorKind::NotFound, "no security association covers the flow")
+}
