@@ -122,20 +122,22 @@ fn a_ringing_call_outlasts_the_set_that_it_began_on() {
         let (at_bob, at_handset) = (bob.receives("INVITE"), handset.receives("INVITE"));
         bob.answers(&at_bob, 180);
         handset.answers(&at_handset, 180);
-        (handset.receives(180), bob.receives(180));
+        handset.receives(180);
+        bob.receives(180);
         authenticates_again(network, &handset);
         handset.texts(&bob, &bob.identity);
         network.advance(60);
 
         handset.cancels(&outgoing);
         bob.cancels(&incoming);
-        (
-            bob.accepts("CANCEL"),
-            handset.accepts("CANCEL"),
-            bob.answers(&at_bob, 487),
-            handset.answers(&at_handset, 487),
-        );
-        (handset.receives(200), handset.receives(487), bob.receives(200), bob.receives(487));
+        for (callee, invite) in [(&bob, &at_bob), (&handset, &at_handset)] {
+            callee.accepts("CANCEL");
+            callee.answers(invite, 487);
+        }
+        for caller in [&bob, &handset] {
+            caller.receives(200);
+            caller.receives(487);
+        }
     });
 }
 

@@ -7,12 +7,22 @@ use crate::lab::{Lab, Process, eventually};
 pub(crate) struct Capture<'a> {
     lab: &'a Lab,
     dumpcap: Process,
+    /// Preferences for tshark, such as keys.
+    pub(crate) preferences: Vec<String>,
 }
 
 impl<'a> Capture<'a> {
     pub(crate) fn start(lab: &'a Lab) -> Self {
+        Self::of(lab, &[])
+    }
+
+    /// Captures on `devices` besides loopback.
+    pub(crate) fn of(lab: &'a Lab, devices: &[&str]) -> Self {
+        let devices = devices.iter().flat_map(|device| ["-i", device]);
+        let arguments: Vec<_> =
+            ["-q", "-w", "all.pcapng", "-i", "lo"].into_iter().chain(devices).collect();
         let capture =
-            Self { lab, dumpcap: lab.start("dumpcap", &["-q", "-i", "lo", "-w", "all.pcapng"]) };
+            Self { lab, dumpcap: lab.start("dumpcap", &arguments), preferences: Vec::new() };
         capture.catch_up("start");
         capture
     }
@@ -28,10 +38,11 @@ impl<'a> Capture<'a> {
 
     /// The value of `field` in each packet that matches `filter`.
     pub(crate) fn field(&self, filter: &str, field: &str) -> Vec<String> {
-        let output = self.lab.output(
-            "tshark",
-            &["-n", "-r", "all.pcapng", "-Y", filter, "-T", "fields", "-e", field],
-        );
+        let preferences = self.preferences.iter().flat_map(|preference| ["-o", preference]);
+        let arguments = ["-n", "-r", "all.pcapng", "-Y", filter, "-T", "fields", "-e", field];
+        let output = self
+            .lab
+            .output("tshark", &arguments.into_iter().chain(preferences).collect::<Vec<_>>());
         output.lines().map(str::to_owned).collect()
     }
 

@@ -84,7 +84,15 @@ impl Lab {
         String::from_utf8_lossy(&output.stdout).into_owned()
     }
 
-    fn command(&self, program: &str, arguments: &[&str]) -> Command {
+    /// Runs `ip` with each line of `commands`.
+    pub(crate) fn ip(&self, commands: &str) -> String {
+        self.output(
+            "ip",
+            &["-statistics", "-batch", &self.write("ip.batch", format!("{commands}\n"))],
+        )
+    }
+
+    pub(crate) fn command(&self, program: &str, arguments: &[&str]) -> Command {
         let mut command = Command::new(program);
         command.args(arguments).current_dir(self.folder.path());
         command
@@ -120,10 +128,14 @@ impl Process {
         );
     }
 
+    pub(crate) fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
+    }
+
     /// Sends SIGTERM, and checks for a clean end.
     #[track_caller]
     pub(crate) fn stops(&mut self) {
-        kill(Pid::from_raw(self.child.id() as i32), Signal::SIGTERM).unwrap();
+        self.signal(Signal::SIGTERM);
         self.succeeds();
         assert!(!self.log().contains("panicked"));
     }
@@ -167,6 +179,6 @@ pub(crate) fn data(path: &str) -> PathBuf {
     path
 }
 
-fn setting(name: &str) -> String {
+pub(crate) fn setting(name: &str) -> String {
     std::env::var(name).unwrap_or_else(|_| panic!("{name} is not set; use tests/interop/run"))
 }

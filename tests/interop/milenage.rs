@@ -5,8 +5,8 @@ use base64::prelude::BASE64_STANDARD;
 use hss::{Milenage, Resynchronisation};
 
 use crate::lab::{DOMAIN, Lab, data};
-use scripted::Socket;
 use scripted::param;
+use scripted::{Sim, Sip, Socket};
 
 #[test]
 fn every_test_set_matches() {
@@ -78,4 +78,48 @@ fn the_s_cscfs_challenge_is_the_one_that_osmo_auc_gen_makes() {
     for line in [format!("IMS nonce:\t{nonce}"), format!("CK:\t{ck}"), format!("IK:\t{ik}")] {
         assert!(theirs.contains(&line), "{line} is not in {theirs}");
     }
+}
+
+#[test]
+fn after_an_auts_that_osmo_auc_gen_accepts_the_next_challenge_is_the_one_that_it_makes() {
+    let (lab, sim) = (Lab::new(), Sim::default());
+    let [k, opc] = [sim.k, sim.opc].map(hex::encode);
+    lab.write("sims.csv", format!("imsi,k,opc\n001010000000007,{k},{opc}\n"));
+    let _core = lab.node(&format!("domain = '{DOMAIN}'\nroles = ['s-cscf']\ntrusted = ['127.0.1.0/24']\nhss.subscribers = 'sims.csv'\ns-cscf.listen = ['127.0.1.13']"));
+    let p_cscf = Socket::bind("127.0.1.11:5060");
+    let ask = |cseq: u32, rest: &str| {
+        let request = p_cscf
+            .request("REGISTER", &format!("sip:{DOMAIN}"), &format!("sip:001010000000007@{DOMAIN}"))
+            .with("Call-ID", "one")
+            .with("CSeq", format!("{cseq} REGISTER"));
+        p_cscf.ask(
+            &request
+                .plus("Authorization", format!(r#"Digest username="001010000000007"{rest}"#))
+                .to_bytes(),
+            "127.0.1.13:5060",
+        )
+    };
+    let nonce =
+        |challenge: &Sip| param(challenge.get("WWW-Authenticate"), "nonce").unwrap().to_owned();
+    let theirs = |challenge: &Sip, more: &[&str]| {
+        let rand = hex::encode(&BASE64_STANDARD.decode(nonce(challenge)).unwrap()[..16]);
+        lab.output(
+            "osmo-auc-gen",
+            &[&["-3", "-a", "milenage", "-k", &k, "-o", &opc, "-f", "8000", "-r", &rand], more]
+                .concat(),
+        )
+    };
+
+    let first = ask(1, "");
+    let auts = sim.auts(&first, 0x0123_4560);
+    let report = theirs(&first, &["-A", &hex::encode(BASE64_STANDARD.decode(&auts).unwrap())]);
+    assert!(report.contains(&format!("SQN.MS:\t{}", 0x0123_4560)), "{report}");
+    let next = report.lines().find_map(|line| line.strip_prefix("SQN:\t")).unwrap();
+
+    let second = ask(2, &format!(r#", nonce="{}", auts="{auts}""#, nonce(&first)));
+    assert!(theirs(&second, &["-s", next]).contains(&format!("IMS nonce:\t{}", nonce(&second))));
+    assert_eq!(
+        ask(3, &format!(r#", nonce="{}", auts="{auts}""#, nonce(&second))).status(),
+        Some(403)
+    );
 }

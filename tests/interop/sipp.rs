@@ -7,7 +7,7 @@ use crate::lab::{DOMAIN, Lab, Process, eventually, source};
 pub(crate) struct User(&'static str, &'static str, &'static str);
 
 pub(crate) const ALICE: User = User("alice", "password=alice", "+15550101");
-const BOB: User = User("bob", "password=bob", "+15550102");
+pub(crate) const BOB: User = User("bob", "password=bob", "+15550102");
 const SIM_1: User = User(
     "001010000000001",
     "aka_K=lab-sim-key-0001 aka_OP=lab-operator-key aka_AMF=0x8000",
@@ -69,7 +69,7 @@ impl Access<'_> {
         self.lab.start("sipp", &arguments)
     }
 
-    fn call(self, caller: &User, callee: &User) {
+    pub(crate) fn call(self, caller: &User, callee: &User) {
         for user in [caller, callee] {
             self.run("register", user, "").succeeds();
         }

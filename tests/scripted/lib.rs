@@ -2,12 +2,16 @@
 
 #![expect(missing_docs, reason = "only the tests beside it use it")]
 
+mod credentials;
+mod dialog;
 mod http;
 mod sip;
 mod socket;
 
 use std::time::Duration;
 
+pub use credentials::{Credentials, Sim};
+pub use dialog::Dialog;
 pub use http::{Api, Reply};
 pub use sip::{Sip, param, uri_of};
 pub use socket::Socket;

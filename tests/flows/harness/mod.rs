@@ -1,7 +1,5 @@
 //! The simulated network, and scripted peers that share no SIP code with the nodes.
 
-mod credentials;
-mod dialog;
 mod handset;
 mod network;
 mod operator;
@@ -10,12 +8,10 @@ mod phone;
 mod reginfo;
 mod wire;
 
-pub(crate) use credentials::Sim;
-pub(crate) use dialog::Dialog;
 pub(crate) use handset::{Handset, IPSEC};
 pub(crate) use network::*;
 pub(crate) use peer::Peer;
 pub(crate) use phone::Phone;
 pub(crate) use reginfo::{attribute, reginfo};
-pub(crate) use scripted::{Sip, param, uri_of};
+pub(crate) use scripted::{Dialog, Sim, Sip, param, uri_of};
 pub(crate) use wire::Tcp;

@@ -1,7 +1,8 @@
 use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
 
-use super::credentials::Credentials;
+use scripted::Credentials;
+
 use super::{DOMAIN, Dialog, IMSI, OTHER_IMSI, Peer, Sim, Sip};
 
 /// A peer with a subscription.

@@ -7,11 +7,11 @@ use md5::{Digest, Md5};
 use milenage::Milenage;
 use sha2::Sha256;
 
-use super::{Sip, param};
+use crate::{Sip, param};
 
-pub(crate) struct Sim {
-    pub(crate) k: [u8; 16],
-    opc: [u8; 16],
+pub struct Sim {
+    pub k: [u8; 16],
+    pub opc: [u8; 16],
 }
 
 impl Default for Sim {
@@ -26,7 +26,7 @@ impl Default for Sim {
 
 impl Sim {
     /// RES, and the SQN if the network's MAC is right.
-    pub(crate) fn run(&self, challenge: &Sip) -> ([u8; 8], Option<u64>) {
+    pub fn run(&self, challenge: &Sip) -> ([u8; 8], Option<u64>) {
         let (rand, autn) = Self::nonce(challenge);
         let mut functions = Milenage::new_with_opc(self.k, self.opc);
         let (res, _, _, ak) = functions.f2345(&rand);
@@ -35,8 +35,15 @@ impl Sim {
         (res, is_genuine.then(|| sqn.iter().fold(0, |number, &byte| number << 8 | u64::from(byte))))
     }
 
+    /// CK and IK.
+    pub fn keys(&self, challenge: &Sip) -> ([u8; 16], [u8; 16]) {
+        let (_, ck, ik, _) =
+            Milenage::new_with_opc(self.k, self.opc).f2345(&Self::nonce(challenge).0);
+        (ck, ik)
+    }
+
     /// RES, or for AKAv2 what RFC 4169 makes of it.
-    pub(super) fn password(&self, challenge: &Sip) -> Vec<u8> {
+    pub fn password(&self, challenge: &Sip) -> Vec<u8> {
         fn derive<M: KeyInit + Mac>(key: &[u8]) -> Vec<u8> {
             let mac = M::new_from_slice(key).unwrap().chain_update("http-digest-akav2-password");
             BASE64_STANDARD.encode(mac.finalize().into_bytes()).into()
@@ -52,7 +59,7 @@ impl Sim {
     }
 
     /// The `auts` by which it says that its own SQN is `sqn`.
-    pub(crate) fn auts(&self, challenge: &Sip, sqn: u64) -> String {
+    pub fn auts(&self, challenge: &Sip, sqn: u64) -> String {
         let (rand, sqn) = (Self::nonce(challenge).0, sqn.to_be_bytes()[2..].try_into().unwrap());
         let mut functions = Milenage::new_with_opc(self.k, self.opc);
         let (mask, mac) = (functions.f5star(&rand), functions.f1star(&rand, &sqn, &[0; 2]));
@@ -68,16 +75,16 @@ impl Sim {
     }
 }
 
-pub(super) struct Credentials<'a> {
-    pub(super) username: &'a str,
-    pub(super) password: &'a [u8],
-    pub(super) qop: &'a str,
-    pub(super) count: u32,
+pub struct Credentials<'a> {
+    pub username: &'a str,
+    pub password: &'a [u8],
+    pub qop: &'a str,
+    pub count: u32,
 }
 
 impl Credentials<'_> {
     /// The Authorization that answers `challenge` for `request`.
-    pub(super) fn answer(&self, request: &Sip, challenge: &Sip) -> String {
+    pub fn answer(&self, request: &Sip, challenge: &Sip) -> String {
         let Self { username, qop, count, .. } = self;
         let [realm, nonce, algorithm] = ["realm", "nonce", "algorithm"]
             .map(|name| param(challenge.get("WWW-Authenticate"), name).unwrap());
@@ -88,7 +95,7 @@ impl Credentials<'_> {
         )
     }
 
-    pub(super) fn digest(&self, method: &str, request: &Sip, challenge: &Sip) -> String {
+    pub fn digest(&self, method: &str, request: &Sip, challenge: &Sip) -> String {
         let is_sha =
             param(challenge.get("WWW-Authenticate"), "algorithm").unwrap().ends_with("SHA-256");
         let hash = |bytes: &[u8]| {

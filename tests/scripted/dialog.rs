@@ -1,10 +1,10 @@
 use std::cell::Cell;
 
-use super::{Sip, uri_of};
+use crate::{Sip, uri_of};
 
 /// One side of a dialog (RFC 3261 §12).
-pub(crate) struct Dialog {
-    pub(crate) route: Vec<String>,
+pub struct Dialog {
+    pub route: Vec<String>,
     target: String,
     call_id: String,
     local: String,
@@ -13,13 +13,13 @@ pub(crate) struct Dialog {
 }
 
 impl Dialog {
-    pub(crate) fn of_caller(request: &Sip, response: &Sip) -> Self {
+    pub fn of_caller(request: &Sip, response: &Sip) -> Self {
         let mut dialog = Self::new(response, request.get("From"), response.get("To"));
         dialog.route.reverse();
         dialog
     }
 
-    pub(crate) fn of_callee(request: &Sip, response: &Sip) -> Self {
+    pub fn of_callee(request: &Sip, response: &Sip) -> Self {
         Self::new(request, response.get("To"), request.get("From"))
     }
 
@@ -34,7 +34,7 @@ impl Dialog {
         }
     }
 
-    pub(crate) fn request(&self, method: &str) -> Sip {
+    pub fn request(&self, method: &str) -> Sip {
         self.cseq.set(self.cseq.get() + u32::from(method != "ACK"));
         let request = Sip::new(format!("{method} {} SIP/2.0", self.target))
             .plus("Max-Forwards", 70)

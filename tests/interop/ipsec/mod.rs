@@ -1,0 +1,9 @@
+//! IMS AKA with IPsec, against a UE whose ESP is scapy's or the Linux kernel's.
+
+mod access;
+mod core;
+mod esp;
+mod handset;
+mod kernel;
+mod phone;
+mod scapy;
