@@ -65,7 +65,7 @@ fn baresip_registers_and_calls_over_tls() {
     alice.types("/dial bob");
     [&alice, &bob].into_iter().for_each(|phone| phone.wait_for("Call established"));
     bob.types("/hangup");
-    alice.wait_for("terminated");
+    alice.wait_for("session closed");
     alice.stops();
     bob.stops();
     core.wait_for("de-registered user=alice@");

@@ -45,24 +45,24 @@ impl<'a> Access<'a> {
         let raise = |device: &str, address: &str| {
             lab.ip(&format!("address add {address}/{prefix} dev {device}\nlink set {device} up"))
         };
-        link("core", "up", router.as_ref().unwrap_or(&ue));
+        link("core", "uplink", router.as_ref().unwrap_or(&ue));
         raise("core", &p_cscf);
-        router.as_ref().unwrap_or(&ue).run(|| raise("up", &public));
+        router.as_ref().unwrap_or(&ue).run(|| raise("uplink", &public));
 
         let mut own = public.clone();
         if let Some(router) = &router {
             own = "192.168.1.2".into();
             router.run(|| {
-                link("down", "up", &ue);
-                raise("down", "192.168.1.1");
+                link("downlink", "uplink", &ue);
+                raise("downlink", "192.168.1.1");
                 std::fs::write("/proc/sys/net/ipv4/ip_forward", "1").unwrap();
-                let rules = "table ip nat { chain out { type nat hook postrouting priority 100; oifname \"up\" masquerade random; }; }";
+                let rules = "table ip nat { chain out { type nat hook postrouting priority 100; oifname \"uplink\" masquerade random; }; }";
                 lab.output("nft", &["-f", &lab.write("nat.nft", format!("{rules}\n"))]);
             });
             // TS 33.203 annex M: inside the tunnel, the UE has its public address.
             ue.run(|| {
                 (
-                    raise("up", &own),
+                    raise("uplink", &own),
                     lab.ip(&format!(
                         "route add default via 192.168.1.1\naddress add {public}/32 dev lo"
                     )),

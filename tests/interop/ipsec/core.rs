@@ -135,6 +135,17 @@ impl<'a> Core<'a> {
         handset.associations
     }
 
+    /// A handset's last acknowledgement in TCP can come after the next one has replaced its set.
+    pub(crate) fn stops_without_complaint(&mut self) {
+        self.process.stops();
+        assert!(
+            self.process
+                .log()
+                .lines()
+                .all(|line| !line.contains("WARN") || line.contains("unknown SPI"))
+        );
+    }
+
     /// Sends what must be dropped, stops the core, and checks that it has counted each by its cause.
     pub(crate) fn drops_bad_packets(mut self, esp: &mut Esp) {
         let access = self.access;

@@ -22,16 +22,12 @@ fn each_algorithm(backend: &str) {
                 assert_eq!(packets(&states[1], association.spi) > Some(0), backend != "userspace");
             }
         }
-        core.process.stops();
-        let log = core.process.log();
-        assert!(
-            !log.contains("WARN")
-                && log.contains(if backend == "userspace" {
-                    "in user space"
-                } else {
-                    "in the kernel"
-                })
-        );
+        core.stops_without_complaint();
+        assert!(core.process.log().contains(if backend == "userspace" {
+            "in user space"
+        } else {
+            "in the kernel"
+        }));
         assert_eq!(lab.ip("xfrm state\nxfrm policy"), "");
     }
 }

@@ -23,8 +23,7 @@ fn each_algorithm(kind: Kind) {
         spis.extend(associations.iter().step_by(4).map(|one| one.spi));
         spis.extend(associations.iter().skip(1).step_by(4).map(|one| one.spi));
     }
-    core.process.stops();
-    assert!(!core.process.log().contains("WARN"));
+    core.stops_without_complaint();
 
     capture.preferences.extend(
         ["esp.enable_encryption_decode:TRUE", "esp.enable_authentication_check:TRUE"]
