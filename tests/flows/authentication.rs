@@ -304,3 +304,37 @@ fn sha_256_is_used_if_the_ue_names_it_or_the_operator_offers_it() {
         });
     }
 }
+
+#[test]
+fn on_request_each_call_and_message_of_a_digest_user_is_challenged() {
+    each_network_with(&[("S_CSCF__CHALLENGE_REQUESTS", "true")], |network| {
+        let (alice, sim) = (network.register("alice"), network.register(IMSI));
+        let message = || alice.request("MESSAGE", "tel:+15550104");
+        let offer = alice.gets(message(), 407);
+        let challenge = Sip::new("").plus("WWW-Authenticate", offer.get("Proxy-Authenticate"));
+        let answer = |username, password: &str, count| {
+            let credentials = scripted::Credentials {
+                username,
+                password: password.as_bytes(),
+                qop: "auth",
+                count,
+            };
+            message().plus("Proxy-Authorization", credentials.answer(&message(), &challenge))
+        };
+        for count in [1, 2] {
+            assert_eq!(
+                alice
+                    .delivers(answer("alice", "alice-secret", count), &sim)
+                    .get("Proxy-Authorization"),
+                ""
+            );
+        }
+        let stale = alice.gets(answer("alice", "alice-secret", 2), 407);
+        assert_eq!(
+            [&offer, &stale].map(|one| param(one.get("Proxy-Authenticate"), "stale")),
+            [None, Some("true")]
+        );
+        alice.gets(answer("bob", "bob-secret", 3), 403);
+        sim.texts(&alice, &alice.identity);
+    });
+}

@@ -37,7 +37,10 @@ fn a_handset_registers_calls_and_is_called_between_the_protected_ports() {
                 )
             );
             assert_eq!((set.remote.client_spi.0, set.remote.server_spi.0), (4_000_060_011, 60012));
-            assert!(!challenge.get("WWW-Authenticate").contains("k="));
+            assert_eq!(
+                ["ck", "ik"].map(|key| param(challenge.get("WWW-Authenticate"), key)),
+                [None; 2]
+            );
 
             let own = std::net::SocketAddr::new(handset.next_hop.ip(), 5100);
             let (dialog, _) = handset.calls(&bob, &bob.identity);

@@ -27,6 +27,11 @@ impl Default for Challenges {
 }
 
 impl Challenges {
+    pub(crate) fn keep(&self, challenge: Challenge) {
+        let (key, expires_at) = (challenge.key, challenge.expires_at);
+        self.0.insert(key, challenge, expires_at);
+    }
+
     /// Voids the challenges of `private`, whose secret may have changed.
     pub(crate) fn forget(&self, private: &PrivateUserIdentity) {
         self.0.remove_where(|challenge| challenge.private == *private);
@@ -95,13 +100,13 @@ impl Authentication<'_> {
         let is_protected = self.register.mark == Some(IntegrityProtected::Yes)
             || challenge.is_over_tls(self.register);
         if !is_protected && !rejects_mac {
-            self.keep(challenge);
+            self.challenges.keep(challenge);
             return self.challenge().await;
         }
         let authenticated = challenge.authenticate(self.register, credentials, self.options)?;
         // After a 423 the UE answers the same challenge again, inside the same associations.
         if self.register.additions().any(|offer| offer.expires < self.options.min_expires) {
-            self.keep(challenge);
+            self.challenges.keep(challenge);
         }
         Ok(Verdict::Believed(authenticated))
     }
@@ -129,7 +134,7 @@ impl Authentication<'_> {
         }
         let authenticated = challenge.authenticate(self.register, credentials, self.options)?;
         challenge.nonce_count = count;
-        self.keep(challenge);
+        self.challenges.keep(challenge);
         Ok(Verdict::Believed(authenticated))
     }
 
@@ -194,7 +199,15 @@ impl Authentication<'_> {
         let user = &self.register.user;
         let fetched = self.hss.authenticate(user, &self.options.server, resynchronisation).await;
         let (private, vector) = fetched.map_err(|error| error.refusing(user))?;
-        Ok(Challenge::new(self.register, private, vector, self.now))
+        let Register { request, credentials, .. } = self.register;
+        Ok(Challenge::new(
+            user.public.clone(),
+            private,
+            vector,
+            request,
+            credentials.as_ref(),
+            self.now,
+        ))
     }
 
     fn send(&self, challenge: Challenge) -> Result<Verdict, Rejection> {
@@ -204,14 +217,14 @@ impl Authentication<'_> {
         let is_right =
             register.credentials.as_ref().filter(|_| !challenge.is_aka()).and_then(|credentials| {
                 Answer::read(credentials).map(|answer| {
-                    challenge.check(&answer, register, credentials, options).is_some()
+                    challenge.check(&answer, register.request, credentials, options).is_some()
                 })
             });
         let (response, private) = (
             challenge.response(register, options, is_right == Some(true)),
             challenge.private.clone(),
         );
-        self.keep(challenge);
+        self.challenges.keep(challenge);
         if is_right == Some(false) {
             let refusal = Rejection::new(
                 StatusCode::UNAUTHORIZED,
@@ -225,10 +238,5 @@ impl Authentication<'_> {
                 .fold(refusal, |refusal, offer| refusal.with(WWW_AUTHENTICATE, offer)));
         }
         Ok(Verdict::Challenged(response))
-    }
-
-    fn keep(&self, challenge: Challenge) {
-        let (key, expires_at) = (challenge.key, challenge.expires_at);
-        self.challenges.0.insert(key, challenge, expires_at);
     }
 }

@@ -12,7 +12,7 @@ use ims_types::{
 use ipnet::IpNet;
 use sip_core::digest::{AkaVersion, Algorithm, Answer, HashFunction};
 use sip_core::header::{AuthParams, REQUIRE, WWW_AUTHENTICATE};
-use sip_core::{Response, StatusCode};
+use sip_core::{Request, Response, StatusCode};
 
 use crate::Options;
 use crate::binding::Scheme;
@@ -61,17 +61,17 @@ impl Authenticated {
 
 impl Challenge {
     pub(crate) fn new(
-        register: &Register<'_>,
+        public: PublicUserIdentity,
         private: PrivateUserIdentity,
         vector: Vector,
+        request: &Request,
+        credentials: Option<&AuthParams<'_>>,
         now: Timestamp,
     ) -> Self {
         let key = if let Vector::Aka(vector) = &vector { vector.rand } else { rand::random() };
-        let (public, call_id) = (register.user.public.clone(), register.call_id().into());
+        let call_id = request.headers.call_id().into();
         let aka = matches!(vector, Vector::Aka(_)).then_some(AkaVersion::V1);
-        let named = register
-            .credentials
-            .as_ref()
+        let named = credentials
             .and_then(Algorithm::of)
             .filter(|named| named.aka.is_some() == aka.is_some());
         Self {
@@ -117,7 +117,7 @@ impl Challenge {
         is_stale: bool,
     ) -> Response {
         let mut response = Response::to(register.request, StatusCode::UNAUTHORIZED);
-        let (realm, nonce) = (&options.domain, self.nonce());
+
         let tail = match &self.vector {
             Vector::Aka(_) if self.is_over_tls(register) => String::new(),
             Vector::Aka(vector) => {
@@ -130,16 +130,17 @@ impl Challenge {
             _ if is_stale => ", stale=true".to_owned(),
             _ => String::new(),
         };
-        for algorithm in self.offered(options) {
-            response.headers.append(
-                WWW_AUTHENTICATE,
-                format_args!("Digest realm=\"{realm}\", nonce=\"{nonce}\", algorithm={algorithm}, qop=\"auth,auth-int\"{tail}"),
-            );
-        }
+        response.headers.set_lines(WWW_AUTHENTICATE, self.offers(options, &tail));
         if register.has_outbound_path {
             response.headers.append(REQUIRE, "outbound");
         }
         response
+    }
+
+    /// One line for each algorithm, with `tail` at its end.
+    pub(crate) fn offers(&self, options: &Options, tail: &str) -> impl Iterator<Item = String> {
+        let (realm, nonce) = (&options.domain, self.nonce());
+        self.offered(options).map(move |algorithm| format!("Digest realm=\"{realm}\", nonce=\"{nonce}\", algorithm={algorithm}, qop=\"auth,auth-int\"{tail}"))
     }
 
     /// TS 24.229 §5.4.1.2.2 and §5.4.1.2.2A: a REGISTER while reg-await-auth is running.
@@ -162,7 +163,7 @@ impl Challenge {
         if self.chosen(credentials, options).is_none() {
             return Err(self.refusal("the algorithm is not that of the challenge"));
         }
-        let Some(info) = self.check(&answer, register, credentials, options) else {
+        let Some(info) = self.check(&answer, register.request, credentials, options) else {
             return Err(self.refusal(if self.is_aka() {
                 "wrong response; the SIM and HSS keys may differ"
             } else {
@@ -188,14 +189,14 @@ impl Challenge {
     pub(crate) fn check(
         &self,
         answer: &Answer<'_>,
-        register: &Register<'_>,
+        request: &Request,
         credentials: &AuthParams<'_>,
         options: &Options,
     ) -> Option<String> {
         let algorithm = self.chosen(credentials, options)?;
         let ha1 =
             self.vector.ha1(algorithm, &credentials.get("username")?, options.domain.as_str());
-        let request = register.request;
+
         answer
             .is_right(&ha1, &request.method, &request.body)
             .then(|| answer.authentication_info(&ha1))

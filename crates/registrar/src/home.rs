@@ -211,6 +211,15 @@ impl Registrar for HomeRegistrar {
         ))
     }
 
+    async fn challenge(
+        &self,
+        request: &mut Request,
+        sender: &Binding,
+        now: Timestamp,
+    ) -> Result<Option<Response>, Rejection> {
+        self.authenticate_request(request, sender, now).await
+    }
+
     async fn lookup(
         &self,
         identity: &PublicUserIdentity,

@@ -11,6 +11,7 @@ mod gruu;
 mod home;
 mod network;
 mod register;
+mod requests;
 mod update;
 
 use std::sync::Arc;
@@ -36,6 +37,15 @@ pub trait Registrar: Send + Sync {
         request: &Request,
         now: Timestamp,
     ) -> Result<(Response, Option<Change>), Rejection>;
+
+    /// Returns a 407, unless a request from a binding with a password proves that password. The
+    /// proof is taken out of the request.
+    async fn challenge(
+        &self,
+        request: &mut Request,
+        sender: &Binding,
+        now: Timestamp,
+    ) -> Result<Option<Response>, Rejection>;
 
     /// The bindings whose implicit set holds `identity`, even if it is barred there.
     async fn lookup(

@@ -33,7 +33,7 @@ pub(crate) struct Core<'a> {
 }
 
 /// Each handset has ports of its own, since the sockets of those before it are still open.
-static NEXT_PORT: AtomicU16 = AtomicU16::new(6000);
+static NEXT_PORT: AtomicU16 = AtomicU16::new(21000);
 
 pub(crate) fn configuration(access: &Access<'_>, backend: &str) -> String {
     let (k, opc) = (hex::encode(Sim::default().k), hex::encode(Sim::default().opc));

@@ -138,8 +138,8 @@ impl Association {
         };
         format!(
             "xfrm state add {id} replay-window 32 {algorithms} {encapsulation}\n{}{}",
-            policy("udp"),
-            policy("tcp")
+            policy(libc::IPPROTO_UDP),
+            policy(libc::IPPROTO_TCP)
         )
     }
 
@@ -161,7 +161,7 @@ impl Esp {
             scapy.wait_for("ready");
             lab.ip("link set esp up mtu 60000");
             lab.output("ip", &[family, "route", "add", "default", "dev", "esp", "table", "9"]);
-            for ports in ["6000-7999", "42000-42999", "50100-50199"] {
+            for ports in ["7300-7399", "21000-21999", "42000-42999", "50100-50199"] {
                 lab.output("ip", &[family, "rule", "add", "sport", ports, "table", "9"]);
             }
             // No other socket may get one of those ports.

@@ -45,7 +45,7 @@ impl<'a> Handset<'a> {
         let ((alg, ealg), client_port) = (algorithms.split_once('/').unwrap(), server_port + round);
         let offer = |mode| {
             format!(
-                "ipsec-3gpp;alg={alg};ealg={ealg};mod={mode};spi-c=40000{client_port}1;spi-s={client_port}2;port-c={client_port};port-s={server_port}"
+                "ipsec-3gpp;alg={alg};ealg={ealg};mod={mode};spi-c=40000{client_port};spi-s={client_port}2;port-c={client_port};port-s={server_port}"
             )
         };
         let credentials = format!(

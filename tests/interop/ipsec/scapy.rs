@@ -31,7 +31,8 @@ fn each_algorithm(kind: Kind) {
     );
     let capture = capture.finish();
     let decrypted = capture.field("esp && sip", "esp.spi");
-    assert!(spis.iter().all(|spi| decrypted.contains(&format!("{spi:#010x}"))));
+    spis.retain(|spi| !decrypted.contains(&format!("{spi:#010x}")));
+    assert_eq!(spis, [0; 0]);
     assert_eq!(
         capture.field(
             "esp.icv_bad == 1 || !esp && (udp.port in {5100..5103} || tcp.port in {5100..5103})",

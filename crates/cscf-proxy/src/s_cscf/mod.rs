@@ -33,6 +33,7 @@ pub(crate) struct SCscf {
     reg_events: Box<dyn RegEvents>,
     hss: Arc<dyn Hss>,
     calls: Calls,
+    challenges_requests: bool,
     /// Where requests for users of the home domain go: the I-CSCFs, else this S-CSCF itself.
     home: Vec<UriBuf>,
     /// The servers that may subscribe to any user's reg event.
@@ -73,6 +74,7 @@ impl SCscf {
             registrar,
             hss: services.hss.clone(),
             calls: Calls::default(),
+            challenges_requests: settings.challenge_requests,
             home: if home.is_empty() { vec![own] } else { home },
             application_servers: settings
                 .application_servers

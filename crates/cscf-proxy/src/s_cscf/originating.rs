@@ -24,6 +24,14 @@ fn forbidden(reason: &'static str) -> Rejection {
 impl SCscf {
     pub(super) async fn originate(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         let (served, caller) = self.caller(&request.headers, hop).await?;
+        if self.challenges_requests
+            && caller.scheme == registrar::Scheme::Digest
+            && is_from_ue(hop)
+            && let Some(challenge) =
+                self.registrar.challenge(&mut request, &caller, hop.now()).await?
+        {
+            return Ok(Some(challenge));
+        }
         let (target, domain, signer) = (request.uri.as_uri(), &hop.proxy.domain, &hop.proxy.signer);
         let is_for_home = !request.headers.contains(ROUTE)
             && (target.scheme() != Scheme::Sip || domain.is_host_of(target));
@@ -76,9 +84,7 @@ impl SCscf {
             bindings.sort_by_key(|binding| !binding.contact.as_uri().is_equivalent(contact));
         }
         let caller = Binding::by_route(&bindings, hop.route).ok_or_else(unregistered)?;
-        // An application server that acts for the user comes by another route.
-        let is_from_ue = hop.route.is_some_and(|route| route.user() == Some("orig"));
-        if is_from_ue && !caller.may_send_from(|| headers.origin()) {
+        if is_from_ue(hop) && !caller.may_send_from(|| headers.origin()) {
             return Err(forbidden("the request is not from the caller's address").because(&served));
         }
         if !caller.profile.allows(&served) {
@@ -107,6 +113,11 @@ impl SCscf {
         }
         Ok((served, caller.clone()))
     }
+}
+
+/// A UE comes along its Service-Route. An application server that acts for it does not.
+fn is_from_ue(hop: &Hop<'_>) -> bool {
+    hop.route.is_some_and(|route| route.user() == Some("orig"))
 }
 
 /// Forwards an initial request. If it sets up a call, the network can release that at any moment.

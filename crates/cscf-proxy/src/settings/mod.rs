@@ -125,6 +125,8 @@ pub struct SCscf {
     pub max_expires: u32,
     /// What a digest challenge offers, the best first. With none, MD5 or what the REGISTER names.
     pub digest_algorithms: Vec<HashFunction>,
+    /// Whether a user with a password and no TLS must prove it for each new call and message too.
+    pub challenge_requests: bool,
     /// TLS, if it is on.
     pub tls: Option<Tls>,
 }
@@ -231,6 +233,7 @@ impl Default for SCscf {
             min_expires,
             max_expires,
             digest_algorithms: Vec::new(),
+            challenge_requests: false,
             tls: None,
         }
     }

@@ -26,7 +26,7 @@ fn check(config: impl AsRef<[u8]>, environment: &[(&str, &str)]) -> (i32, String
 
 #[test]
 fn every_example_is_valid_and_gives_no_warning() {
-    for example in ["cscfd", "lab", "split/p-cscf", "split/i-cscf", "split/s-cscf"] {
+    for example in ["cscfd", "volte", "lab", "split/p-cscf", "split/i-cscf", "split/s-cscf"] {
         let path = format!("{}/../../config/{example}.toml", env!("CARGO_MANIFEST_DIR"));
         let (code, text) = outcome(cscfd("check", path.as_ref()).arg("--json"));
         assert!(code == 0 && text.contains(r#""warnings":[]"#), "{text}");
@@ -59,6 +59,44 @@ fn a_mistake_is_told_with_file_line_and_remedy() {
         (
             "[s-cscf]\nmin_expires = 90\nmax_expires = 80",
             "node.toml:4: s-cscf.min_expires: min_expires (90) is above",
+        ),
+        (
+            "[p-cscf.ipsec]\nserver_port = 5060",
+            "node.toml:4: p-cscf.ipsec.server_port: 5060 is one of SIP's own",
+        ),
+        (
+            "[p-cscf.ipsec]\nclient_ports = [5101, 5100]",
+            "node.toml:4: p-cscf.ipsec.client_ports: 5100 is named twice",
+        ),
+        ("[p-cscf.ipsec]\nclient_ports = [5101]", "name two or"),
+        (
+            "[p-cscf]\nlisten = ['127.0.0.1:5102']\n[p-cscf.ipsec]",
+            "5102 is also a port for unprotected SIP",
+        ),
+        (
+            "[p-cscf.ipsec]\nalgorithms = ['aes-cbc']",
+            "node.toml:4: p-cscf.ipsec.algorithms[0]: expected alg/ealg",
+        ),
+        ("[p-cscf.ipsec]\nbackend = 'kernal'", "did you mean `kernel`?"),
+        (
+            "[p-cscf.tls]\nlisten = ['127.0.0.1:5060']\ncertificate = 'c'\nkey = 'k'",
+            "node.toml:4: p-cscf.tls.listen: the p-cscf listens on",
+        ),
+        (
+            "[p-cscf.tls]\nlisten = ['127.0.0.1']\ncertificate = 'users.csv'\nkey = 'k'",
+            "users.csv: it holds no certificate in PEM",
+        ),
+        (
+            "[p-cscf]\nhome = ['sips:10.0.0.2']",
+            "node.toml:4: p-cscf.home: a node that is reached over TLS must be checked",
+        ),
+        (
+            "[[p-cscf.access]]\nnetwork = '10.0.0.0/8'\ntype = 'nass'\nlines = { '11.0.0.1' = 'a' }",
+            "node.toml:6: p-cscf.access[0].lines: 11.0.0.1 is outside",
+        ),
+        (
+            "[[p-cscf.access]]\nnetwork = '10.0.0.0/8'\ntype = '3gpp'\nlines = { '10.0.0.1' = 'a' }",
+            "has lines",
         ),
         ("admin.listen = '127.0.0.1:1'", "admin.token: the API needs a token"),
         ("admin.token = 987654", "node.toml:3: admin.token: the token must be text"),

@@ -159,3 +159,23 @@ proptest! {
         prop_assert!(read(&text).err().unwrap_or_default().iter().all(|error| error.line <= lines));
     }
 }
+
+#[test]
+fn an_address_or_a_line_can_take_the_place_of_a_secret() {
+    for (row, fault) in [
+        ("001010000000002,,,10.45.0.2", None),
+        ("001010000000002,,,2001:db8:0:7::/64", None),
+        (",bob,,,eth 1/2/3", None),
+        (",bob,,10.45.0.0/16", Some("ip must be one address")),
+        (",bob,,dynamic", Some("ip must be one address")),
+        (&format!("001010000000002,,{OPC},10.45.0.2"), Some("no k")),
+    ] {
+        let outcome = read(format!("imsi,user,opc,ip,line_id\n{row}\n"));
+        let told = outcome.err().map(|errors| errors[0].text.clone());
+        assert!(
+            told.is_some() == fault.is_some()
+                && told.iter().zip(fault).all(|(told, fault)| told.contains(fault)),
+            "{row}: {told:?}"
+        );
+    }
+}

@@ -212,3 +212,6 @@ pub(super) fn ipv6_header(from: IpAddr, to: IpAddr) -> Ipv6Header {
     });
     Ipv6Header { source, destination, hop_limit: HOP_LIMIT, ..Default::default() }
 }
+
+#[cfg(test)]
+mod tests;

@@ -115,6 +115,7 @@ header_names! {
     PATH "Path"
     PRIVACY "Privacy"
     PROXY_AUTHENTICATE "Proxy-Authenticate"
+    PROXY_AUTHORIZATION "Proxy-Authorization"
     PROXY_REQUIRE "Proxy-Require"
     REASON "Reason"
     RECORD_ROUTE "Record-Route"
