@@ -32,7 +32,7 @@ pub trait SaBackend: Transport {
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum BackendKind {
-    /// In the kernel if that has every algorithm, else in user space.
+    /// In the kernel if that can do every algorithm at every address, else in user space.
     #[default]
     Auto,
     /// In the kernel, through XFRM.
@@ -77,6 +77,9 @@ pub enum BackendError {
     /// The kernel cannot do it.
     #[error("the kernel has no {0}; load its modules, or set backend = \"userspace\"")]
     Kernel(String),
+    /// The kernel would pass clear text at this address, until these settings are made.
+    #[error("the kernel applies no IPsec at {0}; run `sysctl {1}`, or set backend = \"userspace\"")]
+    Exempt(IpAddr, String),
     /// A protected port cannot be bound.
     #[error(transparent)]
     Port(#[from] BindError),
@@ -105,6 +108,9 @@ pub fn open_backend(options: &BackendOptions) -> Result<Arc<dyn SaBackend>, Back
         (BackendKind::Kernel, Err(error)) => return Err(error),
         (BackendKind::Auto, Err(BackendError::Kernel(lacking))) => {
             format!(", because the kernel has no {lacking}")
+        }
+        (BackendKind::Auto, Err(BackendError::Exempt(ip, _))) => {
+            format!(", because the kernel applies no IPsec at {ip}")
         }
         (BackendKind::Auto, Err(error)) => format!(", because XFRM cannot be used ({error})"),
         _ => String::new(),

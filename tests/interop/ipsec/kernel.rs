@@ -6,7 +6,7 @@ use super::access::{Access, Kind};
 use super::core::{ALGORITHMS, Core, configuration};
 use super::esp::Esp;
 use crate::guest::in_guest;
-use crate::lab::{Lab, eventually};
+use crate::lab::{Lab, eventually, setting};
 
 /// Each algorithm meets each access network, and both transports.
 fn each_algorithm(backend: &str) {
@@ -47,6 +47,24 @@ fn the_kernels_esp_is_served_by_ours_in_user_space() {
 #[test]
 fn the_kernels_esp_is_served_by_the_kernel_back_end() {
     in_guest(|| each_algorithm("auto"));
+}
+
+#[test]
+fn the_kernel_back_end_serves_no_address_at_which_the_kernel_skips_ipsec() {
+    in_guest(|| {
+        let lab = Lab::new();
+        let access = Access::new(&lab, Kind::Ipv4, 7);
+        let on_loopback = |backend| {
+            configuration(&access, backend).replace(&access.p_cscf.to_string(), "127.0.0.11")
+        };
+        lab.node(&on_loopback("auto")).wait_for("user space, because the kernel applies no IPsec");
+
+        let remedy = "net/ipv4/conf/lo/disable_policy=0 net/ipv4/conf/lo/disable_xfrm=0";
+        let path = lab.write("kernel.toml", on_loopback("kernel"));
+        lab.start(&setting("CSCFD_BINARY"), &["run", "--config", &path]).wait_for(remedy);
+        lab.output("sh", &["-c", &format!("sysctl -w {remedy}")]);
+        lab.node(&on_loopback("auto")).wait_for("ESP is done in the kernel");
+    });
 }
 
 #[test]

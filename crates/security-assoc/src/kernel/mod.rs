@@ -1,6 +1,7 @@
 //! ESP in the kernel, through XFRM. The protected ports are then ordinary sockets.
 
 mod entries;
+mod exemptions;
 mod netlink;
 mod statistics;
 mod tunnels;
@@ -18,12 +19,14 @@ use sip_core::{Flow, Protocol, Receiver, Transport};
 use sip_net::{SocketOptions, Sockets};
 use tokio::task::JoinSet;
 
+use self::exemptions::Host;
 use self::netlink::Xfrm;
 use self::tunnels::Tunnels;
 use crate::set::ENCAPSULATION_PORT;
 use crate::{BackendError, BackendOptions, End, Mode, SaBackend, SaSet, SessionKeys, Spi};
 
 pub(crate) struct Kernel {
+    host: Host,
     entries: Arc<Entries>,
     tunnels: Arc<Tunnels>,
     sockets: Arc<Sockets>,
@@ -103,7 +106,8 @@ impl Kernel {
             })?;
             remove(xfrm, &state);
         }
-        Ok(())
+        let host = Host::read()?;
+        options.addresses.iter().try_for_each(|&ip| host.check_own(ip))
     }
 
     pub(crate) fn open(xfrm: Xfrm, options: &BackendOptions) -> Result<Arc<Self>, BackendError> {
@@ -123,6 +127,7 @@ impl Kernel {
         settings.keeps_port = true;
         let sockets = Sockets::bind(&options.protected().collect::<Vec<_>>(), settings)?;
         Ok(Arc::new(Self {
+            host: Host::read()?,
             entries,
             tunnels: Arc::new(Tunnels::open(options)?),
             sockets,
@@ -133,6 +138,7 @@ impl Kernel {
 
 impl SaBackend for Kernel {
     fn install(&self, set: &SaSet) -> io::Result<()> {
+        self.host.check_peer(set.remote.ip)?;
         add(&self.entries.xfrm, &entries_of(set).collect::<Vec<_>>())
             .map(|()| self.tunnels.insert(set))
     }
