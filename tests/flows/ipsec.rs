@@ -438,7 +438,7 @@ fn behind_a_nat_the_tunnel_is_chosen_and_a_ue_without_it_is_dropped() {
             );
             handset
         };
-        let (neighbour, mut handset) = (behind_nat(OTHER_IMSI, 40001), behind_nat(IMSI, 40000));
+        let (mut neighbour, mut handset) = (behind_nat(OTHER_IMSI, 40001), behind_nat(IMSI, 40000));
         let request = handset.register(60);
         let challenge = handset.gets(request.clone(), 401);
         assert!(
@@ -456,6 +456,9 @@ fn behind_a_nat_the_tunnel_is_chosen_and_a_ue_without_it_is_dropped() {
 
         neighbour.client_port.set(7001);
         assert!(neighbour.gets(neighbour.register(60), 400).get("Warning").starts_with("301 "));
+        neighbour.sent_by = "192.0.2.50:40001".into();
+        assert!(neighbour.gets(neighbour.register(60), 400).get("Warning").starts_with("301 "));
+        neighbour.sent_by = "192.168.1.2:6000".into();
         let plain = neighbour.register(60);
         neighbour.sends(plain.clone().with("Security-Client", plain.list("Security-Client")[0]));
         neighbour.receives_nothing();

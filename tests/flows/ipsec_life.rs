@@ -244,6 +244,82 @@ fn strangers_neither_disturb_a_working_set_nor_shut_the_user_out_nor_pile_sets_u
     });
 }
 
+/// Someone without a key, who sends from the address of `handset` and offers its server port.
+fn spoofer<'a>(network: &'a Network, handset: &Handset<'_>, user: &str, port: u16) -> Handset<'a> {
+    let address = format!("{}:{port}", handset.address.ip());
+    let spoofer = Handset::new(network.phone_at(user, &address), handset.server_port);
+    handset.listens_on(handset.server_port);
+    spoofer.client_port.set(port);
+    spoofer
+}
+
+#[test]
+fn strangers_at_the_ues_own_address_cannot_spoil_its_re_authentication() {
+    each_network_with(IPSEC, |network| {
+        let handset = network.handset();
+        handset.registers();
+        // They take the UE's next client port, and both of ours that are free.
+        for (user, port) in [(OTHER_IMSI, 6002), (IMSI, 7001)] {
+            let spoofer = spoofer(network, &handset, user, port);
+            spoofer.gets(spoofer.register(60), 401);
+        }
+        network.order(Order::Reauthenticate(600), IMSI);
+        let request = handset.register(3600);
+        let challenge = handset.gets(request.clone(), 401);
+
+        let spoofer = spoofer(network, &handset, IMSI, 7002);
+        assert_eq!(spoofer.gets(spoofer.register(60), 500).get("Retry-After"), "32");
+        handset.gets(handset.answering(&request, &challenge), 200);
+    });
+}
+
+#[test]
+fn a_ue_that_abandons_a_re_authentication_may_start_anew_after_one_transaction() {
+    each_network_with(IPSEC, |network| {
+        let handset = network.handset();
+        handset.registers();
+        network.order(Order::Reauthenticate(600), IMSI);
+        handset.gets(handset.register(3600), 401);
+        network.advance(33);
+        handset.sends_from(None);
+        handset.registers();
+    });
+}
+
+#[test]
+fn a_strangers_attempts_displace_each_other_and_make_way_for_a_re_authentication() {
+    each_network_with(IPSEC, |network| {
+        let attempts = |ip| {
+            for reg_id in 1..=4 {
+                let phone = network.phone_at(IMSI, &format!("{ip}:777{reg_id}"));
+                let stranger = Handset::new(phone.device(1, reg_id), 7000 + 10 * reg_id as u16);
+                network.advance(1);
+                stranger.gets(stranger.register(60), 401);
+            }
+        };
+        let handset = network.handset();
+        let request = handset.register(3600);
+        let challenge = handset.gets(request.clone(), 401);
+        attempts("198.51.100.1");
+        handset.gets(handset.answering(&request, &challenge), 200);
+
+        handset.client_port.set(6002);
+        authenticates_again(network, &handset);
+        assert_eq!(network.sets().len(), 3);
+    });
+}
+
+#[test]
+fn a_de_registration_is_not_challenged_even_after_an_order_to_authenticate() {
+    each_network_with(IPSEC, |network| {
+        let handset = network.handset();
+        handset.registers();
+        network.order(Order::Reauthenticate(600), IMSI);
+        handset.gets(handset.register(0).without("Security-Client"), 200);
+        assert!(network.registrations().iter().all(Vec::is_empty));
+    });
+}
+
 #[test]
 fn a_seventh_association_in_each_direction_is_refused() {
     each_network_with(IPSEC, |network| {

@@ -128,6 +128,9 @@ fn an_agreement_on_tls_cannot_be_changed_or_left() {
         let answer = agrees(&mut alice);
         alice.gets(answer.clone(), 200);
         alice.gets(alice.again(&answer).without("Security-Verify"), 494);
+        goes_by(&mut alice, Protocol::Udp);
+        assert_eq!(alice.gets(alice.register(60), 421).get("Security-Server"), "tls;q=0.1");
+        goes_by(&mut alice, Protocol::Tls);
         let of_bob =
             answer.get("Authorization").replace("alice", "bob").replace("nonce=\"", "nonce=\"x");
         alice.gets(
@@ -206,5 +209,27 @@ fn a_ue_that_asks_for_both_gets_ipsec_if_it_has_a_sim_and_else_tls() {
             let challenge = handset.gets(handset.register(60).plus("Security-Client", "tls"), 401);
             assert!(challenge.get("Security-Server").starts_with(chosen));
         }
+        // TLS is no way out for a SIM, which learns what is wrong with its offer of IPsec.
+        let mut handset = network.handset();
+        handset.entries = vec!["alg=unknown"];
+        handset.gets(handset.register(60).plus("Security-Client", "tls"), 494);
+        assert_eq!(network.refusals("no pair of IPsec algorithms"), 1);
+    });
+}
+
+#[test]
+fn a_sim_cannot_leave_ipsec_for_tls_and_gets_420_from_a_node_without_ipsec() {
+    each_network_with(&[TLS, IPSEC].concat(), |network| {
+        let mut handset = network.handset();
+        handset.registers();
+        handset.sends_from(None);
+        goes_by(&mut handset, Protocol::Tls);
+        let request = Phone::register(&handset, 60);
+        let credentials = format!("{}, algorithm=AKAv2-MD5", request.get("Authorization"));
+        handset.gets(request.with("Authorization", credentials), 421);
+    });
+    each_network_with(TLS, |network| {
+        let handset = network.handset();
+        assert_eq!(handset.gets(handset.register(60), 420).get("Unsupported"), "sec-agree");
     });
 }

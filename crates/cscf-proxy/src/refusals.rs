@@ -1,6 +1,6 @@
 //! Every refusal and drop is counted by its cause, and logged in one line.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ims_types::Rejection;
 use parking_lot::Mutex;
@@ -8,7 +8,8 @@ use sip_core::{Discard, Flow, Method, Request};
 
 use crate::settings::RoleKind;
 
-/// A flood must not fill the disk with its log.
+/// A flood must not fill the disk with its log. Nor may it hide another cause, so the first of each
+/// is logged beyond this.
 const LINES_PER_SECOND: usize = 100;
 
 #[derive(Default)]
@@ -17,7 +18,14 @@ pub(crate) struct Refusals(Mutex<Tally>);
 #[derive(Default)]
 struct Tally {
     by_cause: BTreeMap<&'static str, u64>,
-    this_second: usize,
+    this_second: Second,
+}
+
+#[derive(Default)]
+struct Second {
+    causes: BTreeSet<&'static str>,
+    logged: usize,
+    unlogged: usize,
 }
 
 impl Refusals {
@@ -80,8 +88,7 @@ impl Refusals {
 
     /// To be called once a second.
     pub(crate) fn next_second(&self) {
-        let unlogged =
-            std::mem::take(&mut self.0.lock().this_second).saturating_sub(LINES_PER_SECOND);
+        let Second { unlogged, .. } = std::mem::take(&mut self.0.lock().this_second);
         if unlogged > 0 {
             tracing::warn!(
                 "{unlogged} more refusals in the last second were counted and not logged"
@@ -97,12 +104,30 @@ impl Refusals {
     fn count(&self, rejection: &Rejection) -> bool {
         let mut tally = self.0.lock();
         *tally.by_cause.entry(rejection.reason()).or_default() += 1;
-        tally.this_second += 1;
-        tally.this_second <= LINES_PER_SECOND
+        let Second { causes, logged, unlogged } = &mut tally.this_second;
+        let has_room = causes.insert(rejection.reason()) || *logged < LINES_PER_SECOND;
+        *if has_room { logged } else { unlogged } += 1;
+        has_room
     }
 }
 
 /// The parser has let only visible ASCII into these values.
 fn cut(text: &str) -> &str {
     text.get(..128).unwrap_or(text)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_flood_of_one_cause_hides_no_other() {
+        let (refusals, cause) = (Refusals::default(), |text| Rejection::silent("", text));
+        let logged = (0..1000).filter(|_| refusals.count(&cause("flood"))).count();
+        assert_eq!(logged, LINES_PER_SECOND);
+        assert!(refusals.count(&cause("other")));
+        refusals.next_second();
+        assert!(refusals.count(&cause("flood")));
+        assert_eq!(refusals.counts(), [("flood", 1001), ("other", 1)]);
+    }
 }

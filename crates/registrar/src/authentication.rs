@@ -167,8 +167,10 @@ impl Authentication<'_> {
                 "a new contact needs an initial registration",
             ));
         }
-        // §5.4.1.6: the network has asked for a new authentication.
-        if registered.iter().any(|binding| binding.event == ContactEvent::Shortened) {
+        // §5.4.1.6: the network has asked for a new authentication. A UE that leaves needs none.
+        if self.register.additions().next().is_some()
+            && registered.iter().any(|binding| binding.event == ContactEvent::Shortened)
+        {
             return self.challenge().await;
         }
         // The mark vouches for the flow that authenticated, and for no other. A refresh repeats

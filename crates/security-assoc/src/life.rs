@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use crate::{SaSet, Spi};
 
 /// 64·T1: as long as any transaction on a set can last.
-const TRANSACTION: Duration = Duration::from_secs(32);
+pub(crate) const TRANSACTION: Duration = Duration::from_secs(32);
 /// How long a set whose authentication has failed stays, to carry the refusal and its copies.
 const LAST_WORDS: Duration = Duration::from_secs(4);
 

@@ -10,7 +10,7 @@ use registrar::{REG_AWAIT_AUTH, Scheme};
 use security_assoc::{
     Draft, Found, Mechanisms, Mode, Offer, SaTable, SessionKeys, SetId, SetupError, Stage, UeId,
 };
-use sip_core::header::WARNING;
+use sip_core::header::{RETRY_AFTER, WARNING};
 use sip_core::{Response, StatusCode};
 
 use super::mechanism::{Challenge, Choice, Claim, Credentials, Mechanism};
@@ -155,6 +155,7 @@ impl Ipsec {
         attempt: &Attempt,
         step: &Step,
         challenge: Option<&Challenge<'_>>,
+        now: Timestamp,
     ) -> Result<Setup, Rejection> {
         let user = &attempt.private;
         let Some(challenge) = challenge.filter(|challenge| challenge.is_aka) else {
@@ -180,6 +181,7 @@ impl Ipsec {
             attempt.arrival.flow.local.ip(),
             offer,
             SessionKeys::new(ck, ik),
+            now,
         );
         Ok(Setup {
             draft: draft.map_err(no_set)?,
@@ -294,6 +296,12 @@ fn no_set(error: SetupError) -> Rejection {
         SetupError::Backend(cause) if cause.kind() == ErrorKind::AlreadyExists => {
             taken("the UE's address and SPI are those of another security association")
         }
+        SetupError::Busy => Rejection::new(
+            StatusCode::SERVER_INTERNAL_ERROR,
+            CLAUSE,
+            "the UE is authenticating again inside its security associations",
+        )
+        .with(RETRY_AFTER, 32),
         SetupError::TooMany => Rejection::new(
             StatusCode::FORBIDDEN,
             CLAUSE,

@@ -9,7 +9,7 @@ use registrar::Scheme;
 use security_assoc::{Mechanisms, TLS_MECHANISM};
 use sip_core::digest::{AkaVersion, Algorithm};
 use sip_core::header::{
-    AuthParams, Headers, PROXY_REQUIRE, REQUIRE, SUPPORTED, TO, UNSUPPORTED, WWW_AUTHENTICATE,
+    AuthParams, Headers, PROXY_REQUIRE, REQUIRE, SUPPORTED, TO, WWW_AUTHENTICATE,
 };
 use sip_core::{ParseError, Response, StatusCode};
 
@@ -58,6 +58,8 @@ pub(super) struct Choice {
     /// The P-Access-Network-Info that we vouch for.
     pub(super) access: Option<String>,
     pub(super) sec_agree: SecAgree,
+    /// Why the UE has not got the IPsec that it asks for. If it has a SIM, this is its answer.
+    pub(super) no_ipsec: Option<Rejection>,
 }
 
 pub(super) enum Mechanism {
@@ -135,23 +137,31 @@ impl PCscf {
     pub(super) fn choose(&self, claim: &Claim<'_>, hop: &Hop<'_>) -> Result<Choice, Rejection> {
         let is_asking = claim.sec_agree == SecAgree::Required;
         let asks_for_tls = is_asking && self.has_tls && claim.offers.has_tls();
-        match (claim.arrival.protection, &self.ipsec) {
+        let no_ipsec = match (claim.arrival.protection, &self.ipsec) {
             (Protection::Ipsec(set), Some(ipsec)) => return ipsec.protected(claim, set, hop),
-            (Protection::Tls(_), _) => return self.over_tls(claim, hop),
+            (Protection::Tls(_), _) => {
+                self.keep_ipsec(claim, hop.now())?;
+                return self.over_tls(claim, hop);
+            }
             (_, Some(ipsec)) if is_asking && claim.offers.has_ipsec() => {
                 match ipsec.initial(claim, asks_for_tls, hop) {
                     Ok(choice) => return Ok(choice),
                     Err(refusal) if !asks_for_tls && claim.credentials.is_some() => {
                         return Err(refusal);
                     }
-                    Err(refusal) => {
-                        tracing::debug!(user = %claim.private, "IPsec is not chosen: {refusal}")
-                    }
+                    Err(refusal) => Some(refusal),
                 }
             }
-            _ => {}
-        }
-        if asks_for_tls { Ok(claim.before_tls(hop)) } else { self.unprotected(claim, hop) }
+            _ => None,
+        };
+        self.keep_ipsec(claim, hop.now())?;
+        let choice = if asks_for_tls {
+            claim.before_tls(hop)
+        } else {
+            self.keep_tls(claim, hop.now())?;
+            self.unprotected(claim, hop.now())
+        };
+        Ok(Choice { no_ipsec, ..choice })
     }
 
     /// The response to a REGISTER is a 401.
@@ -167,7 +177,7 @@ impl PCscf {
         let mut agreed = None;
         match (&attempt.choice.mechanism, &self.ipsec) {
             (Mechanism::Ipsec(step), Some(ipsec)) if is_aka || !step.may_fall_to_tls => {
-                let setup = ipsec.plan(attempt, step, challenge.as_ref())?;
+                let setup = ipsec.plan(attempt, step, challenge.as_ref(), hop.now())?;
                 return ipsec.set_up(setup, response, hop);
             }
             (Mechanism::Ipsec(step), _) => agreed = Some((step.offers, true)),
@@ -190,35 +200,6 @@ impl PCscf {
             response.headers.append(SECURITY_SERVER, TLS_MECHANISM);
         }
         Ok(Some(response))
-    }
-
-    /// RFC 3329 §2.3.2: a REGISTER needs a mechanism that it has not agreed on.
-    pub(super) fn demand_agreement(
-        &self,
-        sec_agree: SecAgree,
-        clause: &'static str,
-        reason: &'static str,
-    ) -> Rejection {
-        let algorithms = self.ipsec.as_ref().map_or(&[][..], |ipsec| &ipsec.settings.algorithms);
-        let ours: Vec<_> = Mechanisms::list(algorithms)
-            .chain(self.has_tls.then(|| TLS_MECHANISM.to_owned()))
-            .collect();
-        let refusal = |status| Rejection::new(status, clause, reason);
-        match sec_agree {
-            // §5.1.1.5.3: at this, a UE tries GPRS-IMS-Bundled.
-            SecAgree::Required if ours.is_empty() => {
-                refusal(StatusCode::BAD_EXTENSION).with(UNSUPPORTED, SEC_AGREE)
-            }
-            _ if ours.is_empty() => {
-                refusal(StatusCode::EXTENSION_REQUIRED).with(REQUIRE, SEC_AGREE)
-            }
-            SecAgree::Absent => refusal(StatusCode::EXTENSION_REQUIRED)
-                .with(REQUIRE, SEC_AGREE)
-                .with(SECURITY_SERVER, ours.join(", ")),
-            _ => refusal(StatusCode::SECURITY_AGREEMENT_REQUIRED)
-                .with(REQUIRE, SEC_AGREE)
-                .with(SECURITY_SERVER, ours.join(", ")),
-        }
     }
 
     /// A refresh keeps its Path, under whichever alias it comes. Those who share an identity and
@@ -252,7 +233,7 @@ impl Claim<'_> {
         // Without credentials and without this, the S-CSCF would go by the address (§5.4.1.1).
         let access = (self.credentials.is_none() && scheme != Scheme::GprsBundled)
             .then(|| super::access::OTHER.to_owned());
-        Choice { mechanism, scheme, credentials, access, sec_agree: self.sec_agree }
+        Choice { mechanism, scheme, credentials, access, sec_agree: self.sec_agree, no_ipsec: None }
     }
 
     pub(super) fn has(&self, param: &str) -> bool {

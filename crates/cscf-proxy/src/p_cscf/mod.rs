@@ -5,6 +5,7 @@ mod access;
 mod association;
 mod associations;
 mod contact;
+mod insistence;
 mod ipsec;
 mod mechanism;
 mod notification;

@@ -9,18 +9,12 @@ use super::access::Attachment;
 use super::association::State;
 use super::mechanism::{Choice, Claim, Credentials, Mechanism};
 use super::registration::Attempt;
-use crate::proxy::Hop;
+
 use crate::seal::Seal;
 
 impl PCscf {
     /// §5.2.2.1 step 2.
-    pub(super) fn unprotected(
-        &self,
-        claim: &Claim<'_>,
-        hop: &Hop<'_>,
-    ) -> Result<Choice, Rejection> {
-        let now = hop.now();
-        self.keep_protection(claim, now)?;
+    pub(super) fn unprotected(&self, claim: &Claim<'_>, now: Timestamp) -> Choice {
         let own = self
             .associations
             .get(claim.id, now)
@@ -30,14 +24,10 @@ impl PCscf {
 
         let is_gprs = kept.map_or(claim.credentials.is_none(), |kept| kept == Scheme::GprsBundled);
         if attachment == Attachment::Cellular && is_gprs {
-            return Ok(claim.choice(
-                Mechanism::GprsBundled,
-                Scheme::GprsBundled,
-                Credentials::Removed,
-            ));
+            return claim.choice(Mechanism::GprsBundled, Scheme::GprsBundled, Credentials::Removed);
         }
         if let Some(mark) = self.unprotected_aka(claim, now) {
-            return Ok(claim.choice(Mechanism::Digest, Scheme::Aka, Credentials::Marked(mark)));
+            return claim.choice(Mechanism::Digest, Scheme::Aka, Credentials::Marked(mark));
         }
         let credentials = match own.filter(|own| own.scheme == Scheme::Digest) {
             Some(own) if own.state == State::Registered => {
@@ -54,7 +44,7 @@ impl PCscf {
             choice.scheme =
                 if claim.has("response") { Scheme::Digest } else { Scheme::NassBundled };
         }
-        Ok(choice)
+        choice
     }
 
     /// The mark of an AKA REGISTER that has no security association. With `aka_without_ipsec`, the
@@ -88,6 +78,9 @@ impl PCscf {
             self.aka_challenges.insert(attempt.id, nonce, now + REG_AWAIT_AUTH);
             return Ok(());
         }
+        if let Some(refusal) = &attempt.choice.no_ipsec {
+            return Err(refusal.clone());
+        }
         let reason = match (&attempt.choice.mechanism, &self.ipsec) {
             (Mechanism::GprsBundled, _) => {
                 let reason = "the UE tries GPRS-IMS-Bundled, and its subscriber has no `ip`";
@@ -102,31 +95,7 @@ impl PCscf {
             }
         };
         Err(self
-            .demand_agreement(attempt.choice.sec_agree, CLAUSE, reason)
+            .demand_ipsec(attempt.choice.sec_agree, CLAUSE, reason)
             .telling("IMS AKA needs a security association"))
-    }
-
-    /// A UE that has agreed on IPsec or TLS cannot be talked down, by itself or in its name.
-    fn keep_protection(&self, claim: &Claim<'_>, now: Timestamp) -> Result<(), Rejection> {
-        let refusal = |reason| {
-            Err(self
-                .demand_agreement(claim.sec_agree, "TS 24.229 §5.2.2.1", reason)
-                .telling("the security mechanism must be agreed on"))
-        };
-        if self.tls_agreement(claim, now).is_some() {
-            return refusal("the answer to a challenge that chose TLS came without TLS");
-        }
-        let Some(ipsec) = &self.ipsec else { return Ok(()) };
-        let mut here = self.associations.of_identity(&claim.public, now).filter(|known| {
-            known.arrival.flow.remote.ip() == claim.arrival.flow.remote.ip()
-                && (!claim.is_private_named || known.private == claim.private)
-        });
-        if here.any(|known| known.arrival.protection.ue().is_some_and(|ue| ipsec.sets.is_held(ue)))
-        {
-            return refusal(
-                "the UE is registered with IPsec, and this REGISTER does not ask for it",
-            );
-        }
-        Ok(())
     }
 }

@@ -82,6 +82,7 @@ struct Ue {
     user: PrivateUserIdentity,
     sets: Sets,
     challenge: Challenge,
+    challenged_at: Timestamp,
     /// The registrations that use its sets.
     holders: SmallVec<[u64; 1]>,
 }

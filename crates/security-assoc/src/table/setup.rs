@@ -8,7 +8,7 @@ use ims_types::{PrivateUserIdentity, Timestamp};
 use smallvec::SmallVec;
 
 use super::{Challenge, Found, SaTable, SetId, State, Ue, UeId};
-use crate::life::Sets;
+use crate::life::{Sets, TRANSACTION};
 use crate::{End, Mode, Offer, SaSet, SessionKeys, Spi, Stage};
 
 /// Six associations in each direction.
@@ -21,6 +21,7 @@ pub struct Draft {
     ue: UeId,
     set: SaSet,
     began_on: Option<Spi>,
+    made_at: Timestamp,
     /// The sets that must make way for it.
     ousted: SmallVec<[SetId; 2]>,
 }
@@ -35,6 +36,9 @@ pub enum SetupError {
     /// It has as many as it may.
     #[error("the user has {MAX_SETS_OF_USER} sets of security associations")]
     TooMany,
+    /// It is authenticating again inside its set, and an unprotected REGISTER may not spoil that.
+    #[error("a protected re-authentication is under way")]
+    Busy,
     /// The back end has failed.
     #[error(transparent)]
     Backend(#[from] io::Error),
@@ -64,8 +68,12 @@ impl SaTable {
         ip: IpAddr,
         offer: Offer,
         keys: SessionKeys,
+        now: Timestamp,
     ) -> Result<Draft, SetupError> {
         let state = self.state.lock();
+        if on.is_none() && state.ues.get(&ue).is_some_and(|own| own.is_renewing(now)) {
+            return Err(SetupError::Busy);
+        }
         let temporary = state.ues.get(&ue).and_then(|own| own.sets.temporary());
         let began_on = match (on, temporary) {
             (Some(on), Some((set, _, began_on))) if set.spi() == on.spi => began_on,
@@ -80,8 +88,9 @@ impl SaTable {
         let client_port = self
             .client_port(&mut room, ip, offer)
             .ok_or(SetupError::PortInUse(remote.server_port))?;
-        if began_on.is_none() {
-            room.limit(user)?;
+        // To refuse a re-authentication would end a registration that is within the limit.
+        if !room.limit(user, remote.ip) && began_on.is_none() {
+            return Err(SetupError::TooMany);
         }
 
         let mut taken = SmallVec::<[_; 4]>::from_slice(&[remote.client_spi, remote.server_spi]);
@@ -104,7 +113,7 @@ impl SaTable {
             mode: offer.mode,
             keys,
         };
-        Ok(Draft { ue, set, began_on, ousted: room.ousted })
+        Ok(Draft { ue, set, began_on, made_at: now, ousted: room.ousted })
     }
 
     /// Makes `draft` its UE's temporary set, until `expires_at`.
@@ -114,7 +123,8 @@ impl SaTable {
         challenge: Challenge,
         expires_at: Timestamp,
     ) -> Result<(), SetupError> {
-        let (state, Draft { ue, set, began_on, mut ousted }) = (&mut *self.state.lock(), draft);
+        let (state, Draft { ue, set, began_on, made_at, mut ousted }) =
+            (&mut *self.state.lock(), draft);
         let temporary = |ue| Some(SetId { ue, spi: state.ues.get(&ue)?.sets.temporary()?.0.spi() });
         let oldest =
             state.temporaries.first().filter(|_| state.temporaries.len() >= MAX_TEMPORARY_SETS);
@@ -142,10 +152,11 @@ impl SaTable {
                 user: set.user.clone(),
                 sets: Sets::default(),
                 challenge,
+                challenged_at: made_at,
                 holders: SmallVec::new(),
             }
         });
-        entry.challenge = challenge;
+        (entry.challenge, entry.challenged_at) = (challenge, made_at);
         self.keep(state, ue, |sets| sets.challenge(Arc::new(set), began_on, expires_at));
         Ok(())
     }
@@ -156,14 +167,9 @@ impl SaTable {
         let holder =
             |port: u16| state.by_ports.get(&((ip, port).into(), offer.end.server())).copied();
         // Behind a NAT, only the server port tells one UE from another.
-        if offer.mode == Mode::UdpTunnel {
-            for other in clients
-                .iter()
-                .filter_map(|&port| holder(port))
-                .filter(|other| other.ue != room.ue)
-                .collect::<Vec<_>>()
-            {
-                room.clear(Some(other), false)?;
+        for other in clients.iter().filter_map(|&port| state.get(holder(port)?)) {
+            if other.id.ue != room.ue && [offer.mode, other.set.mode].contains(&Mode::UdpTunnel) {
+                room.clear(Some(other.id), false)?;
             }
         }
         let own = state.ues.get(&room.ue).into_iter().flat_map(|own| own.sets.iter());
@@ -176,6 +182,15 @@ impl SaTable {
         let free =
             ports.clone().find(|&port| holder(port).is_none_or(|id| room.ousted.contains(&id)));
         free.or_else(|| ports.find(|&port| room.clear(holder(port), true).is_some()))
+    }
+}
+
+impl Ue {
+    /// Whether the answer to a challenge that went inside its set may be on its way.
+    fn is_renewing(&self, now: Timestamp) -> bool {
+        self.sets.temporary().is_some_and(|(.., began_on)| began_on.is_some())
+            && self.sets.iter().any(|(_, stage)| stage == Stage::Temporary)
+            && now < self.challenged_at + TRANSACTION
     }
 }
 
@@ -196,45 +211,38 @@ impl Room<'_> {
         else {
             return Some(());
         };
-        let is_own = found.id.ue == self.ue && self.began_on.is_some();
-        let may_go =
-            (self.is_spent(&found) || or_own && is_own) && Some(found.id.spi) != self.began_on;
+        let is_outranked = self.began_on.is_some()
+            && (self.unproved_until(&found).is_some() || or_own && found.id.ue == self.ue);
+        let may_go = (self.is_spent(&found) || is_outranked) && Some(found.id.spi) != self.began_on;
         may_go.then(|| self.ousted.push(found.id))
     }
 
-    /// Keeps the user within the limit. Abandoned attempts go first, so that nobody can shut a
-    /// user out by asking for challenges in their name.
-    fn limit(&mut self, user: &PrivateUserIdentity) -> Result<(), SetupError> {
-        let (state, mut count, mut spare) = (self.state, 0, Vec::new());
-        for (&ue, own) in state
-            .by_user
-            .get(user)
-            .into_iter()
-            .flatten()
-            .filter_map(|ue| state.ues.get_key_value(ue))
-        {
-            let attempt = own.sets.temporary().filter(|(.., began_on)| began_on.is_none());
-            for (set, stage) in own.sets.iter() {
-                let found = Found { id: SetId { ue, spi: set.spi() }, set: set.clone(), stage };
-                if self.ousted.contains(&found.id) {
-                    continue;
-                }
-                count += 1;
-                match attempt {
-                    _ if self.is_spent(&found) => spare.push((Timestamp::default(), found.id)),
-                    Some((_, expires_at, _)) if stage == Stage::Temporary => {
-                        spare.push((expires_at, found.id))
-                    }
-                    _ => {}
-                }
-            }
-        }
-        spare.sort_by_key(|&(expires_at, _)| expires_at);
-        let excess = spare
-            .get(..(count + 1_usize).saturating_sub(MAX_SETS_OF_USER))
-            .ok_or(SetupError::TooMany)?;
-        self.ousted.extend(excess.iter().map(|&(_, id)| id));
-        Ok(())
+    /// Ousts what it can to keep `user` within the limit, and says whether that is enough. Spent
+    /// sets go first, then the unproved ones from `source` itself, then the oldest of the others.
+    /// So a stranger's challenges in the user's name displace each other.
+    fn limit(&mut self, user: &PrivateUserIdentity, source: IpAddr) -> bool {
+        let state = self.state;
+        let sets: Vec<_> = (state.by_user.get(user).into_iter().flatten())
+            .flat_map(|&ue| state.ues[&ue].sets.iter().map(move |(set, _)| (ue, set.spi())))
+            .filter_map(|(ue, spi)| state.get(SetId { ue, spi }))
+            .filter(|found| !self.ousted.contains(&found.id))
+            .collect();
+        let excess = (sets.len() + 1).saturating_sub(MAX_SETS_OF_USER);
+        let mut spare: Vec<_> = (sets.iter())
+            .filter(|found| Some(found.id.spi) != self.began_on)
+            .filter(|found| self.is_spent(found) || self.unproved_until(found).is_some())
+            .collect();
+        spare.sort_by_key(|found| {
+            self.unproved_until(found).map(|until| (found.set.remote.ip != source, until))
+        });
+        self.ousted.extend(spare.iter().take(excess).map(|found| found.id));
+        spare.len() >= excess
+    }
+
+    /// When a set expires, if it is one that anybody could have asked for.
+    fn unproved_until(&self, found: &Found) -> Option<Timestamp> {
+        let (_, expires_at, began_on) = self.state.ues[&found.id.ue].sets.temporary()?;
+        (found.stage == Stage::Temporary && began_on.is_none()).then_some(expires_at)
     }
 
     /// Whether a set has only its last transactions left to carry.
