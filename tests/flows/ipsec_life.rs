@@ -246,7 +246,7 @@ fn strangers_neither_disturb_a_working_set_nor_shut_the_user_out_nor_pile_sets_u
 
 /// Someone without a key, who sends from the address of `handset` and offers its server port.
 fn spoofer<'a>(network: &'a Network, handset: &Handset<'_>, user: &str, port: u16) -> Handset<'a> {
-    let address = format!("{}:{port}", handset.address.ip());
+    let address = format!("{}:1{port}", handset.address.ip());
     let spoofer = Handset::new(network.phone_at(user, &address), handset.server_port);
     handset.listens_on(handset.server_port);
     spoofer.client_port.set(port);
