@@ -125,7 +125,7 @@ impl Sites {
 
     /// The URI of `role`, if this node has it.
     pub(crate) fn uri(&self, role: RoleKind) -> Option<UriBuf> {
-        format!("sip:{}", self.get(role)?.authority).parse().ok()
+        ["sip:", &self.get(role)?.authority].concat().parse().ok()
     }
 
     /// The entry points that are `configured`, else this node's I-CSCF.

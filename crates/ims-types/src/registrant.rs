@@ -24,7 +24,10 @@ impl<'a> Registrant<'a> {
         for line in headers.lines(AUTHORIZATION).filter(|line| AuthParams::is_digest(line)) {
             let read =
                 AuthParams::parse(line).ok_or(sip_core::ParseError::Invalid(AUTHORIZATION))?;
-            if read.get("realm").is_some_and(|realm| realm.eq_ignore_ascii_case(domain.as_str())) {
+            let is_home = |realm: &str| {
+                realm == domain.as_str() || realm.eq_ignore_ascii_case(domain.as_str())
+            };
+            if read.get("realm").as_deref().is_some_and(is_home) {
                 credentials = Some(read);
                 break;
             }

@@ -2,7 +2,7 @@ use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
 
 use nom::Parser;
-use nom::branch::alt;
+
 use nom::bytes::complete::take_until;
 use nom::character::complete::char;
 use nom::combinator::{recognize, verify};
@@ -50,7 +50,7 @@ impl PartialEq for Host<'_> {
     fn eq(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Name(a), Self::Name(b)) => {
-                a.trim_end_matches('.').eq_ignore_ascii_case(b.trim_end_matches('.'))
+                a == b || a.trim_end_matches('.').eq_ignore_ascii_case(b.trim_end_matches('.'))
             }
             (Self::Ip(a), Self::Ip(b)) => a == b,
             _ => false,
@@ -70,8 +70,8 @@ impl fmt::Display for Host<'_> {
 
 pub(crate) fn host(input: &str) -> Parsed<'_, &str> {
     let address = verify(take_until("]"), |text: &str| ipv6(text).is_some());
-    let reference = recognize(delimited(char('['), address, char(']')));
-    alt((|input| NAME.take(input), reference)).parse(input)
+    let mut reference = recognize(delimited(char('['), address, char(']')));
+    NAME.take(input).or_else(|_| reference.parse(input))
 }
 
 fn ipv6(text: &str) -> Option<Ipv6Addr> {

@@ -20,7 +20,8 @@ impl<'a> Params<'a> {
 
     /// Each name with its value as written. A parameter without a value has an empty one.
     pub fn iter(self) -> impl Iterator<Item = (&'a str, &'a str)> {
-        let items = syntax::split(self.0, b';').filter(|item| !item.is_empty());
+        let list = self.0.strip_prefix(';').unwrap_or(self.0);
+        let items = syntax::split(list, b';').filter(|item| !item.is_empty());
         items.map(|item| {
             let (name, value) = syntax::split_before(item, |byte| byte == b'=');
             (name.trim_ascii_end(), value.get(1..).unwrap_or_default().trim_ascii_start())
@@ -50,7 +51,7 @@ impl<'a> Params<'a> {
     pub(crate) fn are_well_formed(self) -> bool {
         let value = alt((quoted_string, |input| BARE_VALUE.take(input)));
         let param = (separator(';'), token, opt((separator('='), opt(value))));
-        all_consuming((many0_count(param), spaces)).parse(self.0).is_ok()
+        self.0.is_empty() || all_consuming((many0_count(param), spaces)).parse(self.0).is_ok()
     }
 }
 
@@ -67,8 +68,8 @@ impl fmt::Display for Without<'_> {
         for (name, value) in self.0.iter() {
             match value {
                 _ if self.1.iter().any(|omitted| omitted.eq_ignore_ascii_case(name)) => {}
-                "" => write!(f, ";{name}")?,
-                _ => write!(f, ";{name}={value}")?,
+                "" => [";", name].into_iter().try_for_each(|part| f.write_str(part))?,
+                _ => [";", name, "=", value].into_iter().try_for_each(|part| f.write_str(part))?,
             }
         }
         Ok(())

@@ -37,8 +37,11 @@ impl Alphabet {
         outside.unwrap_or(text.len())
     }
 
+    /// Nearly all text passes, so it is checked without a branch for each byte.
     pub(crate) fn covers(&self, text: &str) -> bool {
-        self.span(text.as_bytes()) == text.len()
+        let (blocks, rest) = text.as_bytes().as_chunks::<8>();
+        let has = |all, &byte: &u8| all & self.0[usize::from(byte)];
+        blocks.iter().all(|block| block.iter().fold(true, has)) && rest.iter().fold(true, has)
     }
 
     /// Takes one or more characters of this alphabet.
@@ -62,18 +65,13 @@ pub(crate) fn spaces(input: &str) -> Parsed<'_, ()> {
     Ok((input.trim_ascii_start(), ()))
 }
 
-/// Everything before the first of some ASCII `marks`.
-pub(crate) fn until<'a>(
-    marks: &'static [u8],
-) -> impl Parser<&'a str, Output = &'a str, Error = Error<&'a str>> {
-    move |input: &'a str| {
-        let (taken, rest) = split_before(input, |byte| marks.contains(&byte));
-        Ok((rest, taken))
-    }
+/// Splits before the first `mark`, which is ASCII.
+pub(crate) fn split_at_mark(text: &str, mark: u8) -> (&str, &str) {
+    text.split_at(memchr::memchr(mark, text.as_bytes()).unwrap_or(text.len()))
 }
 
-/// Splits before the first ASCII character that `is_mark` picks. The values here are short, and
-/// for those a plain loop beats the searchers of `str`.
+/// Splits before the first ASCII character that `is_mark` picks. Where that comes early, a plain
+/// loop beats any searcher.
 #[inline]
 pub(crate) fn split_before(text: &str, is_mark: impl Fn(u8) -> bool) -> (&str, &str) {
     text.split_at(text.bytes().position(is_mark).unwrap_or(text.len()))
@@ -116,7 +114,7 @@ pub(crate) fn unquote(text: &str) -> Cow<'_, str> {
     let Some(inner) = text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) else {
         return text.into();
     };
-    if !inner.contains('\\') {
+    if memchr::memchr(b'\\', inner.as_bytes()).is_none() {
         return inner.into();
     }
     let mut chars = inner.chars();

@@ -3,15 +3,12 @@ use std::fmt;
 use std::net::SocketAddr;
 use std::str::FromStr;
 
-use nom::character::complete::{char, u16 as port_number};
-use nom::combinator::opt;
-use nom::sequence::preceded;
-use nom::{Offset, Parser};
+use nom::Offset;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::host::host;
-use crate::syntax::Alphabet;
+use crate::syntax::{Alphabet, split_at_mark, split_before};
 use crate::{DEFAULT_PORT, Host, Params, ParseError};
 
 const SCHEME: Alphabet = Alphabet::alphanumeric_and(b"+-.");
@@ -184,22 +181,26 @@ impl Layout {
         let params = match layout.scheme {
             Scheme::Sip | Scheme::Sips => {
                 let mut rest = rest;
-                let (userinfo, after) = split_before(rest, b'@');
+                let (userinfo, after) = split_at_mark(rest, b'@');
                 if let Some(after) = after.get(1..) {
-                    let (user, password) = split_before(userinfo, b':');
+                    let (user, password) = split_at_mark(userinfo, b':');
                     layout.user = part(Some(user).filter(|user| !user.is_empty())?);
                     layout.password = part(password);
                     rest = after;
                 }
-                let (rest, (name, port)) =
-                    (host, opt(preceded(char(':'), port_number))).parse(rest).ok()?;
-                let (params, headers) = split_before(rest, b'?');
-                (layout.host, layout.port, layout.headers) = (part(name), port, part(headers));
+                let (mut rest, name) = host(rest).ok()?;
+                if let Some(after) = rest.strip_prefix(':') {
+                    let port;
+                    (port, rest) = split_before(after, |byte| !byte.is_ascii_digit());
+                    layout.port = Some(port.parse().ok()?);
+                }
+                let (params, headers) = split_before(rest, |byte| byte == b'?');
+                (layout.host, layout.headers) = (part(name), part(headers));
                 params
             }
             Scheme::Tel => {
                 // Between two `!` a range of numbers has a regular expression (TS 23.003 §13.4A).
-                let (number, params) = split_before(rest, b';');
+                let (number, params) = split_at_mark(rest, b';');
                 let fixed = number.split('!').next().filter(|fixed| !fixed.is_empty())?;
                 NUMBER.covers(fixed).then_some(())?;
                 layout.user = part(number);
@@ -214,10 +215,6 @@ impl Layout {
         layout.params = part(params);
         (params.is_empty() || params.starts_with(';')).then_some(layout)
     }
-}
-
-fn split_before(text: &str, mark: u8) -> (&str, &str) {
-    crate::syntax::split_before(text, |byte| byte == mark)
 }
 
 impl fmt::Display for Uri<'_> {

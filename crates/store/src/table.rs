@@ -40,8 +40,7 @@ impl<T: Record> Table<T> {
         const USUAL_SIZE: usize = 512;
         let mut bytes = Vec::with_capacity(USUAL_SIZE);
         bytes.push(T::VERSION);
-        let bytes =
-            postcard::to_extend(record, bytes).map_err(|_| StoreError::Damaged(T::TABLE))?;
+        let bytes = postcard::to_io(record, bytes).map_err(|_| StoreError::Damaged(T::TABLE))?;
         self.0.put(T::TABLE, key, bytes).await
     }
 

@@ -206,5 +206,5 @@ fn marked(mut credentials: AuthParams<'_>, treatment: Credentials) -> Option<Str
         }
         Credentials::Removed => return None,
     }
-    Some(credentials.to_string())
+    Some(credentials.to_line())
 }

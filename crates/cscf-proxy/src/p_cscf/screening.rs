@@ -52,5 +52,5 @@ pub(super) fn response_to_ue(response: &mut Response) {
 fn without_keys(line: &str) -> Option<String> {
     let mut challenge = AuthParams::parse(line)?;
     let had_keys = challenge.remove("ck") | challenge.remove("ik");
-    Some(if had_keys { challenge.to_string() } else { line.to_owned() })
+    Some(if had_keys { challenge.to_line() } else { line.to_owned() })
 }

@@ -63,6 +63,19 @@ impl<'a> AuthParams<'a> {
         self.params.push((name, value));
     }
 
+    /// What it displays as, in one allocation.
+    pub fn to_line(&self) -> String {
+        let mut line = String::with_capacity(self.parts().map(str::len).sum());
+        line.extend(self.parts());
+        line
+    }
+
+    fn parts(&self) -> impl Iterator<Item = &str> {
+        let leads = std::iter::once(" ").chain(std::iter::repeat(", "));
+        let params = leads.zip(&self.params).flat_map(|(lead, &(n, value))| [lead, n, "=", value]);
+        std::iter::once(self.scheme).chain(params)
+    }
+
     fn written(&self, name: &str) -> Option<&'a str> {
         self.params.iter().find_map(|&(n, value)| n.eq_ignore_ascii_case(name).then_some(value))
     }
@@ -70,12 +83,7 @@ impl<'a> AuthParams<'a> {
 
 impl fmt::Display for AuthParams<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.scheme)?;
-        for (i, (name, value)) in self.params.iter().enumerate() {
-            let lead = if i == 0 { " " } else { ", " };
-            [lead, name, "=", value].into_iter().try_for_each(|part| f.write_str(part))?;
-        }
-        Ok(())
+        self.parts().try_for_each(|part| f.write_str(part))
     }
 }
 

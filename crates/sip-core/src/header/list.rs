@@ -42,7 +42,7 @@ struct Field {
 impl Headers {
     /// The value of the first line of `name`.
     pub fn get(&self, name: HeaderName) -> Option<&str> {
-        self.lines(name).next()
+        self.find(name, 0).map(|(_, value)| value)
     }
 
     /// Whether there is a line of `name`.
@@ -52,11 +52,12 @@ impl Headers {
 
     /// The whole value of each line of `name`.
     pub fn lines(&self, name: HeaderName) -> impl Iterator<Item = &str> {
-        self.0
-            .fields
-            .iter()
-            .filter(move |field| self.is(field, name))
-            .map(|field| self.value(field))
+        let mut next = 0;
+        std::iter::from_fn(move || {
+            let (at, value) = self.find(name, next)?;
+            next = at + 1;
+            Some(value)
+        })
     }
 
     /// Each comma-separated value of `name`, over all its lines.
@@ -107,7 +108,11 @@ impl Headers {
 
     /// Removes every line of each of `names`.
     pub fn remove_all(&mut self, names: &[HeaderName]) {
-        self.retain(|headers, field| !names.iter().any(|&name| headers.is(field, name)));
+        let lengths = names.iter().fold(0, |all, name| all | name.key().length_bit());
+        self.retain(|headers, field| {
+            lengths & field.key.length_bit() == 0
+                || !names.iter().any(|&name| headers.is(field, name))
+        });
     }
 
     /// Removes the values of the list header `name` that `keep` refuses.
@@ -159,7 +164,20 @@ impl Headers {
     }
 
     fn position(&self, name: HeaderName) -> Option<usize> {
-        self.0.fields.iter().position(|field| self.is(field, name))
+        self.find(name, 0).map(|(at, _)| at)
+    }
+
+    /// The place and the value of the first line of `name` at or after `start`.
+    fn find(&self, name: HeaderName, start: usize) -> Option<(usize, &str)> {
+        for (at, field) in self.0.fields.iter().enumerate().skip(start) {
+            if field.key == name.key() {
+                let line = self.line(field);
+                if name.is_written(&line[..field.name_length as usize]) {
+                    return Some((at, line[field.value_offset as usize..].trim_ascii()));
+                }
+            }
+        }
+        None
     }
 
     #[inline]
@@ -247,7 +265,10 @@ impl Headers {
             out.extend_from_slice(b"\r\n");
         }
         if !length_written {
-            out.extend_from_slice(format!("{CONTENT_LENGTH}: {}\r\n", body.len()).as_bytes());
+            let _ = std::io::Write::write_fmt(
+                out,
+                format_args!("{CONTENT_LENGTH}: {}\r\n", body.len()),
+            );
         }
         out.extend_from_slice(b"\r\n");
         out.extend_from_slice(body);

@@ -51,6 +51,11 @@ impl NameKey {
         Self::of(long_form(written).as_bytes())
     }
 
+    /// One bit for the length of the name, so that a set of names rules out most others at once.
+    pub(super) fn length_bit(self) -> u64 {
+        1 << (self.0[0] % 64)
+    }
+
     const fn of(name: &[u8]) -> Self {
         const LOWER: u8 = 0x20;
         match name.len() {

@@ -1,12 +1,6 @@
 use std::borrow::Cow;
 
-use nom::Parser;
-use nom::branch::alt;
-
-use nom::character::complete::char;
-use nom::sequence::delimited;
-
-use crate::syntax::{self, Parsed, quoted_string, spaces, until};
+use crate::syntax::{self, quoted_string, split_at_mark, split_before};
 use crate::{Params, Uri};
 
 /// An address with an optional display name and parameters, as in From, Contact or Route.
@@ -22,7 +16,7 @@ pub struct NameAddr<'a> {
 impl<'a> NameAddr<'a> {
     /// Reads one `name-addr` or `addr-spec` with its parameters (RFC 3261 §20.10).
     pub fn parse(text: &'a str) -> Option<Self> {
-        let (params, (display_name, uri)) = bracketed(text).ok().or_else(|| bare(text))?;
+        let (params, (display_name, uri)) = bracketed(text).or_else(|| bare(text))?;
         let address = Self {
             display_name: display_name.trim_ascii(),
             uri: Uri::parse(uri.trim_ascii()).ok()?,
@@ -44,17 +38,21 @@ impl<'a> NameAddr<'a> {
 
 /// The `tag` of a From or To that is known to be well-formed, without reading its URI.
 pub(crate) fn tag_of(address: &str) -> Option<&str> {
-    let (params, _) = bracketed(address).ok().or_else(|| bare(address))?;
+    let (params, _) = bracketed(address).or_else(|| bare(address))?;
     Params::new(params).get("tag").filter(|tag| !tag.is_empty())
 }
 
-fn bracketed(input: &str) -> Parsed<'_, (&str, &str)> {
-    let display_name = alt((quoted_string, until(b"<\";,")));
-    (display_name, delimited((spaces, char('<')), until(b">"), char('>'))).parse(input)
+fn bracketed(input: &str) -> Option<(&str, (&str, &str))> {
+    let (display_name, rest) = match quoted_string(input) {
+        Ok((rest, quoted)) => (quoted, rest),
+        Err(_) => split_before(input, |byte| matches!(byte, b'<' | b'"' | b';' | b',')),
+    };
+    let (uri, rest) = split_at_mark(rest.trim_ascii_start().strip_prefix('<')?, b'>');
+    Some((rest.get(1..)?, (display_name, uri)))
 }
 
 /// Without brackets, parameters belong to the header, and the URI can hold no `?` or comma.
 fn bare(input: &str) -> Option<(&str, (&str, &str))> {
-    let (uri, params) = input.split_at(input.find(';').unwrap_or(input.len()));
+    let (uri, params) = split_at_mark(input, b';');
     (!uri.contains(['?', ','])).then_some((params, ("", uri)))
 }

@@ -44,8 +44,8 @@ impl Response {
     /// Gives To a tag, unless it has one.
     pub fn ensure_to_tag(&mut self, tag: impl std::fmt::Display) {
         if self.headers.recipient_tag().is_none() && self.headers.to().is_ok() {
-            let tagged = self.headers.get(TO).map(|to| format!("{to};tag={tag}"));
-            self.headers.set_lines(TO, tagged);
+            let to = self.headers.get(TO).unwrap_or_default().to_owned();
+            self.headers.set(TO, format_args!("{to};tag={tag}"));
         }
     }
 
