@@ -30,13 +30,10 @@ impl<'a> ChargingVector<'a> {
 
     /// The vector in `headers`. Release 5's `icid` is read as `icid-value`.
     pub fn of(headers: &'a Headers) -> Option<Self> {
-        let params = Params::new(headers.get(P_CHARGING_VECTOR)?);
-        let get = |name| params.get(name).filter(|value| !value.is_empty());
-        Some(Self {
-            icid: get("icid-value").or_else(|| get("icid"))?,
-            orig_ioi: get("orig-ioi"),
-            term_ioi: get("term-ioi"),
-        })
+        let [icid, former_icid, orig_ioi, term_ioi] = Params::new(headers.get(P_CHARGING_VECTOR)?)
+            .pick(["icid-value", "icid", "orig-ioi", "term-ioi"])
+            .map(|value| value.filter(|value| !value.is_empty()));
+        Some(Self { icid: icid.or(former_icid)?, orig_ioi, term_ioi })
     }
 
     /// The vector of the response that the network `term_ioi` gives (TS 24.229 §4.5.4).

@@ -52,7 +52,9 @@ impl PrivateUserIdentity {
     pub fn new(username: &str, domain: &Domain) -> Option<Self> {
         let (user, realm) = username.rsplit_once('@').unwrap_or((username, domain.as_str()));
         let mut text = [user, "@", realm].concat();
-        text[user.len()..].make_ascii_lowercase();
+        if realm != domain.as_str() {
+            text[user.len()..].make_ascii_lowercase();
+        }
         let is_valid =
             !user.is_empty() && text.len() <= LONGEST && !text.contains(char::is_control);
         is_valid.then(|| Self(text.into()))

@@ -33,6 +33,17 @@ impl<'a> Params<'a> {
         self.iter().find_map(|(n, value)| n.eq_ignore_ascii_case(name).then_some(value))
     }
 
+    /// What [`Self::get`] gives for each of `names`, in one pass.
+    pub fn pick<const N: usize>(self, names: [&str; N]) -> [Option<&'a str>; N] {
+        let mut values = [None; N];
+        for (name, value) in self.iter() {
+            if let Some(at) = names.iter().position(|wanted| wanted.eq_ignore_ascii_case(name)) {
+                values[at].get_or_insert(value);
+            }
+        }
+        values
+    }
+
     /// The value of `name`, without quotes.
     pub fn text(self, name: &str) -> Option<Cow<'a, str>> {
         self.get(name).map(syntax::unquote)

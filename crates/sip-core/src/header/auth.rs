@@ -1,12 +1,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use nom::Parser;
-use nom::branch::alt;
-use nom::combinator::success;
-use nom::sequence::separated_pair;
-
-use crate::syntax::{self, BARE_VALUE, quoted_string, separator, token};
+use crate::syntax::{self, BARE_VALUE, quoted_string, token};
 
 const MAX_PARAMS: usize = 32;
 
@@ -23,14 +18,15 @@ impl<'a> AuthParams<'a> {
     pub fn parse(line: &'a str) -> Option<Self> {
         let (mut rest, scheme) = token(line).ok()?;
         let mut parsed = Self { scheme, params: Vec::with_capacity(12) };
-        let value = alt((quoted_string, |input| BARE_VALUE.take(input), success("")));
-        let mut param = separated_pair(token, separator('='), value);
+        let value = |input| quoted_string(input).or_else(|_| BARE_VALUE.take(input));
         loop {
             rest = rest.trim_start_matches([' ', '\t', ',']);
             if rest.is_empty() {
                 return Some(parsed);
             }
-            let (after, (name, value)) = param.parse(rest).ok()?;
+            let (after, name) = token(rest).ok()?;
+            let after = after.trim_ascii_start().strip_prefix('=')?.trim_ascii_start();
+            let (after, value) = value(after).unwrap_or((after, ""));
             rest = after.trim_ascii_start();
             let is_separated = rest.is_empty() || rest.starts_with(',');
             if !is_separated || parsed.written(name).is_some() || parsed.params.len() == MAX_PARAMS

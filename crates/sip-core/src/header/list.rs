@@ -28,6 +28,8 @@ struct Lines {
     /// Lines that we wrote. Their offsets continue where those of `wire` end.
     edits: String,
     fields: Vec<Field>,
+    /// A Bloom filter of the names that it has had. Most searches are for one that is absent.
+    names: u128,
 }
 
 #[derive(Clone, Copy)]
@@ -101,18 +103,16 @@ impl Headers {
 
     /// Removes every line of `name`.
     pub fn remove(&mut self, name: HeaderName) {
-        while let Some(at) = self.position(name) {
+        let mut start = 0;
+        while let Some((at, _)) = self.find(name, start) {
             self.0.fields.remove(at);
+            start = at;
         }
     }
 
     /// Removes every line of each of `names`.
     pub fn remove_all(&mut self, names: &[HeaderName]) {
-        let lengths = names.iter().fold(0, |all, name| all | name.key().length_bit());
-        self.retain(|headers, field| {
-            lengths & field.key.length_bit() == 0
-                || !names.iter().any(|&name| headers.is(field, name))
-        });
+        names.iter().for_each(|&name| self.remove(name));
     }
 
     /// Removes the values of the list header `name` that `keep` refuses.
@@ -153,14 +153,8 @@ impl Headers {
     /// A copy that has only the lines of `names`.
     pub(crate) fn only(&self, names: &[HeaderName]) -> Self {
         let mut copy = self.clone();
-        copy.retain(|headers, field| names.iter().any(|&name| headers.is(field, name)));
+        copy.0.fields.retain(|field| names.iter().any(|&name| self.is(field, name)));
         copy
-    }
-
-    fn retain(&mut self, keep: impl Fn(&Self, &Field) -> bool) {
-        let mut fields = std::mem::take(&mut self.0.fields);
-        fields.retain(|field| keep(self, field));
-        self.0.fields = fields;
     }
 
     fn position(&self, name: HeaderName) -> Option<usize> {
@@ -168,16 +162,17 @@ impl Headers {
     }
 
     /// The place and the value of the first line of `name` at or after `start`.
-    fn find(&self, name: HeaderName, start: usize) -> Option<(usize, &str)> {
-        for (at, field) in self.0.fields.iter().enumerate().skip(start) {
-            if field.key == name.key() {
-                let line = self.line(field);
-                if name.is_written(&line[..field.name_length as usize]) {
-                    return Some((at, line[field.value_offset as usize..].trim_ascii()));
-                }
+    fn find(&self, name: HeaderName, mut start: usize) -> Option<(usize, &str)> {
+        let key = Some(name.key()).filter(|key| self.0.names & key.bit() != 0)?;
+        loop {
+            let at = start + self.0.fields.get(start..)?.iter().position(|own| own.key == key)?;
+            let field = &self.0.fields[at];
+            let line = self.line(field);
+            if name.is_written(&line[..field.name_length as usize]) {
+                return Some((at, line[field.value_offset as usize..].trim_ascii()));
             }
+            start = at + 1;
         }
-        None
     }
 
     #[inline]
@@ -217,6 +212,7 @@ impl Headers {
             let line = self.0.edits.split_off(start).replace(['\r', '\n'], " ");
             self.0.edits.push_str(&line);
         }
+        self.0.names |= name.key().bit();
         let name_length = name.as_str().len() as u32;
         Field {
             key: name.key(),
@@ -246,7 +242,8 @@ impl Headers {
             }
             start = end + 1;
         }
-        (Self(Box::new(Lines { wire, text, edits: String::new(), fields })), outcome)
+        let names = fields.iter().fold(0, |all, field| all | field.key.bit());
+        (Self(Box::new(Lines { wire, text, edits: String::new(), fields, names })), outcome)
     }
 
     /// Writes the lines, a true Content-Length, the empty line and `body`.

@@ -51,9 +51,9 @@ impl NameKey {
         Self::of(long_form(written).as_bytes())
     }
 
-    /// One bit for the length of the name, so that a set of names rules out most others at once.
-    pub(super) fn length_bit(self) -> u64 {
-        1 << (self.0[0] % 64)
+    /// Its bit in a Bloom filter.
+    pub(super) fn bit(self) -> u128 {
+        1 << (u32::from_le_bytes(self.0).wrapping_mul(0x9e37_79b1) >> 25)
     }
 
     const fn of(name: &[u8]) -> Self {
