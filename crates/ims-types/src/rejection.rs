@@ -29,6 +29,7 @@ enum Told {
 impl Rejection {
     /// A refusal with `status`, as `clause` asks. `reason` is one sentence for a person. It holds
     /// nothing from the message, so the causes can be counted.
+    #[cold]
     pub fn new(status: StatusCode, clause: &'static str, reason: &'static str) -> Self {
         Self(Box::new(Parts {
             status,
@@ -41,6 +42,7 @@ impl Rejection {
     }
 
     /// A message that gets no answer at all.
+    #[cold]
     pub fn silent(clause: &'static str, reason: &'static str) -> Self {
         let mut rejection = Self::new(StatusCode::FORBIDDEN, clause, reason);
         rejection.0.told = Told::Nothing;
@@ -48,6 +50,7 @@ impl Rejection {
     }
 
     /// A 403 that looks the same whichever credential was wrong.
+    #[cold]
     pub fn unauthenticated(clause: &'static str, reason: &'static str) -> Self {
         Self::new(StatusCode::FORBIDDEN, clause, reason).telling("authentication failed")
     }
@@ -114,6 +117,7 @@ impl Rejection {
 }
 
 impl From<ParseError> for Rejection {
+    #[cold]
     fn from(error: ParseError) -> Self {
         Self::new(error.status(), "RFC 3261 §16.3", "the message is malformed")
             .because(error)
