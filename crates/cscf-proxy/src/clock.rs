@@ -1,9 +1,18 @@
+use std::cell::Cell;
 use std::time::{Duration, Instant};
 
 use ims_types::Timestamp;
 
 /// Timers fire on multiples of this, so that a busy node wakes once for many of them.
 const TICK: Duration = Duration::from_millis(20);
+
+/// A timer that only clears up, and is further off than any retransmission, fires on these.
+const SLOW_TICK: Duration = Duration::from_millis(500);
+const FAR_OFF: Duration = Duration::from_secs(4);
+
+thread_local! {
+    static HELD: Cell<Option<Instant>> = const { Cell::new(None) };
+}
 
 /// The node's time. It follows tokio's clock, so it is virtual when that is paused, and a step of
 /// the system's clock does not end anyone's registration.
@@ -18,8 +27,15 @@ impl Clock {
         Self { started: tokio::time::Instant::now().into_std(), started_at }
     }
 
+    /// Stops the time of this thread for as long as `step` takes, so that it is read only once.
+    pub(crate) fn at_once(step: impl FnOnce()) {
+        HELD.set(Some(tokio::time::Instant::now().into_std()));
+        step();
+        HELD.set(None);
+    }
+
     pub(crate) fn instant(self) -> Instant {
-        tokio::time::Instant::now().into_std()
+        HELD.get().unwrap_or_else(|| tokio::time::Instant::now().into_std())
     }
 
     pub(crate) fn now(self) -> Timestamp {
@@ -28,8 +44,18 @@ impl Clock {
 
     /// The first tick that is not before `deadline`.
     pub(crate) fn tick_of(self, deadline: Instant) -> Instant {
-        let ticks = (deadline - self.started).as_nanos().div_ceil(TICK.as_nanos());
-        self.started + Duration::from_nanos((ticks * TICK.as_nanos()) as u64)
+        self.round_up(deadline, TICK)
+    }
+
+    /// `deadline`, or a little later if it is far off.
+    pub(crate) fn relaxed(self, deadline: Instant) -> Instant {
+        let is_far_off = deadline > self.instant() + FAR_OFF;
+        if is_far_off { self.round_up(deadline, SLOW_TICK) } else { deadline }
+    }
+
+    fn round_up(self, deadline: Instant, tick: Duration) -> Instant {
+        let (elapsed, tick) = ((deadline - self.started).as_nanos() as u64, tick.as_nanos() as u64);
+        self.started + Duration::from_nanos(elapsed.next_multiple_of(tick))
     }
 
     pub(crate) fn sleep_until(self, deadline: Instant) -> tokio::time::Sleep {

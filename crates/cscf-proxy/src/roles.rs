@@ -1,6 +1,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use ims_types::Rejection;
 use security_assoc::SaTable;
 use sip_core::{Flow, Request};
 use store::StoreError;
@@ -8,7 +9,7 @@ use store::StoreError;
 use crate::Services;
 use crate::i_cscf::ICscf;
 use crate::p_cscf::PCscf;
-use crate::proxy::{Hop, Outcome, Proxy};
+use crate::proxy::{Hop, Procedure, Proxy};
 use crate::s_cscf::SCscf;
 use crate::settings::{RoleKind, Settings};
 use crate::sites::Sites;
@@ -16,8 +17,12 @@ use crate::sites::Sites;
 /// A function of the IMS core. It does not know whether its neighbours are in this process.
 #[async_trait]
 pub(crate) trait Role: Send + Sync {
-    /// Answers or forwards one request.
-    async fn serve(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome;
+    /// Chooses the procedure that answers or forwards one request.
+    fn serve<'a>(
+        &'a self,
+        request: Box<Request>,
+        hop: &'a Hop<'a>,
+    ) -> Result<Procedure<'a>, Rejection>;
 
     /// Whether a user is registered over `flow`.
     fn knows(&self, _flow: Flow) -> bool {

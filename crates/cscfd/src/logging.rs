@@ -11,17 +11,20 @@ use tracing_subscriber::prelude::*;
 /// Lines past this are counted and lost.
 const MAX_QUEUED: usize = 4 << 20;
 /// The pause after each write, in which the next lines gather.
-const PAUSE: Duration = Duration::from_millis(20);
+const PAUSE: Duration = Duration::from_millis(100);
 const LAST_WRITE_TIMEOUT: Duration = Duration::from_secs(1);
 
 static LOG: Log = Log {
     queue: Mutex::new(Queue { text: Vec::new(), lost: 0, is_writing: false }),
     changed: Condvar::new(),
+    finishing: Condvar::new(),
 };
 
 pub(crate) struct Log {
     queue: Mutex<Queue>,
     changed: Condvar,
+    /// Cuts the pause short.
+    finishing: Condvar,
 }
 
 struct Queue {
@@ -51,6 +54,7 @@ impl Log {
             let _ = writeln!(queue.text, "error: {line}");
         }
         self.changed.notify_all();
+        self.finishing.notify_all();
         self.changed.wait_while_for(
             &mut queue,
             |queue| queue.is_writing || !queue.text.is_empty(),
@@ -74,9 +78,10 @@ impl Log {
             }
             // With standard error gone there is nowhere left to complain.
             let _ = io::stderr().write_all(&text);
-            self.queue.lock().is_writing = false;
+            let mut queue = self.queue.lock();
+            queue.is_writing = false;
             self.changed.notify_all();
-            std::thread::sleep(PAUSE);
+            self.finishing.wait_for(&mut queue, PAUSE);
         }
     }
 }

@@ -116,11 +116,13 @@ impl EmbeddedHss {
     /// several owners it is one with a password, because a SIM always names itself.
     fn find(&self, user: &UserIdentities) -> Result<Arc<Entry>, HssError> {
         let directory = self.directory.read();
+        let mut owners = directory.owners(&user.public).iter();
         let entry = match &user.private {
-            Some(private) => directory.get(private),
-            None => directory
-                .owners(&user.public)
-                .iter()
+            // The tree of private identities is the slower way, and only a mismatch needs it.
+            Some(private) => owners
+                .find(|owner| owner.subscriber.private_identity() == private)
+                .or_else(|| directory.get(private)),
+            None => owners
                 .min_by_key(|owner| matches!(owner.subscriber.credentials, Credentials::Sim(_))),
         };
         let entry = entry.ok_or(HssError::UnknownUser)?;

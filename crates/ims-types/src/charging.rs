@@ -1,4 +1,4 @@
-use std::fmt;
+use std::fmt::{self, Write};
 
 use sip_core::Params;
 use sip_core::header::Headers;
@@ -25,7 +25,9 @@ impl<'a> ChargingVector<'a> {
 
     /// An ICID that no other node or run will make (TS 32.260 §5.1.2.2).
     pub fn new_icid() -> String {
-        format!("{:032x}", rand::random::<u128>())
+        let mut icid = String::with_capacity(32);
+        let _ = write!(icid, "{:032x}", rand::random::<u128>());
+        icid
     }
 
     /// The vector in `headers`. Release 5's `icid` is read as `icid-value`.

@@ -136,7 +136,11 @@ impl PublicUserIdentity {
         text.push_str("sip:");
         text.extend(percent_encode(user, ESCAPED));
         let host_start = text.len();
-        write!(text, "@{host}").ok()?;
+        text.push('@');
+        match host {
+            Host::Name(name) => text.push_str(name),
+            Host::Ip(_) => write!(text, "{host}").ok()?,
+        }
         text[host_start..].make_ascii_lowercase();
         let text = text.trim_end_matches('.');
         (!user.is_empty() && text.len() <= LONGEST && !text.ends_with('@'))

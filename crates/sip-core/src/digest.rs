@@ -1,7 +1,7 @@
 //! Digest authentication (RFC 2617, RFC 8760), which AKA (RFC 3310, RFC 4169) also uses.
 
 use std::borrow::Cow;
-use std::fmt;
+use std::fmt::{self, Write};
 
 use md5::{Digest, Md5};
 use serde::Deserialize;
@@ -153,16 +153,19 @@ impl<'a> Answer<'a> {
     /// The Authentication-Info of a response without a body (RFC 2617 §3.2.3).
     pub fn authentication_info(&self, ha1: &Ha1) -> String {
         let rspauth = self.digest(ha1, "", &[]);
-        let rspauth = String::from_utf8_lossy(rspauth.digits());
-        match (&self.protection, self.nonce_count()) {
+        let rspauth = str::from_utf8(rspauth.digits()).unwrap_or_default();
+        let mut info = String::with_capacity(128);
+        let _ = match (&self.protection, self.nonce_count()) {
             (Some(Protection { qop, cnonce, .. }), Some(count)) => {
-                format!(
+                write!(
+                    info,
                     "qop={qop}, rspauth=\"{rspauth}\", cnonce={}, nc={count:08x}",
                     Quoted(cnonce)
                 )
             }
-            _ => format!("rspauth=\"{rspauth}\""),
-        }
+            _ => write!(info, "rspauth=\"{rspauth}\""),
+        };
+        info
     }
 
     fn digest(&self, Ha1(ha1): &Ha1, method: &str, body: &[u8]) -> Hash {

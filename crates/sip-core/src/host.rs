@@ -8,7 +8,7 @@ use nom::character::complete::char;
 use nom::combinator::{recognize, verify};
 use nom::sequence::delimited;
 
-use crate::syntax::{Alphabet, Parsed};
+use crate::syntax::{Alphabet, Parsed, same};
 
 const NAME: Alphabet = Alphabet::alphanumeric_and(b"-._");
 
@@ -50,7 +50,7 @@ impl PartialEq for Host<'_> {
     fn eq(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Name(a), Self::Name(b)) => {
-                a == b || a.trim_end_matches('.').eq_ignore_ascii_case(b.trim_end_matches('.'))
+                a == b || same(a.trim_end_matches('.'), b.trim_end_matches('.'))
             }
             (Self::Ip(a), Self::Ip(b)) => a == b,
             _ => false,

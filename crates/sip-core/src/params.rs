@@ -6,7 +6,7 @@ use nom::branch::alt;
 use nom::combinator::{all_consuming, opt};
 use nom::multi::many0_count;
 
-use crate::syntax::{self, BARE_VALUE, quoted_string, separator, spaces, token};
+use crate::syntax::{self, BARE_VALUE, quoted_string, same, separator, spaces, token};
 
 /// The `;name=value` parameters of a URI or a header. Names compare without regard to case.
 #[derive(Clone, Copy, Debug, Default)]
@@ -30,14 +30,14 @@ impl<'a> Params<'a> {
 
     /// The value of `name` as written.
     pub fn get(self, name: &str) -> Option<&'a str> {
-        self.iter().find_map(|(n, value)| n.eq_ignore_ascii_case(name).then_some(value))
+        self.iter().find_map(|(n, value)| same(n, name).then_some(value))
     }
 
     /// What [`Self::get`] gives for each of `names`, in one pass.
     pub fn pick<const N: usize>(self, names: [&str; N]) -> [Option<&'a str>; N] {
         let mut values = [None; N];
         for (name, value) in self.iter() {
-            if let Some(at) = names.iter().position(|wanted| wanted.eq_ignore_ascii_case(name)) {
+            if let Some(at) = names.iter().position(|wanted| same(wanted, name)) {
                 values[at].get_or_insert(value);
             }
         }
@@ -78,7 +78,7 @@ impl fmt::Display for Without<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (name, value) in self.0.iter() {
             match value {
-                _ if self.1.iter().any(|omitted| omitted.eq_ignore_ascii_case(name)) => {}
+                _ if self.1.iter().any(|omitted| same(omitted, name)) => {}
                 "" => [";", name].into_iter().try_for_each(|part| f.write_str(part))?,
                 _ => [";", name, "=", value].into_iter().try_for_each(|part| f.write_str(part))?,
             }

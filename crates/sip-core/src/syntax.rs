@@ -53,6 +53,17 @@ impl Alphabet {
     }
 }
 
+/// Equality without regard to case. For words as short as ours, the standard library's is several
+/// kilobytes of code too many.
+#[inline]
+pub(crate) fn same(a: &str, b: &str) -> bool {
+    #[inline(never)]
+    fn letters_agree(a: &str, b: &str) -> bool {
+        a.bytes().zip(b.bytes()).all(|(a, b)| a == b || a ^ b == 0x20 && a.is_ascii_alphabetic())
+    }
+    a.len() == b.len() && letters_agree(a, b)
+}
+
 pub(crate) fn mismatch<T>(input: &str) -> Parsed<'_, T> {
     Err(nom::Err::Error(Error::new(input, ErrorKind::Verify)))
 }

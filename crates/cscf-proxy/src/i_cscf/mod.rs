@@ -5,7 +5,6 @@ mod selection;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use hss::{Hss, Location};
 use ims_types::header::{P_CHARGING_VECTOR, P_PROFILE_KEY};
 use ims_types::{ChargingVector, IntegrityProtected, PublicUserIdentity, Registrant, Rejection};
@@ -13,7 +12,7 @@ use sip_core::header::ROUTE;
 use sip_core::{Method, Request, Scheme, StatusCode, Uri, UriBuf};
 
 use self::selection::{Candidate, Search, Servers};
-use crate::proxy::{Hop, Next, Outcome};
+use crate::proxy::{Hop, Next, Outcome, Procedure, boxed};
 use crate::roles::Role;
 use crate::settings::{self, RoleKind};
 use crate::sites::Sites;
@@ -151,17 +150,20 @@ impl ICscf {
     }
 }
 
-#[async_trait]
 impl Role for ICscf {
-    async fn serve(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
+    fn serve<'a>(
+        &'a self,
+        request: Box<Request>,
+        hop: &'a Hop<'a>,
+    ) -> Result<Procedure<'a>, Rejection> {
         hop.require_trust()?;
-        if request.method == Method::REGISTER {
-            self.register(request, hop).await
+        Ok(if request.method == Method::REGISTER {
+            boxed(|| self.register(request, hop))
         } else if request.is_in_dialog() {
-            hop.forward(request, Next::RouteAnywhere, |_| {}).await
+            boxed(|| hop.forward(request, Next::RouteAnywhere, |_| {}))
         } else {
-            self.locate(request, hop).await
-        }
+            boxed(|| self.locate(request, hop))
+        })
     }
 }
 

@@ -61,10 +61,8 @@ impl Search<'_> {
                 Ok(targets) => {
                     for &target in &targets {
                         // The answer to a challenge must reach the very server that made it.
-                        let name = target
-                            .uri(&hop.proxy.sites)
-                            .filter(|_| targets.len() > 1)
-                            .map_or_else(|| server.clone(), Arc::new);
+                        let own = (targets.len() > 1).then(|| target.uri(&hop.proxy.sites));
+                        let name = own.flatten().map_or_else(|| server.clone(), Arc::new);
                         if found.iter().all(|(known, _)| *known != target) {
                             found.push((target, name));
                         }
@@ -79,15 +77,15 @@ impl Search<'_> {
                 "no S-CSCF has the capabilities that the user needs",
             )
         };
-        let Some((last, name)) = found.pop() else {
+        let Some(((last, name), others)) = found.split_last() else {
             return failure.map_or_else(
                 || Err(none()),
                 |failure| Ok((Err(failure), self.servers[0].clone())),
             );
         };
 
-        for (i, (target, name)) in found.iter().enumerate() {
-            match Box::pin(self.attempt(request.clone(), *target, name, i > 0, Some(PATIENCE), hop))
+        for (i, (target, name)) in others.iter().enumerate() {
+            match Box::pin(self.attempt(request.clone(), target, name, i > 0, Some(PATIENCE), hop))
                 .await
             {
                 Ok(Some(response))
@@ -100,14 +98,14 @@ impl Search<'_> {
             }
         }
         let outcome =
-            self.attempt(request, last, &name, !found.is_empty(), self.last_patience, hop).await;
-        Ok((crate::proxy::without_503(outcome), name))
+            self.attempt(request, last, name, !others.is_empty(), self.last_patience, hop).await;
+        Ok((crate::proxy::without_503(outcome), name.clone()))
     }
 
     async fn attempt(
         &self,
         mut request: Box<Request>,
-        target: Target,
+        target: &Target,
         name: &UriBuf,
         is_reselection: bool,
         patience: Option<Duration>,

@@ -36,7 +36,7 @@ use self::tls::Agreement;
 use self::token::{FlowId, Token};
 use self::watches::Watches;
 use crate::Registration;
-use crate::proxy::{Hop, Outcome, Proxy};
+use crate::proxy::{Hop, Procedure, Proxy, boxed};
 use crate::roles::Role;
 use crate::seal::Seal;
 use crate::settings::{self, Access, RoleKind};
@@ -150,7 +150,11 @@ impl PCscf {
 #[async_trait]
 impl Role for PCscf {
     /// §5.2.6.2: the mark in the Path or Record-Route tells which way a request goes.
-    async fn serve(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
+    fn serve<'a>(
+        &'a self,
+        mut request: Box<Request>,
+        hop: &'a Hop<'a>,
+    ) -> Result<Procedure<'a>, Rejection> {
         let mut token = hop.route.and_then(Token::parse);
         // Some softphones put their outbound proxy in front of a dialog's route.
         if let (None, Some(_), Ok(Some(next))) =
@@ -166,15 +170,15 @@ impl Role for PCscf {
         };
         match (token, hop.arrival) {
             (_, Some(arrival)) if request.method == Method::REGISTER => {
-                Box::pin(self.register(request, arrival, hop)).await
+                Ok(boxed(|| self.register(request, arrival, hop)))
             }
             (Some(Token::Terminating(flow)), _) if hop.is_trusted() => {
-                self.terminate(request, flow, hop).await
+                Ok(boxed(|| self.terminate(request, flow, hop)))
             }
             (None, _) if is_for_us() && hop.is_trusted() => {
-                Box::pin(self.notified(&request, hop)).await
+                Ok(boxed(|| async move { self.notified(&request, hop).await }))
             }
-            (token, Some(arrival)) => self.originate(request, token, arrival, hop).await,
+            (token, Some(arrival)) => Ok(boxed(|| self.originate(request, token, arrival, hop))),
             (_, None) => Err(Rejection::new(
                 StatusCode::NOT_FOUND,
                 "TS 24.229 §5.2.6.2",

@@ -16,7 +16,7 @@ use super::contact::Contact;
 use super::mechanism::{Choice, Claim, Credentials, Mechanism};
 use super::token::{FlowId, Token};
 use super::{PCscf, screening};
-use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome};
+use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome, boxed};
 
 const CLAUSE: &str = "TS 24.229 §5.2.2.1";
 /// The search ends before the UE's timer F, so that the 504 still finds its transaction.
@@ -70,7 +70,7 @@ impl PCscf {
                 self.challenged(&attempt, response, hop)
             }
             Some(response) if response.status().is_success() => {
-                self.accepted(attempt, response, hop).await
+                boxed(|| self.accepted(attempt, response, hop)).await
             }
             mut other => {
                 other.iter_mut().for_each(screening::response_to_ue);

@@ -42,11 +42,16 @@ pub(super) fn response_to_ue(response: &mut Response) {
     boundary::leaving(headers);
     // §5.2.2.2: the keys stay here. A challenge that we cannot read might hold them, so it goes.
     for name in [WWW_AUTHENTICATE, PROXY_AUTHENTICATE] {
-        if headers.contains(name) {
+        if headers.lines(name).any(may_hold_keys) {
             let challenges: Vec<_> = headers.lines(name).filter_map(without_keys).collect();
             headers.set_lines(name, challenges);
         }
     }
+}
+
+fn may_hold_keys(line: &str) -> bool {
+    let has_keys = |mut challenge: AuthParams<'_>| challenge.remove("ck") || challenge.remove("ik");
+    AuthParams::parse(line).is_none_or(has_keys)
 }
 
 fn without_keys(line: &str) -> Option<String> {

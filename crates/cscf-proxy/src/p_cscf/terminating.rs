@@ -55,7 +55,7 @@ impl PCscf {
                 headers.set_lines(RECORD_ROUTE, &record_route);
             }
         };
-        hop.forward(request, Next::Peer(peer), edit).await.map_err(|failure| {
+        hop.forward(request, Next::Peer(&peer), edit).await.map_err(|failure| {
             match failure.status() {
                 Some(StatusCode::SERVER_INTERNAL_ERROR) => {
                     flow_failed("the flow to the UE has failed").because(failure)

@@ -8,6 +8,8 @@ use sip_core::{DEFAULT_PORT, Flow, ParseError, Protocol, SessionId};
 
 use super::{Peer, Protection};
 
+const USUAL_VIA: usize = 160;
+
 /// How a request came, and so how its sender can be reached.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
 pub(crate) struct Arrival {
@@ -61,7 +63,8 @@ impl Arrival {
             has_rport && (is_elsewhere || port != source.port() && !flow.protocol.is_reliable());
 
         if is_elsewhere || has_rport || via.params.contains("received") {
-            let mut stamped = format!("{}{}", via.head, via.params.without(&["received", "rport"]));
+            let mut stamped = String::with_capacity(USUAL_VIA);
+            let _ = write!(stamped, "{}{}", via.head, via.params.without(&["received", "rport"]));
             if has_rport {
                 let _ = write!(stamped, ";rport={}", source.port());
             }

@@ -27,7 +27,7 @@ const CLOSED: &str = "the connection closed before any response came";
 pub(super) async fn transact(
     hop: &Hop<'_>,
     mut request: Box<Request>,
-    peer: Peer,
+    peer: &Peer,
     patience: Option<Duration>,
 ) -> Outcome {
     let (proxy, fingerprint) = (hop.proxy, hop.exchange.fingerprint);
@@ -41,7 +41,8 @@ pub(super) async fn transact(
             .map_err(|cause| unreachable(peer.flow, cause));
     }
     let branch = Branch { id: Seal(rand::random()), fingerprint };
-    let client = Client::start(proxy, request, branch, peer).await?;
+    let mut client = Client::new(proxy, ClientKey(branch, request.method.clone()), *peer);
+    client.start(request).await?;
     let give_up = proxy.clock.instant() + patience.unwrap_or(TIMER_C);
     if client.key.1 == Method::INVITE {
         client.follow_invite(hop, give_up).await
@@ -79,32 +80,21 @@ enum Cancel {
 }
 
 impl Client {
-    async fn start(
-        proxy: &Arc<Proxy>,
-        mut request: Box<Request>,
-        branch: Branch,
-        peer: Peer,
-    ) -> Result<Self, Rejection> {
-        let key = ClientKey(branch, request.method.clone());
+    fn new(proxy: &Arc<Proxy>, key: ClientKey, peer: Peer) -> Box<Self> {
         proxy.mailboxes.open(key.clone(), peer);
-        let mut client = Self {
-            proxy: proxy.clone(),
-            key,
-            peer,
-            machine: None,
-            is_heard: false,
-            fallback: None,
-        };
-        let (flow, wire) = proxy
-            .send_request(&mut request, branch, peer)
-            .await
-            .map_err(|cause| unreachable(peer.flow, cause))?;
-        if flow.protocol != peer.flow.protocol {
-            client.fallback =
-                Some((request.clone(), peer.flow, proxy.clock.instant() + TCP_SILENCE));
+        let proxy = proxy.clone();
+        Box::new(Self { proxy, key, peer, machine: None, is_heard: false, fallback: None })
+    }
+
+    async fn start(&mut self, mut request: Box<Request>) -> Result<(), Rejection> {
+        let sent = self.proxy.send_request(&mut request, self.key.0, &self.peer).await;
+        let (flow, wire) = sent.map_err(|cause| unreachable(self.peer.flow, cause))?;
+        if flow.protocol != self.peer.flow.protocol {
+            let due = self.proxy.clock.instant() + TCP_SILENCE;
+            self.fallback = Some((request.clone(), self.peer.flow, due));
         }
-        client.begin(*request, wire, flow);
-        Ok(client)
+        self.begin(*request, wire, flow);
+        Ok(())
     }
 
     fn begin(&mut self, request: Request, wire: Bytes, flow: Flow) {
@@ -124,7 +114,7 @@ impl Client {
     }
 
     /// Any request but INVITE. Copies of its final response are strays, so timer K is not needed.
-    async fn follow(mut self, hop: &Hop<'_>, mut give_up: Instant) -> Outcome {
+    async fn follow(&mut self, hop: &Hop<'_>, mut give_up: Instant) -> Outcome {
         loop {
             let response = match self.next(give_up).await {
                 Event::Response(response) => response,
@@ -140,7 +130,7 @@ impl Client {
         }
     }
 
-    async fn follow_invite(mut self, hop: &Hop<'_>, mut give_up: Instant) -> Outcome {
+    async fn follow_invite(mut self: Box<Self>, hop: &Hop<'_>, mut give_up: Instant) -> Outcome {
         let (mut cancel, mut is_answered, mut has_rung_out) = (Cancel::Unwanted, false, false);
         let outcome = loop {
             give_up = self.cancel_if_due(&mut cancel).unwrap_or(give_up);
@@ -188,7 +178,7 @@ impl Client {
     }
 
     /// Acknowledges copies of a failure, and cancels a peer that wakes after we gave it up.
-    async fn wind_down(mut self, cancel: Cancel) {
+    async fn wind_down(mut self: Box<Self>, cancel: Cancel) {
         let mut cancel = if let Cancel::Unwanted = cancel {
             Cancel::Wanted(CancelReason::default())
         } else {
@@ -208,12 +198,13 @@ impl Client {
         request.headers.set_lines(REASON, &reason.0);
         *cancel = Cancel::Sent;
 
-        let (proxy, branch, peer) = (self.proxy.clone(), self.key.0, self.peer.on_this_flow());
-        let end = proxy.clock.instant() + proxy.timers.timeout();
+        let key = ClientKey(self.key.0, Method::CANCEL);
+        let mut client = Self::new(&self.proxy, key, self.peer.on_this_flow());
+        let end = self.proxy.clock.instant() + self.proxy.timers.timeout();
         executor::spawn(async move {
-            let Ok(mut client) = Self::start(&proxy, request.into(), branch, peer).await else {
+            if client.start(request.into()).await.is_err() {
                 return;
-            };
+            }
             while matches!(client.next(end).await, Event::Response(response) if !response.status().is_final())
             {
             }
@@ -233,6 +224,7 @@ impl Client {
                 (&self.proxy, self.peer.flow, self.fallback.as_ref().map(|fallback| fallback.2));
             let deadline =
                 machine.deadline().into_iter().chain(fall_back_at).fold(give_up, Instant::min);
+            let deadline = if self.is_heard { proxy.clock.relaxed(deadline) } else { deadline };
             let response = tokio::select! {
                 biased;
                 response = poll_fn(|context| proxy.mailboxes.poll(&self.key, context)) => Some(response),

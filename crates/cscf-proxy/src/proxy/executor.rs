@@ -10,6 +10,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use async_task::Runnable;
 use tokio::runtime::Handle;
 
+use crate::clock::Clock;
+
 thread_local! {
     static IS_RUNNING: Cell<bool> = const { Cell::new(false) };
     static READY: RefCell<VecDeque<Runnable>> = const { RefCell::new(VecDeque::new()) };
@@ -21,10 +23,12 @@ pub(super) fn run(work: impl FnOnce()) {
     if IS_RUNNING.replace(true) {
         return work();
     }
-    let _ = catch_unwind(AssertUnwindSafe(work));
-    while let Some(procedure) = READY.with_borrow_mut(VecDeque::pop_front) {
-        let _ = catch_unwind(AssertUnwindSafe(|| procedure.run()));
-    }
+    Clock::at_once(|| {
+        let _ = catch_unwind(AssertUnwindSafe(work));
+        while let Some(procedure) = READY.with_borrow_mut(VecDeque::pop_front) {
+            let _ = catch_unwind(AssertUnwindSafe(|| procedure.run()));
+        }
+    });
     IS_RUNNING.set(false);
 }
 

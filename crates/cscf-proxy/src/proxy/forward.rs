@@ -10,7 +10,7 @@ use sip_net::{Destination, ResolveError};
 use smallvec::{SmallVec, smallvec};
 
 use super::hop::{Cancellation, Upstream};
-use super::{Hop, Outcome, Peer, Protection, client};
+use super::{Hop, Outcome, Peer, Protection, boxed, client};
 use crate::boundary;
 use crate::settings::RoleKind;
 use crate::sites::Sites;
@@ -31,9 +31,9 @@ pub(crate) enum Next<'a> {
     /// To the first of some nodes that takes it.
     Hunt(&'a Hunt<'a>),
     /// To one server that [`Hop::locate`] has found, which may stay silent for so long.
-    Target(Target, Option<Duration>),
+    Target(&'a Target, Option<Duration>),
     /// To one peer.
-    Peer(Peer),
+    Peer(&'a Peer),
 }
 
 /// A search among nodes that can stand in for each other.
@@ -41,7 +41,6 @@ pub(crate) struct Hunt<'a> {
     pub(crate) nodes: &'a [UriBuf],
     /// How long the last of them may stay silent, if not as long as the transaction allows.
     pub(crate) last_patience: Option<Duration>,
-
     /// Whether a response with this status sends the search on.
     pub(crate) goes_on: fn(StatusCode) -> bool,
 }
@@ -102,7 +101,7 @@ impl Hop<'_> {
         let mut hunt = &Hunt { nodes: &[], last_patience: None, goes_on: |_| false };
         let (mut targets, mut is_routed) = (Targets::new(), false);
         match next {
-            Next::Peer(peer) => targets.push(Target::Peer(peer)),
+            Next::Peer(peer) => targets.push(Target::Peer(*peer)),
             Next::Target(target, patience) => {
                 is_routed = request.headers.contains(ROUTE);
                 return self.attempt(request, target, is_routed, false, patience).await;
@@ -120,7 +119,7 @@ impl Hop<'_> {
             }
         }
         if let Next::RouteInside = next {
-            targets.retain(|target| !self.is_outside(*target));
+            targets.retain(|target| !self.is_outside(target));
         }
         let is_screened = matches!(next, Next::RouteAnywhere);
         let outside = || {
@@ -130,10 +129,10 @@ impl Hop<'_> {
                 "the next hop is outside the trust domain",
             )
         };
-        let last = targets.pop().ok_or_else(outside)?;
+        let (last, others) = targets.split_last().ok_or_else(outside)?;
 
         // RFC 3263 §4.3: silence, a failure of the transport and 503 all lead to the next server.
-        for target in targets {
+        for target in others {
             match Box::pin(self.attempt(
                 request.clone(),
                 target,
@@ -155,14 +154,14 @@ impl Hop<'_> {
         without_503(self.attempt(request, last, is_routed, is_screened, hunt.last_patience).await)
     }
 
-    fn is_outside(&self, target: Target) -> bool {
+    fn is_outside(&self, target: &Target) -> bool {
         matches!(target, Target::Peer(peer) if !self.proxy.trusted.contains(peer.flow.remote.ip()))
     }
 
     async fn attempt(
         &self,
         request: Box<Request>,
-        target: Target,
+        target: &Target,
         is_routed: bool,
         is_screened: bool,
         patience: Option<Duration>,
@@ -171,19 +170,19 @@ impl Hop<'_> {
             return Err(self.cancelled());
         }
         match target {
-            Target::Role(role) => Ok(self.enter(role, request, is_routed, None).await),
+            Target::Role(role) => Ok(self.enter(*role, request, is_routed, None).await),
             // Boxed, so that the hops that stay in the process do not carry their size.
             Target::Peer(peer) if is_screened && self.is_outside(target) => {
-                Box::pin(self.send_outside(request, peer, patience)).await
+                boxed(|| self.send_outside(request, peer, patience)).await
             }
-            Target::Peer(peer) => Box::pin(client::transact(self, request, peer, patience)).await,
+            Target::Peer(peer) => boxed(|| client::transact(self, request, peer, patience)).await,
         }
     }
 
     async fn send_outside(
         &self,
         mut request: Box<Request>,
-        peer: Peer,
+        peer: &Peer,
         patience: Option<Duration>,
     ) -> Outcome {
         // A user's URI must not reach the services that this host keeps to itself.

@@ -6,7 +6,7 @@ use sip_core::{Method, Request, Response, StatusCode, Uri, UriBuf};
 use tokio::sync::SetOnce;
 
 use super::exchange::Exchange;
-use super::{Arrival, Outcome, Proxy};
+use super::{Arrival, Procedure, Proxy};
 use crate::settings::RoleKind;
 
 /// More hops inside the process than any call needs.
@@ -112,10 +112,11 @@ impl Hop<'_> {
             depth: self.depth + 1,
             ..*self
         };
-        hop.serve(request).await.unwrap_or_else(|rejection| self.exchange.refusal(&rejection, role))
+        let outcome = async { hop.serve(request)?.await }.await;
+        outcome.unwrap_or_else(|rejection| self.exchange.refusal(&rejection, role))
     }
 
-    async fn serve(&self, mut request: Box<Request>) -> Outcome {
+    fn serve(&self, mut request: Box<Request>) -> Result<Procedure<'_>, Rejection> {
         let role = self.proxy.roles.get(self.role).filter(|_| self.depth <= MAX_DEPTH);
         let role = role.ok_or_else(|| {
             Rejection::new(
@@ -130,6 +131,6 @@ impl Hop<'_> {
             left => left.map_or(Request::INITIAL_MAX_FORWARDS, |left| left.saturating_sub(1)),
         };
         request.headers.set(MAX_FORWARDS, left);
-        role.serve(request, self).await
+        role.serve(request, self)
     }
 }

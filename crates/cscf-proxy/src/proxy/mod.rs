@@ -18,6 +18,7 @@ mod validation;
 mod wire;
 
 use std::net::SocketAddr;
+use std::pin::Pin;
 use std::sync::Arc;
 
 use ims_types::{Domain, Rejection};
@@ -50,6 +51,16 @@ const TRANSACTION_BUDGET: usize = 1 << 30;
 /// relayed already or the request is an ACK. An error is the hop's own refusal, or the failure to
 /// get any answer from the next.
 pub(crate) type Outcome = Result<Option<Response>, Rejection>;
+
+/// What one role does with one request.
+pub(crate) type Procedure<'a> = Pin<Box<dyn Future<Output = Outcome> + Send + 'a>>;
+
+/// Makes a future on the heap. `Box::pin` would make it on the stack and copy all of it, though
+/// most of a new future is room for its later states.
+#[inline]
+pub(crate) fn boxed<F: Future>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
+    Box::into_pin(Box::write(Box::new_uninit(), make()))
+}
 
 pub(crate) struct Proxy {
     pub(crate) domain: Domain,

@@ -126,7 +126,7 @@ impl Proxy {
         }
 
         if let Some(deadline) = after.filter(|_| after != before) {
-            self.servers.schedule(key, self.clock.tick_of(deadline));
+            self.servers.schedule(key, self.clock.tick_of(self.clock.relaxed(deadline)));
         }
         if let Some(wire) = output.transmit.take() {
             self.send_response(peer, wire);

@@ -40,9 +40,9 @@ impl Proxy {
         &self,
         request: &mut Request,
         branch: Branch,
-        peer: Peer,
+        peer: &Peer,
     ) -> io::Result<(Flow, Bytes)> {
-        let Ways { mut flow, connection } = self.ways(peer)?;
+        let Ways { mut flow, connection } = self.ways(*peer)?;
         let mut wire = self.with_via(request, branch, flow);
         let largest = if peer.protection.ue().is_some() {
             LARGEST_DATAGRAM - ESP_OVERHEAD
@@ -52,7 +52,7 @@ impl Proxy {
         if let Some(connection) = connection
             && !flow.protocol.is_reliable()
             && (wire.len() > largest || peer.prefers_tcp)
-            && self.takes_tcp(connection).await
+            && Box::pin(self.takes_tcp(connection)).await
         {
             request.headers.pop_first(VIA);
             (flow, wire) = (connection, self.with_via(request, branch, connection));

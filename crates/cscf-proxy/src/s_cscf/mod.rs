@@ -23,7 +23,7 @@ use store::StoreError;
 
 use self::calls::Calls;
 use crate::Services;
-use crate::proxy::{Hop, Outcome, Proxy};
+use crate::proxy::{Hop, Outcome, Procedure, Proxy, boxed};
 use crate::roles::Role;
 use crate::settings::{self, RoleKind};
 use crate::sites::Sites;
@@ -87,9 +87,9 @@ impl SCscf {
     }
 
     /// §5.4.1.
-    async fn register(&self, request: &Request, hop: &Hop<'_>) -> Outcome {
+    async fn register(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         let outcome =
-            self.registrar.register(request, hop.now()).await.map(|(response, change)| {
+            self.registrar.register(&request, hop.now()).await.map(|(response, change)| {
                 change.into_iter().for_each(|change| self.announce_later(change, hop.proxy));
                 Some(response)
             });
@@ -125,9 +125,13 @@ impl SCscf {
 
 #[async_trait]
 impl Role for SCscf {
-    async fn serve(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
+    fn serve<'a>(
+        &'a self,
+        request: Box<Request>,
+        hop: &'a Hop<'a>,
+    ) -> Result<Procedure<'a>, Rejection> {
         if request.method != Method::REGISTER && request.is_in_dialog() {
-            return self.follow_dialog(request, hop).await;
+            return Ok(boxed(|| self.follow_dialog(request, hop)));
         }
         hop.require_trust()?;
         // §5.4.3.1: the mark of our Service-Route, or the parameter that an AS uses.
@@ -135,10 +139,10 @@ impl Role for SCscf {
             .route
             .is_some_and(|route| route.user() == Some("orig") || route.params().contains("orig"));
         match request.method.as_str() {
-            "REGISTER" => self.register(&request, hop).await,
+            "REGISTER" => Ok(boxed(|| self.register(request, hop))),
             "ACK" => Err(Rejection::silent("RFC 3261 §17.2.3", "the ACK belongs to no dialog")),
-            _ if is_originating => self.originate(request, hop).await,
-            _ => self.terminate(request, hop).await,
+            _ if is_originating => Ok(boxed(|| self.originate(request, hop))),
+            _ => Ok(boxed(|| self.terminate(request, hop))),
         }
     }
 

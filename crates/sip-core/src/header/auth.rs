@@ -1,7 +1,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use crate::syntax::{self, BARE_VALUE, quoted_string, token};
+use crate::syntax::{self, BARE_VALUE, quoted_string, same, token};
 
 const MAX_PARAMS: usize = 32;
 
@@ -39,10 +39,11 @@ impl<'a> AuthParams<'a> {
 
     /// Whether the scheme of `line` is Digest, whatever follows it.
     pub fn is_digest(line: &str) -> bool {
-        token(line).is_ok_and(|(_, scheme)| scheme.eq_ignore_ascii_case("Digest"))
+        token(line).is_ok_and(|(_, scheme)| same(scheme, "Digest"))
     }
 
     /// The value of `name` without quotes, unless it is absent or empty.
+    #[inline(never)]
     pub fn get(&self, name: &str) -> Option<Cow<'a, str>> {
         self.written(name).map(syntax::unquote).filter(|value| !value.is_empty())
     }
@@ -50,7 +51,7 @@ impl<'a> AuthParams<'a> {
     /// Removes `name`, and says whether it was there.
     pub fn remove(&mut self, name: &str) -> bool {
         let before = self.params.len();
-        self.params.retain(|(written, _)| !written.eq_ignore_ascii_case(name));
+        self.params.retain(|(written, _)| !same(written, name));
         self.params.len() < before
     }
 
@@ -73,7 +74,7 @@ impl<'a> AuthParams<'a> {
     }
 
     fn written(&self, name: &str) -> Option<&'a str> {
-        self.params.iter().find_map(|&(n, value)| n.eq_ignore_ascii_case(name).then_some(value))
+        self.params.iter().find_map(|&(n, value)| same(n, name).then_some(value))
     }
 }
 

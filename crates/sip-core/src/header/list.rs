@@ -9,6 +9,10 @@ use super::{CONTENT_LENGTH, HeaderName};
 use crate::syntax::{self, TOKEN};
 use crate::{MAX_HEADERS, ParseError};
 
+/// The bytes and the lines that the roles of a node add to a message.
+const USUAL_EDITS: usize = 1024;
+const USUAL_ADDITIONS: usize = 8;
+
 /// The headers of a message, in order.
 ///
 /// A *line* is one `Name: value` field; a line of a list header holds several comma-separated
@@ -18,7 +22,7 @@ use crate::{MAX_HEADERS, ParseError};
 pub struct Headers(Box<Lines>);
 
 /// Boxed, because a message is moved through many calls and futures on its way.
-#[derive(Clone, Default)]
+#[derive(Default)]
 struct Lines {
     /// The lines as they came.
     wire: Bytes,
@@ -30,6 +34,20 @@ struct Lines {
     fields: Vec<Field>,
     /// A Bloom filter of the names that it has had. Most searches are for one that is absent.
     names: u128,
+}
+
+/// A message is copied in order to be edited, so the copy has room for that.
+impl Clone for Lines {
+    fn clone(&self) -> Self {
+        let mut fields = Vec::with_capacity(self.fields.len() + USUAL_ADDITIONS);
+        fields.extend_from_slice(&self.fields);
+        let mut edits = String::new();
+        if !self.edits.is_empty() {
+            edits.reserve_exact(USUAL_EDITS.max(self.edits.len() + USUAL_EDITS / 2));
+            edits.push_str(&self.edits);
+        }
+        Self { wire: self.wire.clone(), text: self.text.clone(), edits, fields, names: self.names }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -198,7 +216,6 @@ impl Headers {
     }
 
     fn write(&mut self, name: HeaderName, value: impl Display) -> Field {
-        const USUAL_EDITS: usize = 768;
         let start = self.0.edits.len();
         if start == 0 {
             self.0.edits.reserve(USUAL_EDITS);

@@ -1,5 +1,7 @@
 use std::fmt;
 
+use crate::syntax::same;
+
 /// The name of a header. Any crate can define further ones as constants.
 #[derive(Clone, Copy, Debug)]
 pub struct HeaderName {
@@ -24,7 +26,7 @@ impl HeaderName {
 
     pub(super) fn is_written(self, written: &str) -> bool {
         let written = long_form(written);
-        written == self.text || written.eq_ignore_ascii_case(self.text)
+        written == self.text || same(written, self.text)
     }
 }
 

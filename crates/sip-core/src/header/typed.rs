@@ -1,6 +1,7 @@
 //! Typed access to the headers of RFC 3261.
 
 use super::*;
+use crate::syntax::same;
 use crate::{Params, ParseError};
 
 impl Headers {
@@ -61,7 +62,7 @@ impl Headers {
 
     /// Whether a list of tokens, such as Supported or Require, holds `token`.
     pub fn has_token(&self, name: HeaderName, token: &str) -> bool {
-        self.values(name).any(|value| value.eq_ignore_ascii_case(token))
+        self.values(name).any(|value| same(value, token))
     }
 
     /// The first word of a header such as Event or Content-Type, and its parameters.
