@@ -1,9 +1,10 @@
 //! The subscribers of the embedded HSS, by private and by public identity.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity, Wildcard};
 use parking_lot::Mutex;
 use smallvec::SmallVec;

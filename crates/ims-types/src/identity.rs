@@ -50,13 +50,19 @@ impl UserIdentities {
 impl PrivateUserIdentity {
     /// Reads `user@realm`, or a bare `user` of `domain`.
     pub fn new(username: &str, domain: &Domain) -> Option<Self> {
-        let (user, realm) = username.rsplit_once('@').unwrap_or((username, domain.as_str()));
+        let is_plain = |text: &str| text.bytes().fold(true, |all, b| all & b.is_ascii_graphic());
+        let at_home =
+            username.strip_suffix(domain.as_str()).and_then(|user| user.strip_suffix('@'));
+        let (user, realm) = match at_home {
+            Some(user) => (user, domain.as_str()),
+            None => username.rsplit_once('@').unwrap_or((username, domain.as_str())),
+        };
         let mut text = [user, "@", realm].concat();
         if realm != domain.as_str() {
             text[user.len()..].make_ascii_lowercase();
         }
-        let is_valid =
-            !user.is_empty() && text.len() <= LONGEST && !text.contains(char::is_control);
+        let is_printable = is_plain(&text) || !text.contains(char::is_control);
+        let is_valid = !user.is_empty() && text.len() <= LONGEST && is_printable;
         is_valid.then(|| Self(text.into()))
     }
 

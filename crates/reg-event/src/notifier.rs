@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use dashmap::DashMap;
 use ims_types::header::P_CHARGING_VECTOR;
 use ims_types::{ChargingVector, PublicUserIdentity, Rejection, Timestamp};
 use registrar::{Change, ContactEvent, Ended, Registrar};
@@ -12,7 +11,7 @@ use sip_core::header::{
 };
 use sip_core::{Dialog, Method, Request, Response, StatusCode};
 use smallvec::SmallVec;
-use store::{Agenda, Store, StoreError, Table};
+use store::{Agenda, Map, Store, StoreError, Table};
 use tokio::sync::Mutex;
 
 use crate::composition::Composition;
@@ -31,8 +30,8 @@ pub struct Notifier {
     options: NotifierOptions,
     registrar: Arc<dyn Registrar>,
     table: Table<Subscription>,
-    by_id: DashMap<SubscriptionId, Box<Subscription>>,
-    by_subject: DashMap<Subject, SmallVec<[SubscriptionId; 2]>>,
+    by_id: Map<SubscriptionId, Box<Subscription>>,
+    by_subject: Map<Subject, SmallVec<[SubscriptionId; 2]>>,
     agenda: Agenda<SubscriptionId>,
     changing: Mutex<()>,
 }

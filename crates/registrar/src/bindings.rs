@@ -4,11 +4,10 @@ use std::collections::BinaryHeap;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
-use dashmap::DashMap;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity, Timestamp};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
-use store::{Agenda, Record, Store, StoreError, Table};
+use store::{Agenda, Map, Record, Store, StoreError, Table};
 use tokio::sync::{Mutex, MutexGuard};
 
 use crate::Binding;
@@ -21,9 +20,9 @@ pub(crate) type List = SmallVec<[Arc<Binding>; 1]>;
 
 pub(crate) struct Bindings {
     table: Table<Stored>,
-    by_private: DashMap<PrivateUserIdentity, List>,
-    by_public: DashMap<PublicUserIdentity, List>,
-    by_series: DashMap<SeriesId, PrivateUserIdentity>,
+    by_private: Map<PrivateUserIdentity, List>,
+    by_public: Map<PublicUserIdentity, List>,
+    by_series: Map<SeriesId, PrivateUserIdentity>,
     agenda: Agenda<PrivateUserIdentity>,
     turns: Box<[Mutex<()>]>,
     hasher: RandomState,
@@ -49,9 +48,9 @@ impl Bindings {
     pub(crate) async fn load(store: &Arc<dyn Store>) -> Result<Self, StoreError> {
         let bindings = Self {
             table: Table::new(store),
-            by_private: DashMap::new(),
-            by_public: DashMap::new(),
-            by_series: DashMap::new(),
+            by_private: Map::default(),
+            by_public: Map::default(),
+            by_series: Map::default(),
             agenda: Agenda::default(),
             turns: (0..TURNS).map(|_| Mutex::default()).collect(),
             hasher: RandomState::new(),

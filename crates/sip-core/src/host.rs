@@ -10,7 +10,7 @@ use nom::sequence::delimited;
 
 use crate::syntax::{Alphabet, Parsed, same};
 
-const NAME: Alphabet = Alphabet::alphanumeric_and(b"-._");
+const NAME: Alphabet = Alphabet::alphanumeric_and(b"_");
 
 /// The host of a URI or of a Via.
 #[derive(Clone, Copy, Debug, Eq)]

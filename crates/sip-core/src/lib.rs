@@ -31,6 +31,7 @@ pub mod multipart;
 mod params;
 #[cfg(feature = "rsip")]
 mod rsip_conversion;
+mod scan;
 mod status;
 mod syntax;
 pub mod transaction;

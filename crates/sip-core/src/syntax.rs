@@ -6,21 +6,23 @@ use std::fmt::{self, Write};
 use nom::Parser;
 use nom::error::{Error, ErrorKind};
 
+use crate::scan;
+
 pub(crate) type Parsed<'a, T> = nom::IResult<&'a str, T>;
 
-/// A set of ASCII characters: the letters, the digits and some marks.
+/// A set of ASCII characters: the letters, the digits, the dot, the hyphen and some marks.
 pub(crate) struct Alphabet([bool; 256]);
 
-pub(crate) const TOKEN: Alphabet = Alphabet::alphanumeric_and(b"-.!%*_+`'~");
+pub(crate) const TOKEN: Alphabet = Alphabet::alphanumeric_and(b"!%*_+`'~");
 /// A token or a host, and the marks that real peers leave unquoted in URNs and base64.
-pub(crate) const BARE_VALUE: Alphabet = Alphabet::alphanumeric_and(b"-.!%*_+`'~[]:/=@");
+pub(crate) const BARE_VALUE: Alphabet = Alphabet::alphanumeric_and(b"!%*_+`'~[]:/=@");
 
 impl Alphabet {
     pub(crate) const fn alphanumeric_and(marks: &[u8]) -> Self {
         let mut members = [false; 256];
         let mut i = 0;
         while i < 128 {
-            members[i] = (i as u8).is_ascii_alphanumeric();
+            members[i] = matches!(i as u8, b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'.' | b'-');
             i += 1;
         }
         i = 0;
@@ -32,16 +34,13 @@ impl Alphabet {
     }
 
     /// The length of the longest prefix of `text` within this alphabet.
+    #[inline(never)]
     pub(crate) fn span(&self, text: &[u8]) -> usize {
-        let outside = text.iter().position(|&byte| !self.0[usize::from(byte)]);
-        outside.unwrap_or(text.len())
+        scan::find_mark(text, |byte| !self.0[usize::from(byte)]).unwrap_or(text.len())
     }
 
-    /// Nearly all text passes, so it is checked without a branch for each byte.
     pub(crate) fn covers(&self, text: &str) -> bool {
-        let (blocks, rest) = text.as_bytes().as_chunks::<8>();
-        let has = |all, &byte: &u8| all & self.0[usize::from(byte)];
-        blocks.iter().all(|block| block.iter().fold(true, has)) && rest.iter().fold(true, has)
+        self.span(text.as_bytes()) == text.len()
     }
 
     /// Takes one or more characters of this alphabet.
@@ -78,7 +77,7 @@ pub(crate) fn spaces(input: &str) -> Parsed<'_, ()> {
 
 /// Splits before the first `mark`, which is ASCII.
 pub(crate) fn split_at_mark(text: &str, mark: u8) -> (&str, &str) {
-    text.split_at(memchr::memchr(mark, text.as_bytes()).unwrap_or(text.len()))
+    text.split_at(scan::find(text.as_bytes(), [mark]).unwrap_or(text.len()))
 }
 
 /// Splits before the first ASCII character that `is_mark` picks. Where that comes early, a plain
@@ -112,7 +111,7 @@ fn quoted_length(text: &[u8]) -> Option<usize> {
     }
     let mut at = 1;
     loop {
-        at += memchr::memchr2(b'"', b'\\', text.get(at..)?)?;
+        at += scan::find(text.get(at..)?, [b'"', b'\\'])?;
         if text[at] == b'"' {
             return Some(at + 1);
         }
@@ -125,7 +124,7 @@ pub(crate) fn unquote(text: &str) -> Cow<'_, str> {
     let Some(inner) = text.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')) else {
         return text.into();
     };
-    if memchr::memchr(b'\\', inner.as_bytes()).is_none() {
+    if scan::find(inner.as_bytes(), [b'\\']).is_none() {
         return inner.into();
     }
     let mut chars = inner.chars();
@@ -137,11 +136,11 @@ pub(crate) fn unquote(text: &str) -> Cow<'_, str> {
 pub(crate) fn cut(text: &str, mark: u8) -> (&str, Option<&str>) {
     let bytes = text.as_bytes();
     let mut at = 0;
-    while let Some(offset) = memchr::memchr3(mark, b'"', b'<', &bytes[at..]) {
+    while let Some(offset) = scan::find(&bytes[at..], [mark, b'"', b'<']) {
         at += offset;
         let enclosed = match bytes[at] {
             b'"' => quoted_length(&bytes[at..]),
-            b'<' => memchr::memchr(b'>', &bytes[at..]),
+            b'<' => scan::find(&bytes[at..], [b'>']),
             _ => return (text[..at].trim_ascii(), Some(text[at + 1..].trim_ascii())),
         };
         let Some(length) = enclosed else { break };

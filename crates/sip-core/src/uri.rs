@@ -11,10 +11,10 @@ use crate::host::host;
 use crate::syntax::{Alphabet, split_at_mark, split_before};
 use crate::{DEFAULT_PORT, Host, Params, ParseError};
 
-const SCHEME: Alphabet = Alphabet::alphanumeric_and(b"+-.");
+const SCHEME: Alphabet = Alphabet::alphanumeric_and(b"+");
 /// RFC 2396's characters, with the `#` that phones leave unescaped in service codes.
-const URI: Alphabet = Alphabet::alphanumeric_and(b"-_.!~*'()%;/?:@&=+$,[]#`");
-const NUMBER: Alphabet = Alphabet::alphanumeric_and(b"+-.()*#%");
+const URI: Alphabet = Alphabet::alphanumeric_and(b"_!~*'()%;/?:@&=+$,[]#`");
+const NUMBER: Alphabet = Alphabet::alphanumeric_and(b"+()*#%");
 
 /// The kind of a URI.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::hash::Hash;
 
-use dashmap::DashMap;
 use ims_types::Timestamp;
 use parking_lot::Mutex;
+
+use crate::Map;
 
 /// Keys in the order in which they fall due. Its owner remembers each key's time.
 pub struct Agenda<K>(Mutex<BTreeSet<(Timestamp, K)>>);
@@ -42,7 +43,7 @@ impl<K: Clone + Ord> Agenda<K> {
 /// A map of bounded size whose entries expire. When it is full, the entry that would expire
 /// soonest makes room, so a flood shortens the life of entries and cannot shut anyone out.
 pub struct Expiring<K, V> {
-    entries: DashMap<K, (Timestamp, V)>,
+    entries: Map<K, (Timestamp, V)>,
     agenda: Agenda<K>,
     capacity: usize,
 }
@@ -50,7 +51,7 @@ pub struct Expiring<K, V> {
 impl<K: Clone + Hash + Ord, V> Expiring<K, V> {
     /// An empty map that holds at most `capacity` entries.
     pub fn new(capacity: usize) -> Self {
-        Self { entries: DashMap::new(), agenda: Agenda::default(), capacity }
+        Self { entries: Map::default(), agenda: Agenda::default(), capacity }
     }
 
     /// Adds or replaces an entry.

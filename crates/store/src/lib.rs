@@ -15,6 +15,10 @@ use ims_types::Rejection;
 pub use memory::MemoryStore;
 pub use table::{Record, Table, secret_key};
 
+/// A table in memory. Its hash is quick and secret, but not proof against long study: the keys that
+/// are put in must be random, keyed hashes, or of users who have authenticated.
+pub type Map<K, V> = dashmap::DashMap<K, V, foldhash::fast::RandomState>;
+
 /// Durable bytes under keys, in named tables. [`Table`] gives them types.
 #[async_trait]
 pub trait Store: Send + Sync {

@@ -5,11 +5,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use dashmap::DashMap;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity, Timestamp};
 use security_assoc::SaTable;
 use smallvec::SmallVec;
-use store::{Agenda, Record, Store, StoreError, Table};
+use store::{Agenda, Map, Record, Store, StoreError, Table};
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::association::{Association, State};
@@ -29,10 +28,10 @@ pub(super) type List = SmallVec<[Arc<Association>; 1]>;
 pub(super) struct Associations {
     table: Table<Association>,
     /// The only index that also has those which have ended.
-    by_id: DashMap<FlowId, Arc<Association>>,
-    by_identity: DashMap<PublicUserIdentity, List>,
+    by_id: Map<FlowId, Arc<Association>>,
+    by_identity: Map<PublicUserIdentity, List>,
     /// Thousands of users can share one address and port, as they do under a load generator.
-    by_source: DashMap<SocketAddr, BTreeSet<FlowId>>,
+    by_source: Map<SocketAddr, BTreeSet<FlowId>>,
     agenda: Agenda<FlowId>,
     changing: Mutex<()>,
     /// They last as long as an association holds them.

@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use dashmap::DashMap;
 use ims_types::Timestamp;
 use reg_event::Subscriber;
 use serde::{Deserialize, Serialize};
-use store::{Agenda, Record, Store, StoreError, Table};
+use store::{Agenda, Map, Record, Store, StoreError, Table};
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::token::FlowId;
@@ -34,7 +33,7 @@ impl Record for Watch {
 
 pub(super) struct Watches {
     table: Table<Watch>,
-    by_key: DashMap<Seal, Box<Watch>>,
+    by_key: Map<Seal, Box<Watch>>,
     pub(super) agenda: Agenda<Seal>,
     changing: Mutex<()>,
 }

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 
 use std::task::{Context, Poll, Waker};
 
-use dashmap::DashMap;
 use sip_core::{Method, Response};
+use store::Map;
 
 use super::Peer;
 use super::wire::Branch;
@@ -14,7 +14,7 @@ use super::wire::Branch;
 const CAPACITY: usize = 16;
 
 #[derive(Default)]
-pub(super) struct Mailboxes(DashMap<ClientKey, Mailbox>);
+pub(super) struct Mailboxes(Map<ClientKey, Mailbox>);
 
 #[derive(Clone, Debug, Eq, Hash, PartialEq)]
 pub(super) struct ClientKey(pub(super) Branch, pub(super) Method);

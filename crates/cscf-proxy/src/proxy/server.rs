@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use dashmap::DashMap;
 use dashmap::mapref::entry::Entry;
 use parking_lot::Mutex;
 use security_assoc::UeId;
 use sip_core::header::MAGIC_COOKIE;
 use sip_core::transaction::{Output, ServerTransaction};
 use sip_core::{Flow, Method, Request};
+use store::Map;
 use tokio::sync::{Notify, OwnedSemaphorePermit};
 
 use super::hop::Cancellation;
@@ -19,7 +19,7 @@ use crate::seal::Seal;
 
 #[derive(Default)]
 pub(super) struct Servers {
-    table: DashMap<ServerKey, Server>,
+    table: Map<ServerKey, Server>,
     /// The keys to look at on each tick. A key whose timer has moved is passed over.
     wheel: Mutex<BTreeMap<Instant, Vec<ServerKey>>>,
     has_sooner_timer: Notify,

@@ -1,13 +1,14 @@
 use std::fmt::{self, Display, Write};
+use std::ops::Range;
 
 use bytes::Bytes;
 use bytestring::ByteString;
 use nom::Offset;
 
-use super::name::NameKey;
+use super::name::{NameFilter, NameKey};
 use super::{CONTENT_LENGTH, HeaderName};
 use crate::syntax::{self, TOKEN};
-use crate::{MAX_HEADERS, ParseError};
+use crate::{MAX_HEADERS, ParseError, scan};
 
 /// The bytes and the lines that the roles of a node add to a message.
 const USUAL_EDITS: usize = 1024;
@@ -32,8 +33,8 @@ struct Lines {
     /// Lines that we wrote. Their offsets continue where those of `wire` end.
     edits: String,
     fields: Vec<Field>,
-    /// A Bloom filter of the names that it has had. Most searches are for one that is absent.
-    names: u128,
+    /// The names that it has had. Most searches are for one that is absent.
+    names: NameFilter,
 }
 
 /// A message is copied in order to be edited, so the copy has room for that.
@@ -53,16 +54,21 @@ impl Clone for Lines {
 #[derive(Clone, Copy)]
 struct Field {
     key: NameKey,
+    line: Span,
+    /// Without the white space around it.
+    value: Span,
+}
+
+#[derive(Clone, Copy)]
+struct Span {
     start: u32,
-    name_length: u32,
-    value_offset: u32,
-    length: u32,
+    end: u32,
 }
 
 impl Headers {
     /// The value of the first line of `name`.
     pub fn get(&self, name: HeaderName) -> Option<&str> {
-        self.find(name, 0).map(|(_, value)| value)
+        self.position(name).map(|at| self.value(&self.0.fields[at]))
     }
 
     /// Whether there is a line of `name`.
@@ -74,9 +80,9 @@ impl Headers {
     pub fn lines(&self, name: HeaderName) -> impl Iterator<Item = &str> {
         let mut next = 0;
         std::iter::from_fn(move || {
-            let (at, value) = self.find(name, next)?;
+            let at = self.find(name, next)?;
             next = at + 1;
-            Some(value)
+            Some(self.value(&self.0.fields[at]))
         })
     }
 
@@ -94,13 +100,13 @@ impl Headers {
 
     /// Adds a line after all others.
     pub fn append(&mut self, name: HeaderName, value: impl Display) {
-        let field = self.write(name, value);
+        let field = self.write(name, &value);
         self.0.fields.push(field);
     }
 
     /// Adds a line before the others of its name, or at the top if there are none.
     pub fn prepend(&mut self, name: HeaderName, value: impl Display) {
-        let field = self.write(name, value);
+        let field = self.write(name, &value);
         self.0.fields.insert(self.position(name).unwrap_or(0), field);
     }
 
@@ -112,17 +118,21 @@ impl Headers {
     /// Replaces the lines of `name`, in the place of the first.
     pub fn set_lines(&mut self, name: HeaderName, lines: impl IntoIterator<Item: Display>) {
         let first = self.position(name).unwrap_or(self.0.fields.len());
-        self.remove(name);
+        self.remove_from(name, first);
         for (at, line) in (first..).zip(lines) {
-            let field = self.write(name, line);
+            let field = self.write(name, &line);
             self.0.fields.insert(at, field);
         }
     }
 
     /// Removes every line of `name`.
     pub fn remove(&mut self, name: HeaderName) {
-        let mut start = 0;
-        while let Some((at, _)) = self.find(name, start) {
+        self.remove_from(name, 0);
+    }
+
+    #[inline]
+    fn remove_from(&mut self, name: HeaderName, mut start: usize) {
+        while let Some(at) = self.find(name, start) {
             self.0.fields.remove(at);
             start = at;
         }
@@ -151,7 +161,7 @@ impl Headers {
             let (first, rest) = syntax::cut(line, b',');
             let was_value = !first.is_empty();
             match rest.map(str::to_owned) {
-                Some(rest) if !rest.is_empty() => self.0.fields[at] = self.write(name, rest),
+                Some(rest) if !rest.is_empty() => self.0.fields[at] = self.write(name, &rest),
                 _ => drop(self.0.fields.remove(at)),
             }
             if was_value {
@@ -164,7 +174,7 @@ impl Headers {
     pub fn replace_first(&mut self, name: HeaderName, value: impl Display) {
         let at = self.position(name).unwrap_or(0);
         self.pop_first(name);
-        let field = self.write(name, value);
+        let field = self.write(name, &value);
         self.0.fields.insert(at, field);
     }
 
@@ -176,46 +186,41 @@ impl Headers {
     }
 
     fn position(&self, name: HeaderName) -> Option<usize> {
-        self.find(name, 0).map(|(at, _)| at)
+        self.find(name, 0)
     }
 
-    /// The place and the value of the first line of `name` at or after `start`.
-    fn find(&self, name: HeaderName, mut start: usize) -> Option<(usize, &str)> {
-        let key = Some(name.key()).filter(|key| self.0.names & key.bit() != 0)?;
-        loop {
-            let at = start + self.0.fields.get(start..)?.iter().position(|own| own.key == key)?;
-            let field = &self.0.fields[at];
-            let line = self.line(field);
-            if name.is_written(&line[..field.name_length as usize]) {
-                return Some((at, line[field.value_offset as usize..].trim_ascii()));
-            }
-            start = at + 1;
-        }
+    /// The place of the first line of `name` at or after `start`.
+    #[inline(never)]
+    fn find(&self, name: HeaderName, start: usize) -> Option<usize> {
+        let rest = self.0.fields.get(start..).filter(|_| self.0.names.may_have(name.key()))?;
+        Some(start + rest.iter().position(|field| self.is(field, name))?)
     }
 
     #[inline]
     fn is(&self, field: &Field, name: HeaderName) -> bool {
-        field.key == name.key() && name.is_written(self.name(field))
+        name.names(field.key, || self.text(field.line))
     }
 
     fn name(&self, field: &Field) -> &str {
-        &self.line(field)[..field.name_length as usize]
+        let line = self.text(field.line);
+        &line[..TOKEN.span(line.as_bytes())]
     }
 
     fn value(&self, field: &Field) -> &str {
-        self.line(field)[field.value_offset as usize..].trim_ascii()
+        self.text(field.value)
     }
 
-    fn line(&self, field: &Field) -> &str {
-        let start = field.start as usize;
-        let tail = match start.checked_sub(self.0.text.len()) {
-            Some(start) => &self.0.edits[start..],
-            None => &self.0.text[start..],
-        };
-        &tail[..field.length as usize]
+    #[inline(never)]
+    fn text(&self, span: Span) -> &str {
+        let (Range { start, end }, received) = (span.range(), self.0.text.len());
+        if start < received {
+            &self.0.text[start..end]
+        } else {
+            &self.0.edits[start - received..end - received]
+        }
     }
 
-    fn write(&mut self, name: HeaderName, value: impl Display) -> Field {
+    fn write(&mut self, name: HeaderName, value: &dyn Display) -> Field {
         let start = self.0.edits.len();
         if start == 0 {
             self.0.edits.reserve(USUAL_EDITS);
@@ -225,19 +230,13 @@ impl Headers {
         // Only a faulty `Display` fails here, and then the line is merely cut short.
         let _ = write!(self.0.edits, "{value}");
         // No value may start a line of its own.
-        if memchr::memchr2(b'\r', b'\n', &self.0.edits.as_bytes()[start..]).is_some() {
+        if scan::find(&self.0.edits.as_bytes()[start..], [b'\r', b'\n']).is_some() {
             let line = self.0.edits.split_off(start).replace(['\r', '\n'], " ");
             self.0.edits.push_str(&line);
         }
-        self.0.names |= name.key().bit();
-        let name_length = name.as_str().len() as u32;
-        Field {
-            key: name.key(),
-            start: (self.0.text.len() + start) as u32,
-            name_length,
-            value_offset: name_length + 1,
-            length: (self.0.edits.len() - start) as u32,
-        }
+        self.0.names.add(name.key());
+        let line = &self.0.edits[start..];
+        Field::new(name.key(), line, &line[name.as_str().len() + 1..], self.0.text.len() + start)
     }
 
     /// Indexes whole header lines. After a fault it keeps what it can, for the sake of an answer.
@@ -246,7 +245,7 @@ impl Headers {
         let mut fields = Vec::with_capacity(32);
         let mut outcome = Ok(());
         let mut start = 0;
-        for end in memchr::memchr_iter(b'\n', text.as_bytes()) {
+        for end in scan::find_each(text.as_bytes(), b'\n') {
             let line = &text[start..end];
             let line = line.strip_suffix('\r').unwrap_or(line);
             if fields.len() == MAX_HEADERS {
@@ -259,7 +258,8 @@ impl Headers {
             }
             start = end + 1;
         }
-        let names = fields.iter().fold(0, |all, field| all | field.key.bit());
+        let mut names = NameFilter::default();
+        fields.iter().for_each(|field| names.add(field.key));
         (Self(Box::new(Lines { wire, text, edits: String::new(), fields, names })), outcome)
     }
 
@@ -273,9 +273,8 @@ impl Headers {
                 }
                 length_written = true;
             }
-            let received =
-                self.0.wire.get(field.start as usize..(field.start + field.length) as usize);
-            out.extend_from_slice(received.unwrap_or_else(|| self.line(field).as_bytes()));
+            let received = self.0.wire.get(field.line.range());
+            out.extend_from_slice(received.unwrap_or_else(|| self.text(field.line).as_bytes()));
             out.extend_from_slice(b"\r\n");
         }
         if !length_written {
@@ -291,7 +290,7 @@ impl Headers {
     /// An upper bound of what [`Self::encode`] writes before the body.
     pub(crate) fn encoded_size(&self) -> usize {
         const CONTENT_LENGTH_AND_END: usize = 32;
-        self.0.fields.iter().map(|field| field.length as usize + 2).sum::<usize>()
+        self.0.fields.iter().map(|field| field.line.range().len() + 2).sum::<usize>()
             + CONTENT_LENGTH_AND_END
     }
 }
@@ -301,21 +300,30 @@ impl Field {
         let (rest, name) = TOKEN.take(line).ok()?;
         let value = rest.trim_ascii_start().strip_prefix(':')?;
         // The next hop might take a lone CR for the end of the line, and read a header we did not.
-        memchr::memchr(b'\r', line.as_bytes()).is_none().then(|| Self {
-            key: NameKey::of_written(name),
-            start: start as u32,
-            name_length: name.len() as u32,
-            value_offset: line.offset(value) as u32,
-            length: line.len() as u32,
-        })
+        let is_one_line = scan::find(line.as_bytes(), [b'\r']).is_none();
+        is_one_line.then(|| Self::new(NameKey::of_written(name), line, value, start))
+    }
+
+    /// `value` is a part of `line`, which stands at `start`.
+    fn new(key: NameKey, line: &str, value: &str, start: usize) -> Self {
+        let span = |part: &str| {
+            let start = start + line.offset(part);
+            Span { start: start as u32, end: (start + part.len()) as u32 }
+        };
+        Self { key, line: span(line), value: span(value.trim_ascii()) }
+    }
+}
+
+impl Span {
+    fn range(self) -> Range<usize> {
+        self.start as usize..self.end as usize
     }
 }
 
 /// The same bytes as text with one line per header, each offset unchanged.
 fn readable(wire: &Bytes) -> ByteString {
-    let folds = || {
-        memchr::memchr_iter(b'\n', wire).filter(|at| matches!(wire.get(at + 1), Some(b' ' | b'\t')))
-    };
+    let folds =
+        || scan::find_each(wire, b'\n').filter(|at| matches!(wire.get(at + 1), Some(b' ' | b'\t')));
     if folds().next().is_none()
         && let Ok(text) = ByteString::try_from(wire.clone())
     {

@@ -1,6 +1,6 @@
 use std::fmt;
 
-use crate::syntax::same;
+use crate::syntax::{TOKEN, same};
 
 /// The name of a header. Any crate can define further ones as constants.
 #[derive(Clone, Copy, Debug)]
@@ -24,15 +24,21 @@ impl HeaderName {
         self.key
     }
 
-    pub(super) fn is_written(self, written: &str) -> bool {
-        let written = long_form(written);
+    /// Whether `line`, whose name has `key`, is of this header.
+    #[inline]
+    pub(super) fn names<'a>(self, key: NameKey, line: impl FnOnce() -> &'a str) -> bool {
+        key == self.key && (key.is_exact() || self.starts(line()))
+    }
+
+    fn starts(self, line: &str) -> bool {
+        let written = long_form(&line[..TOKEN.span(line.as_bytes())]);
         written == self.text || same(written, self.text)
     }
 }
 
 impl PartialEq for HeaderName {
     fn eq(&self, other: &Self) -> bool {
-        self.is_written(other.text)
+        self.starts(other.text)
     }
 }
 
@@ -44,26 +50,61 @@ impl fmt::Display for HeaderName {
     }
 }
 
-/// A digest of a name that tells most names apart in one comparison.
+/// A name as a number. Up to twelve letters and hyphens fit exactly, at five bits each. Of any
+/// other name it is a digest, which tells most names apart.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(super) struct NameKey([u8; 4]);
+pub(super) struct NameKey(u64);
 
 impl NameKey {
+    const DIGEST: u64 = 1 << 63;
+    const LONGEST_EXACT: usize = 12;
     pub(super) fn of_written(written: &str) -> Self {
         Self::of(long_form(written).as_bytes())
     }
 
-    /// Its bit in a Bloom filter.
-    pub(super) fn bit(self) -> u128 {
-        1 << (u32::from_le_bytes(self.0).wrapping_mul(0x9e37_79b1) >> 25)
+    fn is_exact(self) -> bool {
+        self.0 < Self::DIGEST
     }
 
     const fn of(name: &[u8]) -> Self {
         const LOWER: u8 = 0x20;
-        match name.len() {
-            0 => Self([0; 4]),
-            n => Self([n as u8, name[0] | LOWER, name[n / 2] | LOWER, name[n - 1] | LOWER]),
+        let (n, mut at, mut packed) = (name.len(), 0, 0);
+        while at < n && n <= Self::LONGEST_EXACT {
+            let code = match name[at] {
+                b'-' => 27,
+                letter if letter.is_ascii_alphabetic() => letter & 0x1f,
+                _ => break,
+            };
+            (at, packed) = (at + 1, packed << 5 | code as u64);
         }
+        if at == n {
+            return Self(packed);
+        }
+        let samples = [n as u8, name[0] | LOWER, name[n / 2] | LOWER, name[n - 1] | LOWER];
+        Self(Self::DIGEST | u32::from_le_bytes(samples) as u64)
+    }
+}
+
+/// A Bloom filter of names.
+#[derive(Clone, Copy, Default)]
+pub(super) struct NameFilter([u64; 4]);
+
+impl NameFilter {
+    pub(super) fn add(&mut self, key: NameKey) {
+        let (word, bit) = Self::place(key);
+        self.0[word] |= bit;
+    }
+
+    #[inline]
+    pub(super) fn may_have(&self, key: NameKey) -> bool {
+        let (word, bit) = Self::place(key);
+        self.0[word] & bit != 0
+    }
+
+    #[inline]
+    fn place(NameKey(key): NameKey) -> (usize, u64) {
+        let hash = key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56;
+        (hash as usize / 64, 1 << (hash % 64))
     }
 }
 

@@ -3,7 +3,7 @@ use bytes::Bytes;
 use super::{MAX_MESSAGE_SIZE, Message, Request, Response, VERSION};
 use crate::header::{CALL_ID, CSEQ, FROM, Headers, MAX_FORWARDS, TO, VIA};
 use crate::syntax::TOKEN;
-use crate::{Method, ParseError, StatusCode, Uri};
+use crate::{Method, ParseError, StatusCode, Uri, scan};
 
 /// Input that is not a SIP message, with the answer to it if one can be made.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -67,7 +67,7 @@ pub(crate) struct HeadEnd {
 
 impl HeadEnd {
     pub(crate) fn find(bytes: &[u8], from: usize) -> Option<Self> {
-        memchr::memchr_iter(b'\n', &bytes[from..]).find_map(|offset| {
+        scan::find_each(&bytes[from..], b'\n').find_map(|offset| {
             let lines = from + offset + 1;
             match bytes[lines..] {
                 [b'\r', b'\n', ..] => Some(Self { lines, body: lines + 2 }),
@@ -92,7 +92,7 @@ enum StartLine<'a> {
 
 impl Head {
     pub(super) fn index(mut lines: Bytes) -> Self {
-        let first = memchr::memchr(b'\n', &lines).map_or(lines.len(), |at| at + 1);
+        let first = scan::find(&lines, [b'\n']).map_or(lines.len(), |at| at + 1);
         let start_line = lines.split_to(first);
         let (headers, indexing) = Headers::index(lines);
         Self { start_line, headers, indexing }
