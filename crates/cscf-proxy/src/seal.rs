@@ -31,12 +31,13 @@ impl Signer {
 impl Sealing {
     pub(crate) fn text(mut self, text: &str) -> Self {
         self.0.write(text.as_bytes());
-        self.0.write(&[0xff]);
+        self.0.write_u8(0xff);
         self
     }
 
     pub(crate) fn number(mut self, number: u64) -> Self {
-        self.0.write(&number.to_le_bytes());
+        // It hashes the bytes of its argument as they lie in memory.
+        self.0.write_u64(number.to_le());
         self
     }
 
@@ -72,7 +73,10 @@ impl Sealing {
     }
 
     fn caseless(self, text: &str) -> Self {
-        self.text(&text.to_ascii_lowercase())
+        if text.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            return self.text(&text.to_ascii_lowercase());
+        }
+        self.text(text)
     }
 }
 
@@ -86,6 +90,8 @@ impl Seal {
 
 impl fmt::Display for Seal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:016x}", self.0)
+        let mut digits = [0; Self::DIGITS];
+        hex::encode_to_slice(self.0.to_be_bytes(), &mut digits).map_err(|_| fmt::Error)?;
+        f.write_str(str::from_utf8(&digits).map_err(|_| fmt::Error)?)
     }
 }

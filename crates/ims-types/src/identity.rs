@@ -50,10 +50,9 @@ impl UserIdentities {
 impl PrivateUserIdentity {
     /// Reads `user@realm`, or a bare `user` of `domain`.
     pub fn new(username: &str, domain: &Domain) -> Option<Self> {
-        let is_plain = |text: &str| text.bytes().fold(true, |all, b| all & b.is_ascii_graphic());
         let at_home =
             username.strip_suffix(domain.as_str()).and_then(|user| user.strip_suffix('@'));
-        let (user, realm) = match at_home {
+        let (user, realm) = match at_home.or(Some(username)).filter(|user| is_plain(user)) {
             Some(user) => (user, domain.as_str()),
             None => username.rsplit_once('@').unwrap_or((username, domain.as_str())),
         };
@@ -61,7 +60,8 @@ impl PrivateUserIdentity {
         if realm != domain.as_str() {
             text[user.len()..].make_ascii_lowercase();
         }
-        let is_printable = is_plain(&text) || !text.contains(char::is_control);
+        let is_printable =
+            is_plain(user) && realm == domain.as_str() || !text.contains(char::is_control);
         let is_valid = !user.is_empty() && text.len() <= LONGEST && is_printable;
         is_valid.then(|| Self(text.into()))
     }
@@ -118,8 +118,18 @@ impl PublicUserIdentity {
 
     /// The identity that a SIP URI names, whatever its parameters say.
     pub fn of_sip(uri: Uri<'_>) -> Option<Self> {
-        let user: std::borrow::Cow<'_, [u8]> = percent_decode_str(uri.user()?).into();
-        Self::at(&user, uri.host()?)
+        let (user, host) = (uri.user()?, uri.host()?);
+        // Nearly every URI starts with the canonical spelling.
+        if let Host::Name(name) = host
+            && let Some(start) = uri.as_str().get(.."sip:@".len() + user.len() + name.len())
+            && start.starts_with("sip:")
+            && start.as_bytes()["sip:".len() + user.len()] == b'@'
+            && is_plain(user)
+            && !name.bytes().fold(name.ends_with('.'), |any, byte| any | byte.is_ascii_uppercase())
+        {
+            return (start.len() <= LONGEST).then(|| Self(start.into()));
+        }
+        Self::at(&std::borrow::Cow::<[u8]>::from(percent_decode_str(user)), host)
     }
 
     /// `sip:user@domain`.
@@ -175,6 +185,12 @@ impl PublicUserIdentity {
     }
 }
 
+/// Whether a user part needs no escape, and holds none.
+fn is_plain(user: &str) -> bool {
+    user.bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'-' | b'.' | b'_'))
+}
+
 impl fmt::Display for PrivateUserIdentity {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
@@ -223,6 +239,13 @@ mod tests {
     }
 
     proptest::proptest! {
+        #[test]
+        fn a_uri_names_the_identity_of_its_user_and_host(text in "sips?:[aB+#%41]{1,3}(:x)?@[aB1]{1,2}\\.?(:5)?(;a)?") {
+            let uri = Uri::parse(&text).unwrap();
+            let user: Vec<_> = percent_decode_str(uri.user().unwrap()).collect();
+            proptest::prop_assert_eq!(PublicUserIdentity::of_sip(uri), PublicUserIdentity::at(&user, uri.host().unwrap()));
+        }
+
         #[test]
         fn any_user_name_gives_a_uri_that_names_the_same_identity(user in "\\PC{1,12}") {
             let identity = PublicUserIdentity::sip(&user, &"example.org".parse().unwrap()).unwrap();

@@ -1,5 +1,5 @@
 use std::fmt;
-use std::net::{IpAddr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use nom::Parser;
 
@@ -39,7 +39,7 @@ impl<'a> Host<'a> {
     pub(crate) fn classify(text: &'a str) -> Self {
         let ip = match text.as_bytes() {
             [b'[', .., b']'] => ipv6(&text[1..text.len() - 1]).map(|ip| ip.to_canonical()),
-            [b'0'..=b'9', ..] => text.parse().ok().map(IpAddr::V4),
+            [b'0'..=b'9', ..] => ipv4(text).map(IpAddr::V4),
             _ => None,
         };
         ip.map_or(Self::Name(text), Self::Ip)
@@ -72,6 +72,22 @@ pub(crate) fn host(input: &str) -> Parsed<'_, &str> {
     let address = verify(take_until("]"), |text: &str| ipv6(text).is_some());
     let mut reference = recognize(delimited(char('['), address, char(']')));
     NAME.take(input).or_else(|_| reference.parse(input))
+}
+
+/// What the standard library accepts, in a fraction of its code.
+fn ipv4(text: &str) -> Option<Ipv4Addr> {
+    let (mut octets, mut at, mut is_started) = ([0_u8; 4], 0, false);
+    for byte in text.bytes() {
+        match byte {
+            b'.' if is_started && at < 3 => (at, is_started) = (at + 1, false),
+            b'0'..=b'9' if !is_started || octets[at] != 0 => {
+                (octets[at], is_started) =
+                    (octets[at].checked_mul(10)?.checked_add(byte - b'0')?, true);
+            }
+            _ => return None,
+        }
+    }
+    (at == 3 && is_started).then(|| octets.into())
 }
 
 fn ipv6(text: &str) -> Option<Ipv6Addr> {

@@ -23,6 +23,13 @@ pub(crate) fn find_each(text: &[u8], mark: u8) -> impl Iterator<Item = usize> {
     })
 }
 
+/// Whether a line of `text` starts with white space, the first apart.
+pub(crate) fn has_fold(text: &[u8]) -> bool {
+    let is_fold = |(&end, &next): (&u8, &u8)| (end == b'\n') & ((next == b' ') | (next == b'\t'));
+    // Without an early exit, the compiler does it in blocks.
+    text.iter().zip(text.get(1..).unwrap_or_default()).fold(false, |any, pair| any | is_fold(pair))
+}
+
 /// The place of the first byte that `is_wanted` picks, which is no letter, digit, dot or hyphen.
 pub(crate) fn find_mark(text: &[u8], is_wanted: impl Fn(u8) -> bool) -> Option<usize> {
     let within = |block: u8x16, first: u8, last: u8| {

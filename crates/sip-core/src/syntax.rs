@@ -60,7 +60,8 @@ pub(crate) fn same(a: &str, b: &str) -> bool {
     fn letters_agree(a: &str, b: &str) -> bool {
         a.bytes().zip(b.bytes()).all(|(a, b)| a == b || a ^ b == 0x20 && a.is_ascii_alphabetic())
     }
-    a.len() == b.len() && letters_agree(a, b)
+    let initial = |text: &str| text.bytes().next().map(|byte| byte | 0x20);
+    a.len() == b.len() && initial(a) == initial(b) && letters_agree(a, b)
 }
 
 pub(crate) fn mismatch<T>(input: &str) -> Parsed<'_, T> {

@@ -112,7 +112,14 @@ impl Headers {
 
     /// Makes `value` the only line of `name`.
     pub fn set(&mut self, name: HeaderName, value: impl Display) {
-        self.set_lines(name, [value]);
+        let field = self.write(name, &value);
+        self.put(name, field);
+    }
+
+    fn put(&mut self, name: HeaderName, field: Field) {
+        let Some(at) = self.position(name) else { return self.0.fields.push(field) };
+        self.0.fields[at] = field;
+        self.remove_from(name, at + 1);
     }
 
     /// Replaces the lines of `name`, in the place of the first.
@@ -140,7 +147,11 @@ impl Headers {
 
     /// Removes every line of each of `names`.
     pub fn remove_all(&mut self, names: &[HeaderName]) {
-        names.iter().for_each(|&name| self.remove(name));
+        for name in names {
+            if self.0.names.may_have(name.key()) {
+                self.remove(*name);
+            }
+        }
     }
 
     /// Removes the values of the list header `name` that `keep` refuses.
@@ -245,18 +256,16 @@ impl Headers {
         let mut fields = Vec::with_capacity(32);
         let mut outcome = Ok(());
         let mut start = 0;
-        for end in scan::find_each(text.as_bytes(), b'\n') {
-            let line = &text[start..end];
-            let line = line.strip_suffix('\r').unwrap_or(line);
+        while let Some((line, length)) = first_line(&text[start..]) {
             if fields.len() == MAX_HEADERS {
                 outcome = Err(ParseError::TooManyHeaders);
                 break;
             }
-            match Field::of(line, start) {
+            match line.and_then(|line| Field::of(line, start)) {
                 Some(field) => fields.push(field),
                 None => outcome = Err(ParseError::HeaderLine),
             }
-            start = end + 1;
+            start += length;
         }
         let mut names = NameFilter::default();
         fields.iter().for_each(|field| names.add(field.key));
@@ -266,6 +275,8 @@ impl Headers {
     /// Writes the lines, a true Content-Length, the empty line and `body`.
     pub(crate) fn encode(&self, body: &[u8], out: &mut Vec<u8>) {
         let mut length_written = false;
+        // Received lines that still follow each other are copied as one.
+        let mut run = 0..0;
         for field in &self.0.fields {
             if self.is(field, CONTENT_LENGTH) {
                 if length_written || self.value(field).parse() != Ok(body.len()) {
@@ -273,10 +284,21 @@ impl Headers {
                 }
                 length_written = true;
             }
-            let received = self.0.wire.get(field.line.range());
-            out.extend_from_slice(received.unwrap_or_else(|| self.text(field.line).as_bytes()));
-            out.extend_from_slice(b"\r\n");
+            let Range { start, end } = field.line.range();
+            let has_line_end = self.0.wire.get(end..end + 2) == Some(b"\r\n");
+            if has_line_end && start == run.end {
+                run.end = end + 2;
+                continue;
+            }
+            out.extend_from_slice(&self.0.wire[run]);
+            run = if has_line_end { start..end + 2 } else { 0..0 };
+            if !has_line_end {
+                let received = self.0.wire.get(start..end);
+                out.extend_from_slice(received.unwrap_or_else(|| self.text(field.line).as_bytes()));
+                out.extend_from_slice(b"\r\n");
+            }
         }
+        out.extend_from_slice(&self.0.wire[run]);
         if !length_written {
             let _ = std::io::Write::write_fmt(
                 out,
@@ -299,9 +321,7 @@ impl Field {
     fn of(line: &str, start: usize) -> Option<Self> {
         let (rest, name) = TOKEN.take(line).ok()?;
         let value = rest.trim_ascii_start().strip_prefix(':')?;
-        // The next hop might take a lone CR for the end of the line, and read a header we did not.
-        let is_one_line = scan::find(line.as_bytes(), [b'\r']).is_none();
-        is_one_line.then(|| Self::new(NameKey::of_written(name), line, value, start))
+        Some(Self::new(NameKey::of_written(name), line, value, start))
     }
 
     /// `value` is a part of `line`, which stands at `start`.
@@ -320,11 +340,22 @@ impl Span {
     }
 }
 
+/// The first line, and its length with its end. One that holds a lone CR is unusable: the next hop
+/// might take that for the end of the line, and read a header we did not.
+fn first_line(text: &str) -> Option<(Option<&str>, usize)> {
+    let end = scan::find(text.as_bytes(), [b'\r', b'\n'])?;
+    match &text.as_bytes()[end..] {
+        [b'\r', b'\n', ..] => Some((Some(&text[..end]), end + 2)),
+        [b'\n', ..] => Some((Some(&text[..end]), end + 1)),
+        rest => Some((None, end + scan::find(rest, [b'\n'])? + 1)),
+    }
+}
+
 /// The same bytes as text with one line per header, each offset unchanged.
 fn readable(wire: &Bytes) -> ByteString {
     let folds =
         || scan::find_each(wire, b'\n').filter(|at| matches!(wire.get(at + 1), Some(b' ' | b'\t')));
-    if folds().next().is_none()
+    if !scan::has_fold(wire)
         && let Ok(text) = ByteString::try_from(wire.clone())
     {
         return text;

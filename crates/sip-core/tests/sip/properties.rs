@@ -42,6 +42,11 @@ proptest! {
     }
 
     #[test]
+    fn a_host_is_an_ipv4_address_if_the_standard_library_says_so(text in "([0125]{1,3}\\.){2,4}[0256a]{0,4}") {
+        prop_assert_eq!(sip_core::Host::parse(&text).unwrap().ip(), text.parse().ok());
+    }
+
+    #[test]
     fn a_uri_is_refused_or_shown_as_written(text in "(sip|sips|tel|urn):[a1.:;@=?\\[\\]%+é]{0,12}") {
         if let Ok(uri) = Uri::parse(&text) {
             prop_assert_eq!(uri.to_string(), text.clone());
