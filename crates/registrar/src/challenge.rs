@@ -121,11 +121,9 @@ impl Challenge {
         let tail = match &self.vector {
             Vector::Aka(_) if self.is_over_tls(register) => String::new(),
             Vector::Aka(vector) => {
-                format!(
-                    ", ck=\"{}\", ik=\"{}\"",
-                    hex::encode(vector.ck.expose()),
-                    hex::encode(vector.ik.expose())
-                )
+                let [ck, ik] =
+                    [&vector.ck, &vector.ik].map(|key| u128::from_be_bytes(*key.expose()));
+                format!(", ck=\"{ck:032x}\", ik=\"{ik:032x}\"")
             }
             _ if is_stale => ", stale=true".to_owned(),
             _ => String::new(),

@@ -1,5 +1,7 @@
 //! What a UE may not send, and what it may not see (TS 24.229 §5.2.1).
 
+use std::borrow::Cow;
+
 use ims_types::header::*;
 use sip_core::Response;
 use sip_core::header::{
@@ -42,20 +44,16 @@ pub(super) fn response_to_ue(response: &mut Response) {
     boundary::leaving(headers);
     // §5.2.2.2: the keys stay here. A challenge that we cannot read might hold them, so it goes.
     for name in [WWW_AUTHENTICATE, PROXY_AUTHENTICATE] {
-        if headers.lines(name).any(may_hold_keys) {
-            let challenges: Vec<_> = headers.lines(name).filter_map(without_keys).collect();
+        let screened: Vec<_> = headers.lines(name).map(without_keys).collect();
+        if !screened.iter().all(|line| matches!(line, Some(Cow::Borrowed(_)))) {
+            let challenges: Vec<_> = screened.into_iter().flatten().map(Cow::into_owned).collect();
             headers.set_lines(name, challenges);
         }
     }
 }
 
-fn may_hold_keys(line: &str) -> bool {
-    let has_keys = |mut challenge: AuthParams<'_>| challenge.remove("ck") || challenge.remove("ik");
-    AuthParams::parse(line).is_none_or(has_keys)
-}
-
-fn without_keys(line: &str) -> Option<String> {
+fn without_keys(line: &str) -> Option<Cow<'_, str>> {
     let mut challenge = AuthParams::parse(line)?;
     let had_keys = challenge.remove("ck") | challenge.remove("ik");
-    Some(if had_keys { challenge.to_line() } else { line.to_owned() })
+    Some(if had_keys { challenge.to_line().into() } else { line.into() })
 }

@@ -19,7 +19,7 @@ use crate::seal::Seal;
 
 #[derive(Default)]
 pub(super) struct Servers {
-    table: Map<ServerKey, Server>,
+    table: Map<ServerKey, Box<Server>>,
     /// The keys to look at on each tick. A key whose timer has moved is passed over.
     wheel: Mutex<BTreeMap<Instant, Vec<ServerKey>>>,
     has_sooner_timer: Notify,
@@ -39,7 +39,7 @@ impl Servers {
     /// Adds a transaction, unless another thread has just done so.
     pub(super) fn open(&self, key: ServerKey, server: Server) -> bool {
         let Entry::Vacant(entry) = self.table.entry(key) else { return false };
-        entry.insert(server);
+        entry.insert(server.into());
         true
     }
 

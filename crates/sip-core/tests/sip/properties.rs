@@ -1,7 +1,9 @@
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
-use sip_core::header::{AuthParams, NameAddr, ROUTE, Via};
+use sip_core::header::{
+    AuthParams, NameAddr, RECORD_ROUTE, ROUTE, SERVICE_ROUTE, SUBSCRIPTION_STATE, Via,
+};
 use sip_core::{Frame, Quoted, StreamDecoder, Uri, multipart};
 
 use crate::{invite_text, message_with, parse, request};
@@ -38,6 +40,18 @@ proptest! {
                 let answer = malformed.into_answer().map(|answer| answer.to_bytes());
                 prop_assert!(answer.is_none_or(|answer| answer.starts_with(b"SIP/2.0 ")));
             }
+        }
+    }
+
+    #[test]
+    fn a_header_is_found_by_no_name_but_its_own(index in 0..4_usize, place in any::<Index>(), other in "[aeAEmM1_-]{0,2}") {
+        let names = [ROUTE, RECORD_ROUTE, SERVICE_ROUTE, SUBSCRIPTION_STATE];
+        let mut written = names[index].as_str().to_owned();
+        let at = place.index(written.len());
+        written.replace_range(at..=at, &other);
+        let headers = request(message_with(&format!("{written} : x\r\n"))).headers;
+        for name in names {
+            prop_assert_eq!(headers.get(name), written.eq_ignore_ascii_case(name.as_str()).then_some("x"));
         }
     }
 
