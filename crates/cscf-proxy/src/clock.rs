@@ -6,7 +6,7 @@ use ims_types::Timestamp;
 /// Timers fire on multiples of this, so that a busy node wakes once for many of them.
 const TICK: Duration = Duration::from_millis(20);
 
-/// A timer that only clears up, and is further off than any retransmission, fires on these.
+/// A timer that is further off than any retransmission may fire on these. Most such only clear up.
 const SLOW_TICK: Duration = Duration::from_millis(500);
 const FAR_OFF: Duration = Duration::from_secs(4);
 

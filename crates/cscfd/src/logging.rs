@@ -15,7 +15,7 @@ const PAUSE: Duration = Duration::from_millis(100);
 const LAST_WRITE_TIMEOUT: Duration = Duration::from_secs(1);
 
 static LOG: Log = Log {
-    queue: Mutex::new(Queue { text: Vec::new(), lost: 0, is_writing: false }),
+    queue: Mutex::new(Queue { text: Vec::new(), lost: 0, is_writing: false, is_finishing: false }),
     changed: Condvar::new(),
     finishing: Condvar::new(),
 };
@@ -31,6 +31,7 @@ struct Queue {
     text: Vec<u8>,
     lost: u64,
     is_writing: bool,
+    is_finishing: bool,
 }
 
 pub(crate) fn start(level: LevelFilter) -> &'static Log {
@@ -54,6 +55,7 @@ impl Log {
             let _ = writeln!(queue.text, "error: {line}");
         }
         self.changed.notify_all();
+        queue.is_finishing = true;
         self.finishing.notify_all();
         self.changed.wait_while_for(
             &mut queue,
@@ -81,7 +83,7 @@ impl Log {
             let mut queue = self.queue.lock();
             queue.is_writing = false;
             self.changed.notify_all();
-            self.finishing.wait_for(&mut queue, PAUSE);
+            self.finishing.wait_while_for(&mut queue, |queue| !queue.is_finishing, PAUSE);
         }
     }
 }

@@ -234,7 +234,9 @@ impl Client {
                     if self.fall_back() { continue } else { return Event::Broken }
                 }
             };
+            // The clock stands still during a step, and the timer may be ahead of it.
             let now = proxy.clock.instant();
+            let now = if response.is_some() { now } else { now.max(deadline) };
             let output = match &response {
                 Some(response) => machine.handle_response(response, now),
                 None if now >= give_up => return Event::Silence,
