@@ -1,9 +1,12 @@
 //! The wiring of the daemon: from a configuration file to a running IMS core.
 //!
 //! The binary runs a [`Core`] on real sockets, and the call-flow tests on a simulated network.
+//! A [`Lab`] is the lab core inside your own process, with phones for its subscribers.
 
 mod config;
+mod lab;
 mod wiring;
 
 pub use config::{Admin, Config, ConfigError};
+pub use lab::{Lab, LabError};
 pub use wiring::{Core, SubscriberError, Surroundings};

@@ -2,6 +2,7 @@
 
 mod admin;
 mod command;
+mod ladder;
 mod logging;
 
 use std::path::PathBuf;
@@ -20,9 +21,9 @@ struct Arguments {
     #[command(subcommand)]
     command: Option<Command>,
 
-    /// How much to log to standard error: error, warn, info or debug
-    #[arg(long, global = true, env = "CSCFD_LOG", default_value = "info", value_name = "LEVEL")]
-    log: LevelFilter,
+    /// How much to log to standard error: error, warn, info or debug [default: info]
+    #[arg(long, global = true, env = "CSCFD_LOG", value_name = "LEVEL")]
+    log: Option<LevelFilter>,
 }
 
 #[derive(Subcommand)]
@@ -42,14 +43,27 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Show a registration, a call and a message between two UEs, on a core of their own
+    Demo,
+    /// Be a phone: register, call, answer or send a message at any IMS core, or load it
+    #[command(subcommand)]
+    Ue(Box<command::UeCommand>),
 }
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    let log = logging::start(arguments.log);
+    // The demo's ladder shows what its core would log.
+    let is_demo = matches!(arguments.command, Some(Command::Demo));
+    let log = logging::start(arguments.log.unwrap_or(if is_demo {
+        LevelFilter::WARN
+    } else {
+        LevelFilter::INFO
+    }));
     let outcome = match arguments.command.unwrap_or(Command::Run { config: None }) {
         Command::Run { config } => command::run(config.as_deref()),
         Command::Check { config, json } => command::check(&config, json),
+        Command::Demo => command::demo(),
+        Command::Ue(verb) => command::ue(*verb),
     };
     let exit_code =
         outcome.as_ref().map_or_else(command::Failure::exit_code, |()| ExitCode::SUCCESS);

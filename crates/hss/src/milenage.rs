@@ -3,6 +3,9 @@ use subtle::ConstantTimeEq;
 
 use crate::{AkaVector, Resynchronisation};
 
+/// What stands for AMF in AUTS.
+const DUMMY_AMF: [u8; 2] = [0; 2];
+
 /// The keys of one SIM, and the functions of TS 35.206 on them. It wraps the `milenage` crate,
 /// whose own `Debug` prints the keys.
 #[derive(Clone, Debug)]
@@ -44,11 +47,25 @@ impl Milenage {
         &self,
         Resynchronisation { rand, auts }: &Resynchronisation,
     ) -> Option<u64> {
-        const DUMMY_AMF: [u8; 2] = [0; 2];
-        let mut functions = self.functions();
-        let sqn = from_bytes(&auts[..6]) ^ from_bytes(&functions.f5star(rand));
-        let mac = functions.f1star(rand, &to_bytes(sqn), &DUMMY_AMF);
-        bool::from(mac[..].ct_eq(&auts[6..])).then_some(sqn)
+        let sqn = from_bytes(&auts[..6]) ^ from_bytes(&self.functions().f5star(rand));
+        bool::from(self.auts(*rand, sqn)[..].ct_eq(auts)).then_some(sqn)
+    }
+
+    /// The SIM's side (TS 33.102 §6.3.3): the SQN in `autn` and the vector that it is of, if its
+    /// MAC is right.
+    pub fn verify(&self, rand: [u8; 16], autn: [u8; 16]) -> Option<(u64, AkaVector)> {
+        let (.., ak) = self.functions().f2345(&rand);
+        let sqn = from_bytes(&autn[..6]) ^ from_bytes(&ak);
+        let vector = self.vector(rand, sqn, [autn[6], autn[7]]);
+        bool::from(vector.autn[..].ct_eq(&autn)).then_some((sqn, vector))
+    }
+
+    /// The AUTS by which a SIM that refuses `rand` tells its own `sqn`.
+    pub fn auts(&self, rand: [u8; 16], sqn: u64) -> [u8; 14] {
+        let (mut functions, mut auts) = (self.functions(), [0; 14]);
+        auts[..6].copy_from_slice(&to_bytes(sqn ^ from_bytes(&functions.f5star(&rand))));
+        auts[6..].copy_from_slice(&functions.f1star(&rand, &to_bytes(sqn), &DUMMY_AMF));
+        auts
     }
 
     pub(crate) fn having_opc(self, opc: &[u8; 16]) -> Option<Self> {

@@ -56,6 +56,20 @@ impl Subscriber {
         self.sets.iter().flat_map(|set| &set.identities).map(|entry| &entry.identity)
     }
 
+    /// The keys of its SIM, and the last SQN that the SIM is known to have seen.
+    pub fn sim(&self) -> Option<(&Milenage, u64)> {
+        if let Credentials::Sim(sim) = &self.credentials {
+            Some((&sim.keys, sim.sqn))
+        } else {
+            None
+        }
+    }
+
+    /// Its password.
+    pub fn password(&self) -> Option<&Secret<Arc<str>>> {
+        if let Credentials::Password(password) = &self.credentials { Some(password) } else { None }
+    }
+
     /// The implicit registration set that holds `identity`.
     pub(crate) fn profile_of(&self, identity: &PublicUserIdentity) -> Option<&Arc<Profile>> {
         self.sets.iter().find(|set| set.entry(identity).is_some())

@@ -4,7 +4,7 @@ use ims_types::{Rejection, Timestamp};
 use serde::{Deserialize, Serialize};
 use sip_core::header::{
     ACCEPT, CALL_ID, CONTACT, CONTENT_TYPE, CSEQ, EVENT, EXPIRES, FROM, Headers, MAX_FORWARDS,
-    NameAddr, RETRY_AFTER, SUBSCRIPTION_STATE, TO, delta_seconds,
+    NameAddr, SUBSCRIPTION_STATE, TO, delta_seconds,
 };
 use sip_core::{Dialog, Method, ParseError, Request, Response, StatusCode};
 
@@ -213,9 +213,8 @@ impl Subscriber {
         {
             return Standing::Ended;
         }
-        let asked = failure
-            .and_then(|failure| failure.headers.get(RETRY_AFTER)?.split([' ', ';', '(']).next());
-        self.expires_at = now.after_seconds(asked.and_then(delta_seconds).unwrap_or(RETRY));
+        let asked = failure.and_then(|failure| failure.headers.retry_after());
+        self.expires_at = now.after_seconds(asked.unwrap_or(RETRY));
         Standing::Alive
     }
 

@@ -73,6 +73,17 @@ impl<'a> Mechanisms<'a> {
         offers.filter_map(rank).min_by_key(|&(rank, _)| rank).map(|(_, offer)| offer)
     }
 
+    /// RFC 3329 §2.3.1: of what the server at `ip` lists and we have offered, that with the
+    /// highest `q`.
+    pub fn most_preferred(&self, ours: &[Algorithms], modes: &[Mode], ip: IpAddr) -> Option<Offer> {
+        let ranked = self.ipsec().filter_map(|one| {
+            let q = one.get("q").and_then(|q| q.parse().ok()).unwrap_or(0.0_f32);
+            Some((q, modes.iter().find_map(|&mode| one.offer(mode, ip))?))
+        });
+        let usable = ranked.filter(|(_, offer)| ours.contains(&offer.algorithms));
+        usable.min_by(|(one, _), (other, _)| other.total_cmp(one)).map(|(_, offer)| offer)
+    }
+
     /// Each `alg/ealg` that it names, for a person who looks for the reason that none was chosen.
     pub fn describe(&self, mode: Mode, ip: IpAddr) -> String {
         let describe = |one: &Mechanism<'_>| {
@@ -154,11 +165,22 @@ impl<'a> Mechanism<'a> {
     }
 }
 
-impl fmt::Display for Offer {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+impl Offer {
+    /// As a value of Security-Client, which states no preference.
+    pub fn as_client(self) -> impl fmt::Display {
+        fmt::from_fn(move |f| self.write(f, ""))
+    }
+
+    fn write(&self, f: &mut fmt::Formatter<'_>, q: &str) -> fmt::Result {
         let End { client_port, server_port, client_spi, server_spi, .. } = self.end;
         let (mode, alg, ealg) = (self.mode.as_str(), self.algorithms.alg(), self.algorithms.ealg());
-        write!(f, "{IPSEC};q=0.1;prot=esp;mod={mode};spi-c={client_spi};spi-s={server_spi};")?;
+        write!(f, "{IPSEC}{q};prot=esp;mod={mode};spi-c={client_spi};spi-s={server_spi};")?;
         write!(f, "port-c={client_port};port-s={server_port};alg={alg};ealg={ealg}")
+    }
+}
+
+impl fmt::Display for Offer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.write(f, ";q=0.1")
     }
 }

@@ -23,6 +23,9 @@ pub trait SaBackend: Transport {
     /// Starts to hand messages to `receiver`.
     fn serve(&self, receiver: Weak<dyn Receiver>);
 
+    /// Holds a NAT's mapping for the tunnel of `set` open (RFC 3948 §4). Only a UE has to.
+    fn keep_alive(&self, _set: &SaSet) {}
+
     /// Removes all that it has put in the system.
     fn close(&self) {}
 }
@@ -120,6 +123,12 @@ pub fn open_backend(options: &BackendOptions) -> Result<Arc<dyn SaBackend>, Back
     Ok(backend)
 }
 
+/// ESP in user space for any number of UEs at `ip`, whose sets may have any ports. Without a TUN
+/// device it carries only UDP. Needs a tokio runtime.
+pub fn open_ue_backend(ip: IpAddr) -> Result<Arc<dyn SaBackend>, BackendError> {
+    Ok(Userspace::for_ues(ip)?)
+}
+
 impl BackendOptions {
     /// Whichever back end works, with every algorithm, on `ports` at `addresses`.
     pub fn new(addresses: Vec<IpAddr>, ports: Ports) -> Self {
@@ -162,7 +171,7 @@ impl BackendError {
     }
 }
 
-fn bind(address: SocketAddr) -> Result<UdpSocket, BindError> {
+pub(crate) fn bind(address: SocketAddr) -> Result<UdpSocket, BindError> {
     let socket =
         UdpSocket::bind(address).and_then(|socket| socket.set_nonblocking(true).map(|()| socket));
     socket.map_err(|cause| BindError::new(Protocol::Udp, address, cause))

@@ -14,7 +14,9 @@ mod userspace;
 
 pub use agreement::{Mechanisms, Offer, TLS_MECHANISM};
 pub use algorithms::Algorithms;
-pub use backend::{BackendError, BackendKind, BackendOptions, SaBackend, open_backend};
+pub use backend::{
+    BackendError, BackendKind, BackendOptions, SaBackend, open_backend, open_ue_backend,
+};
 pub use keys::SessionKeys;
 pub use life::Stage;
 pub use set::{End, Mode, Pair, SaSet, Spi};

@@ -4,7 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use ims_types::PrivateUserIdentity;
 use serde::{Deserialize, Serialize};
 
-use crate::{Algorithms, SessionKeys};
+use crate::{Algorithms, Offer, SessionKeys};
 
 /// The port of ESP inside UDP (RFC 3948).
 pub(crate) const ENCAPSULATION_PORT: u16 = 4500;
@@ -70,6 +70,11 @@ pub enum Mode {
 }
 
 impl SaSet {
+    /// The set between our end and the one that the peer has offered.
+    pub fn new(user: PrivateUserIdentity, local: End, peer: Offer, keys: SessionKeys) -> Self {
+        let Offer { algorithms, mode, end: remote } = peer;
+        Self { user, local, remote, algorithms, mode, keys }
+    }
     /// The pair at our server port, then that at our client port.
     pub fn pairs(&self) -> [Pair; 2] {
         let Self { local, remote, .. } = self;
@@ -114,6 +119,13 @@ impl Mode {
             Self::Transport => "trans",
             Self::UdpTunnel => "UDP-enc-tun",
         }
+    }
+}
+
+impl Spi {
+    /// RFC 4303 reserves the lowest. Some handsets read an SPI as a signed number.
+    pub fn random() -> Self {
+        Self(rand::random_range(1 << 16..1 << 31))
     }
 }
 

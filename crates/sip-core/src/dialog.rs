@@ -98,6 +98,11 @@ impl Dialog {
         self.local = local.into();
     }
 
+    /// Its Call-ID.
+    pub fn call_id(&self) -> &str {
+        &self.call_id
+    }
+
     /// The To of our requests.
     pub fn remote(&self) -> &str {
         &self.remote

@@ -7,10 +7,12 @@ mod session;
 mod sockets;
 mod stun;
 mod tls;
+mod tls_client;
 mod udp;
 
 pub use dns::Dns;
 pub use locate::{Destination, ResolveError, Resolver};
 pub use sockets::{BindError, SocketOptions, Sockets};
 pub use tls::{Tls, TlsError, TlsFiles};
+pub use tls_client::TlsClient;
 pub use udp::{Readable, take_datagram};

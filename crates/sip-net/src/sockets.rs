@@ -13,12 +13,13 @@ use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 
-use crate::Tls;
 use crate::connection::Connection;
 use crate::session::Session;
 use crate::udp::UdpSocket;
+use crate::{Tls, TlsClient};
 
 const ACCEPT_QUEUE: u32 = 1024;
+const PORT_RETRIES: usize = 16;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(8);
 /// The pause after `accept` fails, which it keeps doing while descriptors are short.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
@@ -49,6 +50,8 @@ pub struct SocketOptions {
     pub max_connections: usize,
     /// More addresses to listen on, for TLS alone. A TLS connection leaves from one of these too.
     pub tls: Vec<(SocketAddr, Arc<Tls>)>,
+    /// What a TLS connection believes that leaves from any other address.
+    pub tls_client: Option<TlsClient>,
     /// Whether a connection leaves from the port of its listener, as IPsec needs.
     pub keeps_port: bool,
     /// The only network device that TCP may use.
@@ -58,7 +61,7 @@ pub struct SocketOptions {
 impl SocketOptions {
     /// UDP and TCP, and nothing else.
     pub fn new(max_connections: usize) -> Self {
-        Self { max_connections, tls: Vec::new(), keeps_port: false, device: None }
+        Self { max_connections, tls: Vec::new(), tls_client: None, keeps_port: false, device: None }
     }
 
     fn tls_at(&self, local: SocketAddr) -> Option<&Tls> {
@@ -116,11 +119,18 @@ impl Sockets {
                 options.tcp_socket(address).and_then(|socket| socket.listen(ACCEPT_QUEUE));
             Ok((address, listener.map_err(|cause| BindError { protocol, address, cause })?))
         };
-        let (mut udp, mut listeners) = (Vec::new(), Vec::new());
-        for &address in addresses {
+        let bind_both = |address| {
             let socket = UdpSocket::bind(address)
                 .map_err(|cause| BindError::new(Protocol::Udp, address, cause))?;
-            listeners.push(listen(Protocol::Tcp, socket.address)?);
+            listen(Protocol::Tcp, socket.address).map(|listener| (socket, listener))
+        };
+        let (mut udp, mut listeners) = (Vec::new(), Vec::new());
+        for &address in addresses {
+            // A port that the system has chosen for UDP may be taken for TCP.
+            let retries = if address.port() == 0 { PORT_RETRIES } else { 0 };
+            let (socket, listener) = (0..retries)
+                .fold(bind_both(address), |bound, _| bound.or_else(|_| bind_both(address)))?;
+            listeners.push(listener);
             udp.push(Arc::new(socket));
         }
         for &(address, _) in &options.tls {
@@ -193,10 +203,11 @@ impl Sockets {
 
     async fn open(&self, flow: Flow, server: Option<&str>) -> io::Result<()> {
         let tls = (flow.protocol == Protocol::Tls).then(|| {
-            self.options
-                .tls_at(flow.local)
-                .ok_or(ErrorKind::AddrNotAvailable)?
-                .client(flow.remote.ip(), server)
+            match (self.options.tls_at(flow.local), &self.options.tls_client) {
+                (Some(listener), _) => listener.client(flow.remote.ip(), server),
+                (None, Some(client)) => client.open(flow.remote.ip(), server),
+                (None, None) => Err(ErrorKind::AddrNotAvailable.into()),
+            }
         });
         let tls = tls.transpose()?;
         let permit =

@@ -134,11 +134,7 @@ impl TlsFiles {
                 "it is neither RSA of 2048 bits or more, ECDSA on P-256 or P-384, nor Ed25519",
             ),
         };
-        #[expect(
-            deprecated,
-            reason = "ring lacks only post-quantum key exchange, and builds in seconds"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = provider();
         let server = |verifier| {
             let builder = ServerConfig::builder_with_provider(provider.clone())
                 .with_safe_default_protocol_versions();
@@ -170,7 +166,12 @@ impl TlsFiles {
     }
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
+#[expect(deprecated, reason = "ring lacks only post-quantum key exchange, and builds in seconds")]
+pub(crate) fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+pub(crate) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, TlsError> {
     let all: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&contents(path)?).collect();
     all.ok().filter(|all| !all.is_empty()).ok_or_else(|| {
         fault(path, "it holds no certificate in PEM; convert it with `openssl x509`")
@@ -182,6 +183,6 @@ fn contents(path: &Path) -> Result<Vec<u8>, TlsError> {
     Ok(bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes).to_vec())
 }
 
-fn fault(path: &Path, fault: impl fmt::Display) -> TlsError {
+pub(crate) fn fault(path: &Path, fault: impl fmt::Display) -> TlsError {
     TlsError { path: path.to_owned(), fault: fault.to_string() }
 }

@@ -1,3 +1,4 @@
+use std::cell::RefCell;
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, AsRawFd};
@@ -11,6 +12,11 @@ use tokio::io::unix::AsyncFd;
 
 /// Room for a burst. The system may grant less (`net.core.rmem_max`).
 const BUFFER_SIZE: usize = 4 << 20;
+
+thread_local! {
+    /// The sockets of one thread share it, since a load generator has thousands.
+    static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; MAX_MESSAGE_SIZE]);
+}
 
 /// A socket or device that does not block, polled for reading only: interest in writing would
 /// wake us after every packet sent.
@@ -60,17 +66,21 @@ impl UdpSocket {
     }
 
     pub(crate) async fn serve(self: Arc<Self>, receiver: Weak<dyn Receiver>) {
-        let mut buffer = vec![0; MAX_MESSAGE_SIZE];
-        loop {
-            let received = self.socket.read(|socket| socket.recv_from(&mut buffer));
-            let Ok((length, remote)) = received.await else { continue };
-            let Some(receiver) = receiver.upgrade() else { return };
-            let flow = Flow::new(Protocol::Udp, self.address, remote);
-            // An answer that is lost is asked for again.
-            take_datagram(&buffer[..length], flow, &*receiver, |answer| {
-                drop(self.send(remote, answer))
-            });
+        while receiver.strong_count() > 0 {
+            let take = |_: &_| BUFFER.with_borrow_mut(|buffer| self.take(buffer, &receiver));
+            let _ = self.socket.read(take).await;
         }
+    }
+
+    fn take(&self, buffer: &mut [u8], receiver: &Weak<dyn Receiver>) -> io::Result<()> {
+        let (length, remote) = self.socket.get().recv_from(buffer)?;
+        let receiver = receiver.upgrade().ok_or(ErrorKind::BrokenPipe)?;
+        let flow = Flow::new(Protocol::Udp, self.address, remote);
+        // An answer that is lost is asked for again.
+        take_datagram(&buffer[..length], flow, &*receiver, |answer| {
+            drop(self.send(remote, answer))
+        });
+        Ok(())
     }
 }
 

@@ -1,7 +1,9 @@
 //! One file for each command.
 
 mod check;
+mod demo;
 mod run;
+mod ue;
 
 use std::fmt::Display;
 use std::io::{self, Write};
@@ -11,9 +13,13 @@ use std::process::ExitCode;
 
 use cscf_proxy::settings::{RoleKind, Settings};
 use cscfd::{Config, ConfigError};
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 pub(crate) use self::check::check;
+pub(crate) use self::demo::demo;
 pub(crate) use self::run::run;
+pub(crate) use self::ue::{UeCommand, ue};
 
 const PLAIN: &str = "UDP and TCP";
 
@@ -30,12 +36,51 @@ pub(crate) enum Failure {
     Store(#[from] store::StoreError),
     #[error(transparent)]
     System(#[from] io::Error),
+    #[error(transparent)]
+    Lab(#[from] cscfd::LabError),
+    #[error(transparent)]
+    Ue(#[from] ::ue::Failure),
+    /// The command line, or a file that it names, is wrong.
+    #[error("{0}")]
+    Usage(String),
+    /// Some of the operations of a load have failed.
+    #[error("{0}")]
+    Load(String),
 }
 
 impl Failure {
     pub(crate) fn exit_code(&self) -> ExitCode {
-        ExitCode::from(if matches!(self, Self::Config(_)) { 2 } else { 1 })
+        ExitCode::from(if matches!(self, Self::Config(_) | Self::Usage(_)) { 2 } else { 1 })
     }
+}
+
+/// SIGTERM and SIGINT.
+struct Interrupts([Signal; 2]);
+
+impl Interrupts {
+    fn listen() -> io::Result<Self> {
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+/// Every command has one thread.
+fn block_on(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+/// Asks for up to `most` descriptors, and returns how many the system allows.
+fn raise_descriptor_limit(most: u64) -> u64 {
+    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
+    let wanted = hard.min(most).max(soft);
+    setrlimit(Resource::RLIMIT_NOFILE, wanted, hard).map_or(soft, |()| wanted)
 }
 
 /// The configuration in `path`, or the lab's. Its warnings go to the log.

@@ -4,14 +4,16 @@ use std::sync::Arc;
 
 use cscfd::{Config, Core, Surroundings};
 use ims_types::Domain;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
 use sip_net::{Dns, SocketOptions, Sockets};
 use store::{EmbeddedStore, MemoryStore, Store};
 use tokio::signal::unix::{SignalKind, signal};
 
 use tokio::task::JoinSet;
 
-use super::{Failure, describe_listeners, load, print};
+use super::{
+    Failure, Interrupts, block_on, describe_listeners, load, print, raise_descriptor_limit,
+};
 use crate::admin::{self, Token};
 
 const MAX_CONNECTIONS: u64 = 200_000;
@@ -19,12 +21,11 @@ const MAX_CONNECTIONS: u64 = 200_000;
 const OTHER_DESCRIPTORS: u64 = 256;
 
 pub(crate) fn run(path: Option<&Path>) -> Result<(), Failure> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(path))
+    block_on(serve(path))
 }
 
 async fn serve(path: Option<&Path>) -> Result<(), Failure> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut interrupts = Interrupts::listen()?;
     let config = load(path)?;
 
     let (domain, subscribers) = (config.settings.domain.clone(), config.subscribers.len());
@@ -66,10 +67,7 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
         print(lab_guide(&domain, *proxy));
     }
 
-    tokio::select! {
-        _ = terminate.recv() => {}
-        _ = interrupt.recv() => {}
-    }
+    interrupts.next().await;
     for (cause, count) in core.node().refusals() {
         tracing::info!(count, "refused or dropped since the start: {cause}");
     }
@@ -90,9 +88,7 @@ fn open_store(config: &Config) -> Result<Arc<dyn Store>, Failure> {
 
 /// Asks for as many descriptors as the system allows, and returns how many can be connections.
 fn connection_limit() -> usize {
-    let (soft, hard) = getrlimit(Resource::RLIMIT_NOFILE).unwrap_or((1024, 1024));
-    let wanted = hard.min(MAX_CONNECTIONS + OTHER_DESCRIPTORS).max(soft);
-    let granted = setrlimit(Resource::RLIMIT_NOFILE, wanted, hard).map_or(soft, |()| wanted);
+    let granted = raise_descriptor_limit(MAX_CONNECTIONS + OTHER_DESCRIPTORS);
     granted.saturating_sub(OTHER_DESCRIPTORS).clamp(16, MAX_CONNECTIONS) as usize
 }
 
@@ -109,6 +105,10 @@ The lab core is running. Point a softphone at it:
 As a line of baresip's accounts file:
 
   <sip:alice@{domain}>;auth_pass=alice;outbound=\"sip:{proxy}\"
+
+Or let cscfd be the phone:
+
+  cscfd ue register --proxy {proxy} --user alice --password alice
 
 Two SIMs for IMS AKA are in config/lab-subscribers.csv. Ctrl-C stops the core."
     )

@@ -96,8 +96,7 @@ impl SaTable {
         let mut taken = SmallVec::<[_; 4]>::from_slice(&[remote.client_spi, remote.server_spi]);
         let [client_spi, server_spi] = [(); 2].map(|()| {
             loop {
-                // RFC 4303 reserves the lowest. Some handsets read an SPI as a signed number.
-                let spi = Spi(rand::random_range(1 << 16..1 << 31));
+                let spi = Spi::random();
                 if !taken.contains(&spi) && !state.spis.contains(&spi) {
                     taken.push(spi);
                     break spi;
@@ -105,14 +104,7 @@ impl SaTable {
             }
         });
         let local = End { ip, client_port, server_port: self.ports.server, client_spi, server_spi };
-        let set = SaSet {
-            user: user.clone(),
-            local,
-            remote,
-            algorithms: offer.algorithms,
-            mode: offer.mode,
-            keys,
-        };
+        let set = SaSet::new(user.clone(), local, offer, keys);
         Ok(Draft { ue, set, began_on, made_at: now, ousted: room.ousted })
     }
 

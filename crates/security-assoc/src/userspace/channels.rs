@@ -1,4 +1,4 @@
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::net::{Ipv4Addr, SocketAddr};
 
 use ipnet::Ipv4Net;
@@ -14,22 +14,27 @@ pub(super) struct Channels {
     by_spi: HashMap<Spi, Spi>,
     by_ports: HashMap<(SocketAddr, SocketAddr), Spi>,
     by_alias: HashMap<Ipv4Addr, Spi>,
+    /// The SPIs of what we send to a peer at our own address. The raw socket hears that too.
+    echoes: HashSet<Spi>,
     /// The TUN device's address, in the network that aliases are from.
     link: Ipv4Net,
+    /// The ports on that device that stand for ours in each of a set's pairs.
+    ports: [u16; 2],
     /// Aliases are taken in turn, so that the kernel has forgotten one before it returns.
     last_alias: Ipv4Addr,
 }
 
 impl Channels {
-    pub(super) fn new(link: Ipv4Net) -> Self {
-        let (all, by_spi, by_ports, by_alias) = Default::default();
-        Self { all, by_spi, by_ports, by_alias, link, last_alias: link.addr() }
+    pub(super) fn new(link: Ipv4Net, ports: [u16; 2]) -> Self {
+        let (all, by_spi, by_ports, by_alias, echoes) = Default::default();
+        Self { all, by_spi, by_ports, by_alias, echoes, link, ports, last_alias: link.addr() }
     }
 
     pub(super) fn insert(&mut self, set: &SaSet) {
         for pair in set.pairs() {
             self.by_spi.insert(pair.inbound, set.spi());
             self.by_ports.insert((pair.local, pair.remote), set.spi());
+            self.echoes.extend((set.local.ip == set.remote.ip).then_some(pair.outbound));
         }
         self.all.insert(set.spi(), Channel::new(set.clone()));
     }
@@ -40,7 +45,12 @@ impl Channels {
         for pair in set.pairs() {
             self.by_spi.remove(&pair.inbound);
             self.by_ports.remove(&(pair.local, pair.remote));
+            self.echoes.remove(&pair.outbound);
         }
+    }
+
+    pub(super) fn is_echo(&self, spi: Spi) -> bool {
+        self.echoes.contains(&spi) && !self.by_spi.contains_key(&spi)
     }
 
     pub(super) fn by_spi(&mut self, spi: Spi) -> Option<&mut Channel> {
@@ -49,10 +59,6 @@ impl Channels {
 
     pub(super) fn by_flow(&mut self, flow: Flow) -> Option<&mut Channel> {
         self.all.get_mut(self.by_ports.get(&(flow.local, flow.remote))?)
-    }
-
-    pub(super) fn by_alias(&mut self, alias: Ipv4Addr) -> Option<&mut Channel> {
-        self.all.get_mut(self.by_alias.get(&alias)?)
     }
 
     /// What stands for a protected flow on the TUN device. Its set gets an alias if it has none.
@@ -70,19 +76,18 @@ impl Channels {
             self.by_alias.insert(self.last_alias, spi);
             channel.alias = Some(self.last_alias);
         }
+        let at = channel.set.pairs().iter().position(|pair| pair.local == flow.local)?;
         let (local, remote) =
-            ((self.link.addr(), flow.local.port()), (channel.alias?, flow.remote.port()));
+            ((self.link.addr(), self.ports[at]), (channel.alias?, flow.remote.port()));
         Some(Flow::new(Protocol::Tcp, local.into(), remote.into()))
     }
 
     /// The protected flow that one on the TUN device stands for.
-    pub(super) fn outside(&mut self, flow: Flow) -> Option<Flow> {
+    pub(super) fn outside(&self, flow: Flow) -> Option<Flow> {
         let SocketAddr::V4(alias) = flow.remote else { return None };
-        let pairs =
-            self.by_alias(*alias.ip()).filter(|_| flow.protocol == Protocol::Tcp)?.set.pairs();
-        let pair = pairs.into_iter().find(|pair| {
-            (pair.local.port(), pair.remote.port()) == (flow.local.port(), alias.port())
-        })?;
-        Some(Flow::new(Protocol::Tcp, pair.local, pair.remote))
+        let at = self.ports.iter().position(|&port| port == flow.local.port())?;
+        let pair = self.all.get(self.by_alias.get(alias.ip())?)?.set.pairs()[at];
+        (flow.protocol == Protocol::Tcp && pair.remote.port() == alias.port())
+            .then(|| Flow::new(Protocol::Tcp, pair.local, pair.remote))
     }
 }

@@ -8,7 +8,7 @@ mod tun;
 mod window;
 
 use std::io::{self, ErrorKind};
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{IpAddr, UdpSocket};
 use std::sync::{Arc, OnceLock, Weak};
 
 use async_trait::async_trait;
@@ -16,30 +16,39 @@ use bytes::Bytes;
 use etherparse::{IpNumber, UdpSlice};
 use parking_lot::Mutex;
 use sip_core::{Discard, Flow, Malformed, Message, Protocol, Receiver, Transport};
-use sip_net::{Readable, SocketOptions, Sockets};
+use sip_net::{Readable, Sockets};
 use tokio::task::JoinSet;
 
 use self::channel::{Channel, Envelope, Segment};
 use self::channels::Channels;
-use self::outlet::Outlet;
+use self::outlet::{KEEP_ALIVE, Outlet};
 use self::tun::Tun;
+use crate::backend::bind;
 use crate::fault::Fault;
+use crate::set::ENCAPSULATION_PORT;
 use crate::{BackendError, BackendOptions, Mode, SaBackend, SaSet};
 
 const LARGEST_PACKET: usize = 1 << 16;
 const LARGEST_SEGMENT: usize = 2048;
+/// More than the UEs at one address have ports for.
+const CONNECTIONS_OF_UES: usize = 1 << 18;
 
 pub(crate) struct Userspace {
     this: Weak<Self>,
+    side: Side,
     channels: Mutex<Channels>,
     outlets: Vec<Arc<Outlet>>,
-    /// The real protected ports. What comes to them is not protected.
-    sinks: Mutex<Vec<UdpSocket>>,
-    tun: Arc<Tun>,
-    /// The protected ports on the TUN device.
-    streams: Arc<Sockets>,
+    /// The device for TCP, or why there is none.
+    tun: Result<Arc<Tun>, BackendError>,
     receiver: OnceLock<Weak<dyn Receiver>>,
     tasks: Mutex<JoinSet<()>>,
+}
+
+enum Side {
+    /// It holds the real protected ports. What comes to them is not protected.
+    PCscf { sinks: Mutex<Vec<UdpSocket>> },
+    /// It takes the port for a tunnel only when it meets a NAT, since a P-CSCF may share the host.
+    Ue { ip: IpAddr, tunnel: OnceLock<Arc<Outlet>> },
 }
 
 impl Userspace {
@@ -51,30 +60,46 @@ impl Userspace {
                 outlets.push(Arc::new(Outlet::new(ip, Mode::UdpTunnel, socket)?));
             }
         }
-        let tun = Tun::open()?;
-        let mut settings = SocketOptions::new(options.max_connections);
-        (settings.keeps_port, settings.device) = (true, Some(tun.name.clone()));
-        let addresses: Vec<SocketAddr> =
-            options.ports.iter().map(|port| (tun.link.addr(), port).into()).collect();
-        let streams = Sockets::bind(&addresses, settings)?;
-        Ok(Arc::new_cyclic(|this| Self {
-            this: this.clone(),
-            channels: Mutex::new(Channels::new(tun.link)),
-            outlets,
-            sinks: Mutex::new(sinks),
-            tun: Arc::new(tun),
-            streams,
-            receiver: OnceLock::new(),
-            tasks: Mutex::default(),
-        }))
+        let tun = Tun::open(options.max_connections)?;
+        Ok(Self::new(Side::PCscf { sinks: Mutex::new(sinks) }, outlets, Ok(tun)))
     }
 
-    fn take_packet(&self, envelope: Envelope, packet: &mut [u8]) {
+    pub(crate) fn for_ues(ip: IpAddr) -> Result<Arc<Self>, BackendError> {
+        let (side, raw) = (Side::Ue { ip, tunnel: OnceLock::new() }, Outlet::raw(ip)?);
+        Ok(Self::new(side, vec![Arc::new(raw)], Tun::open(CONNECTIONS_OF_UES)))
+    }
+
+    fn new(side: Side, outlets: Vec<Arc<Outlet>>, tun: Result<Tun, BackendError>) -> Arc<Self> {
+        let (link, ports) = tun.as_ref().map(|tun| (tun.link, tun.ports())).unwrap_or_default();
+        Arc::new_cyclic(|this| Self {
+            this: this.clone(),
+            side,
+            channels: Mutex::new(Channels::new(link, ports)),
+            outlets,
+            tun: tun.map(Arc::new),
+            receiver: OnceLock::new(),
+            tasks: Mutex::default(),
+        })
+    }
+
+    fn take_packet(&self, mut envelope: Envelope, packet: &mut [u8]) {
+        let is_ue = matches!(self.side, Side::Ue { .. });
         let (spi, mut user) = (channel::header(packet).map(|(spi, _)| spi), None);
         let opened = spi.and_then(|spi| {
             let mut channels = self.channels.lock();
-            let channel = channels.by_spi(spi).ok_or(Fault::UnknownSpi)?;
+            let Some(channel) = channels.by_spi(spi) else {
+                // The raw socket hears all ESP to its address, that for other processes too.
+                return if is_ue || channels.is_echo(spi) {
+                    Ok(None)
+                } else {
+                    Err(Fault::UnknownSpi)
+                };
+            };
             user = Some((channel.set.user.clone(), channel.set.algorithms));
+            // TS 33.203 §M.7.1: a UE's set has its public address, which the NAT has replaced.
+            if is_ue && envelope.outer_port.is_some() {
+                envelope.destination = channel.set.local.ip;
+            }
             channel.open(envelope, packet)
         });
         let Err(fault) =
@@ -91,12 +116,9 @@ impl Userspace {
     /// The checksum is not looked at: ESP has checked more than it does.
     fn take_segment(&self, Segment { pair, protocol, bytes }: Segment<'_>) -> Result<(), Fault> {
         if protocol == IpNumber::TCP {
-            let inside =
-                self.channels.lock().inside(Flow::new(Protocol::Tcp, pair.local, pair.remote));
-            let Some(SocketAddr::V4(alias)) = inside.map(|inside| inside.remote) else {
-                return Ok(());
-            };
-            return self.tun.inject(*alias.ip(), &bytes).map_err(|_| Fault::Malformed);
+            let inside = self.inside(Flow::new(Protocol::Tcp, pair.local, pair.remote));
+            let (Ok(tun), Ok(inside)) = (&self.tun, inside) else { return Ok(()) };
+            return tun.inject(inside, &bytes).map_err(|_| Fault::Malformed);
         }
         let (datagram, flow) = (
             UdpSlice::from_slice(&bytes).map_err(|_| Fault::Malformed)?,
@@ -119,18 +141,11 @@ impl Userspace {
 
     /// Sends what the kernel has written to the TUN device.
     fn send_segment(&self, packet: &[u8]) -> io::Result<()> {
-        let (alias, segment) = tun::segment_in(packet).ok_or(ErrorKind::InvalidData)?;
+        let (inside, segment) = tun::segment_in(packet).ok_or(ErrorKind::InvalidData)?;
         let mut channels = self.channels.lock();
-        let channel = channels.by_alias(alias).ok_or_else(no_set)?;
-        let (header, payload) =
-            tun::readdress(segment, channel.set.local.ip, channel.set.remote.ip)?;
-        let ports = (header.source_port, header.destination_port);
-        channel
-            .set
-            .pairs()
-            .iter()
-            .find(|pair| (pair.local.port(), pair.remote.port()) == ports)
-            .ok_or_else(no_set)?;
+        let flow = channels.outside(inside).ok_or_else(no_set)?;
+        let channel = channels.by_flow(flow).ok_or_else(no_set)?;
+        let (header, payload) = tun::readdress(segment, flow.local, flow.remote)?;
         let packet =
             channel.seal(header.source_port, IpNumber::TCP, [&header.to_bytes(), payload])?;
         self.transmit(channel, &packet)
@@ -141,9 +156,31 @@ impl Userspace {
     }
 
     fn outlet(&self, set: &SaSet) -> io::Result<&Outlet> {
+        if let (Side::Ue { ip, tunnel }, Mode::UdpTunnel) = (&self.side, set.mode) {
+            return self.tunnel_of_ues(*ip, tunnel);
+        }
         let outlet =
             self.outlets.iter().find(|outlet| (outlet.ip, outlet.mode) == (set.local.ip, set.mode));
         Ok(outlet.ok_or(ErrorKind::AddrNotAvailable)?)
+    }
+
+    fn tunnel_of_ues<'a>(
+        &self,
+        ip: IpAddr,
+        tunnel: &'a OnceLock<Arc<Outlet>>,
+    ) -> io::Result<&'a Outlet> {
+        if let Some(outlet) = tunnel.get() {
+            return Ok(outlet);
+        }
+        // The NAT changes the port anyway, so any serves if another program has the usual one.
+        let socket = bind((ip, ENCAPSULATION_PORT).into()).or_else(|_| bind((ip, 0).into()));
+        let outlet = Arc::new(Outlet::new(ip, Mode::UdpTunnel, socket.map_err(io::Error::other)?)?);
+        self.tasks.lock().spawn(serve_outlet(self.this.clone(), outlet.clone()));
+        Ok(tunnel.get_or_init(|| outlet))
+    }
+
+    fn streams(&self) -> io::Result<&Sockets> {
+        Ok(&self.tun.as_ref().map_err(|lack| io::Error::other(lack.to_string()))?.streams)
     }
 
     fn inside(&self, flow: Flow) -> io::Result<Flow> {
@@ -162,14 +199,16 @@ impl SaBackend for Userspace {
 
     fn remove(&self, set: &SaSet) {
         let flows = set.pairs().map(|pair| Flow::new(Protocol::Tcp, pair.local, pair.remote));
-        if self.channels.lock().by_flow(flows[0]).is_some_and(|channel| channel.alias.is_some()) {
+        if let Ok(tun) = &self.tun
+            && self.channels.lock().by_flow(flows[0]).is_some_and(|channel| channel.alias.is_some())
+        {
             flows
                 .into_iter()
                 .flat_map(|flow| self.inside(flow))
-                .for_each(|flow| self.streams.abort(flow));
+                .for_each(|flow| tun.streams.abort(flow));
             // The last segments and the resets must leave while the set stands.
             let mut buffer = [0; LARGEST_SEGMENT];
-            while let Ok(length) = self.tun.device.get().recv(&mut buffer) {
+            while let Ok(length) = tun.device.get().recv(&mut buffer) {
                 let _ = self.send_segment(&buffer[..length]);
             }
         }
@@ -180,14 +219,26 @@ impl SaBackend for Userspace {
         if self.receiver.set(receiver).is_err() {
             return;
         }
-        self.streams.serve(self.this.clone());
         let mut tasks = self.tasks.lock();
-        tasks.spawn(serve_tun(self.this.clone(), self.tun.clone()));
+        if let Ok(tun) = &self.tun {
+            tun.streams.serve(self.this.clone());
+            tasks.spawn(serve_tun(self.this.clone(), tun.clone()));
+        }
         for outlet in &self.outlets {
             tasks.spawn(serve_outlet(self.this.clone(), outlet.clone()));
         }
-        for sink in self.sinks.lock().drain(..).flat_map(Readable::new) {
+        let Side::PCscf { sinks } = &self.side else { return };
+        for sink in sinks.lock().drain(..).flat_map(Readable::new) {
             tasks.spawn(serve_sink(self.this.clone(), sink));
+        }
+    }
+
+    fn keep_alive(&self, set: &SaSet) {
+        if set.mode == Mode::UdpTunnel
+            && let Ok(outlet) = self.outlet(set)
+        {
+            // The next one makes up for one that is lost.
+            let _ = outlet.send(set.remote.ip, ENCAPSULATION_PORT, &KEEP_ALIVE);
         }
     }
 }
@@ -196,7 +247,7 @@ impl SaBackend for Userspace {
 impl Transport for Userspace {
     fn send(&self, flow: Flow, message: Bytes) -> io::Result<()> {
         if flow.protocol.is_reliable() {
-            self.streams.send(self.inside(flow)?, message)
+            self.streams()?.send(self.inside(flow)?, message)
         } else {
             self.send_datagram(flow, &message)
         }
@@ -204,15 +255,15 @@ impl Transport for Userspace {
 
     async fn connect(&self, flow: Flow, _server: Option<&str>) -> io::Result<()> {
         if flow.protocol.is_reliable() {
-            self.streams.connect(self.inside(flow)?, None).await
+            self.streams()?.connect(self.inside(flow)?, None).await
         } else {
             Ok(())
         }
     }
 
     async fn closed(&self, flow: Flow) {
-        if let Ok(inside) = self.inside(flow) {
-            self.streams.closed(inside).await;
+        if let (Ok(streams), Ok(inside)) = (self.streams(), self.inside(flow)) {
+            streams.closed(inside).await;
         }
     }
 }

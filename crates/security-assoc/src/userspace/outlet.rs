@@ -7,6 +7,8 @@ use socket2::{Domain, SockRef, Socket, Type};
 use super::channel::Envelope;
 use crate::{BackendError, Mode};
 
+/// RFC 3948 §2.3.
+pub(super) const KEEP_ALIVE: [u8; 1] = [0xff];
 const ESP: i32 = 50;
 /// Room for a burst. The system may grant less (`net.core.rmem_max`).
 const BUFFER_SIZE: usize = 4 << 20;
@@ -47,7 +49,6 @@ impl Outlet {
 
     /// Waits for an ESP packet.
     pub(super) async fn receive<'a>(&self, buffer: &'a mut [u8]) -> (Envelope, &'a mut [u8]) {
-        const KEEP_ALIVE: [u8; 1] = [0xff];
         loop {
             let Ok((length, source)) = self.socket.read(|socket| socket.recv_from(buffer)).await
             else {

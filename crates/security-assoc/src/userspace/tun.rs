@@ -2,14 +2,17 @@
 //!
 //! On that device each set has an address of its own, its alias, from a range that is not in use.
 //! So no rule or route touches a real address, the sender may be IPv6 or this very host, and a
-//! segment can leave only inside the set that it is for. The device goes with the process.
+//! segment can leave only inside the set that it is for. Two ports stand for the protected ports of
+//! every set. The device goes with the process.
 
 use std::io::{self, ErrorKind};
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 
-use etherparse::{IpNumber, Ipv4Slice, TcpHeader};
+use etherparse::{IpNumber, Ipv4Slice, TcpHeader, TcpHeaderSlice};
 use ipnet::Ipv4Net;
-use sip_net::Readable;
+use sip_core::{Flow, Protocol};
+use sip_net::{Readable, SocketOptions, Sockets};
 use tun_rs::{DeviceBuilder, SyncDevice};
 
 use super::channel::{ipv4_header, ipv6_header};
@@ -26,10 +29,12 @@ pub(super) struct Tun {
     pub(super) name: String,
     /// Its address, in the network of the aliases.
     pub(super) link: Ipv4Net,
+    /// The two ports on it.
+    pub(super) streams: Arc<Sockets>,
 }
 
 impl Tun {
-    pub(super) fn open() -> Result<Self, BackendError> {
+    pub(super) fn open(max_connections: usize) -> Result<Self, BackendError> {
         drop(
             std::fs::File::options()
                 .read(true)
@@ -48,32 +53,46 @@ impl Tun {
         let device = device
             .map_err(BackendError::needing("NET_ADMIN", "the TUN device that carries TCP"))?;
         device.set_nonblocking(true)?;
-        Ok(Self { name: device.name()?, device: Readable::new(device)?, link })
+        let (name, mut options) = (device.name()?, SocketOptions::new(max_connections));
+        (options.keeps_port, options.device) = (true, Some(name.clone()));
+        let streams = Sockets::bind(&[(link.addr(), 0).into(); 2], options)?;
+        Ok(Self { name, device: Readable::new(device)?, link, streams })
     }
 
-    /// Gives the kernel a TCP segment as if from `alias`.
-    pub(super) fn inject(&self, alias: Ipv4Addr, segment: &[u8]) -> io::Result<()> {
-        let (header, payload) = readdress(segment, alias.into(), self.link.addr().into())?;
+    pub(super) fn ports(&self) -> [u16; 2] {
+        let mut ports = self.streams.addresses().map(|address| address.port());
+        [(); 2].map(|()| ports.next().unwrap_or_default())
+    }
+
+    /// Gives the kernel a TCP segment as if it had come over `inside`.
+    pub(super) fn inject(&self, inside: Flow, segment: &[u8]) -> io::Result<()> {
+        let IpAddr::V4(alias) = inside.remote.ip() else { return Ok(()) };
+        let (header, payload) = readdress(segment, inside.remote, inside.local)?;
         let length = u16::try_from(segment.len()).map_err(io::Error::other)?;
         let ip = ipv4_header(alias, self.link.addr(), IpNumber::TCP, length)?;
         self.device.get().send(&[&ip, &header.to_bytes()[..], payload].concat()).map(drop)
     }
 }
 
-/// The alias that a packet from the kernel is for, and its TCP segment.
-pub(super) fn segment_in(packet: &[u8]) -> Option<(Ipv4Addr, &[u8])> {
+/// The flow that a packet from the kernel is of, and its TCP segment.
+pub(super) fn segment_in(packet: &[u8]) -> Option<(Flow, &[u8])> {
     let ip =
         Ipv4Slice::from_slice(packet).ok().filter(|ip| ip.payload().ip_number == IpNumber::TCP)?;
-    Some((ip.header().destination_addr(), ip.payload().payload))
+    let (addresses, ports) = (ip.header(), TcpHeaderSlice::from_slice(ip.payload().payload).ok()?);
+    let local = (addresses.source_addr(), ports.source_port());
+    let remote = (addresses.destination_addr(), ports.destination_port());
+    Some((Flow::new(Protocol::Tcp, local.into(), remote.into()), ip.payload().payload))
 }
 
-/// The header of `segment` with its checksum for these addresses, and its payload.
+/// The header of `segment` with these ports and the checksum for these addresses, and its payload.
 pub(super) fn readdress(
     segment: &[u8],
-    from: IpAddr,
-    to: IpAddr,
+    from: SocketAddr,
+    to: SocketAddr,
 ) -> io::Result<(TcpHeader, &[u8])> {
     let (mut header, payload) = TcpHeader::from_slice(segment).map_err(io::Error::other)?;
+    (header.source_port, header.destination_port) = (from.port(), to.port());
+    let (from, to) = (from.ip(), to.ip());
     let checksum = match (from, to) {
         (IpAddr::V4(from), IpAddr::V4(to)) => {
             header.calc_checksum_ipv4_raw(from.octets(), to.octets(), payload)

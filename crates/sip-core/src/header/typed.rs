@@ -82,6 +82,11 @@ impl Headers {
         self.number(EXPIRES, delta_seconds)
     }
 
+    /// Retry-After, in seconds, without its comment and parameters.
+    pub fn retry_after(&self) -> Option<u32> {
+        delta_seconds(self.get(RETRY_AFTER)?.split([' ', '\t', ';', '(']).next()?)
+    }
+
     pub(crate) fn content_length(&self) -> Result<Option<usize>, ParseError> {
         self.at_most_once(CONTENT_LENGTH)?;
         self.number(CONTENT_LENGTH, |text| Some(delta_seconds(text)? as usize))

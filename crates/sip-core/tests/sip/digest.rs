@@ -1,6 +1,6 @@
-use sip_core::Method;
-use sip_core::digest::{Answer, Ha1, HashFunction};
+use sip_core::digest::{Answer, Challenge, ChallengeError, Ha1, HashFunction};
 use sip_core::header::AuthParams;
+use sip_core::{Method, Request};
 
 fn is_right(credentials: &str, ha1: &Ha1, method: &str, body: &[u8]) -> bool {
     let answer = Answer::read(&AuthParams::parse(credentials).unwrap()).unwrap();
@@ -66,4 +66,29 @@ fn sha_256_matches_rfc_7616() {
     let ha1 = |function| Ha1::new(function, "Mufasa", "http-auth@example.org", b"Circle of Life");
     assert!(is_right(&credentials, &ha1(HashFunction::Sha256), "GET", b""));
     assert!(!is_right(&credentials, &ha1(HashFunction::Md5), "GET", b""));
+}
+
+/// The values are those of the test of `auth-int` above.
+#[test]
+fn a_client_counts_its_answers_and_takes_the_qop_that_is_offered() {
+    let mut request = Request::new(Method::REGISTER, "sip:r".parse().unwrap());
+    request.body = "body".into();
+    let ha1 = Ha1::new(HashFunction::Md5, "u", "r", b"\x01\x00\x02");
+    let mut challenge =
+        Challenge::read(r#"Digest realm="r", nonce="n", qop="other, auth-int", opaque="o""#)
+            .unwrap();
+    challenge.answer("u", &ha1, &request, "c");
+    assert_eq!(
+        challenge.answer("u", &ha1, &request, "c").line(),
+        r#"Digest username="u", realm="r", nonce="n", uri="sip:r", response="f6aa1ebb459e594a8334f735118d7f40", algorithm=MD5, opaque="o", qop=auth-int, nc=00000002, cnonce="c""#
+    );
+
+    for (line, error) in [
+        ("Basic realm=r", ChallengeError::Malformed),
+        ("Digest realm=r", ChallengeError::Missing("nonce")),
+        ("Digest realm=r, nonce=n, algorithm=MD5-sess", ChallengeError::Unknown("algorithm")),
+        ("Digest realm=r, nonce=n, qop=other", ChallengeError::Unknown("qop")),
+    ] {
+        assert_eq!(Challenge::read(line).unwrap_err(), error);
+    }
 }

@@ -1,5 +1,7 @@
 //! Digest authentication (RFC 2617, RFC 8760), which AKA (RFC 3310, RFC 4169) also uses.
 
+mod challenge;
+
 use std::borrow::Cow;
 use std::fmt::{self, Write};
 
@@ -8,6 +10,7 @@ use serde::Deserialize;
 use sha2::Sha256;
 use subtle::ConstantTimeEq;
 
+pub use self::challenge::{Challenge, ChallengeError, Credentials};
 use crate::header::AuthParams;
 use crate::{Method, Quoted};
 

@@ -1,0 +1,185 @@
+//! What surrounds every command of one UE: it registers, does its work, holds, and de-registers.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use clap::Args;
+use ims_types::PublicUserIdentity;
+use sip_core::StatusCode;
+use ue::{Access, Event, Phone, Settings, Step};
+
+use super::report::Report;
+use super::subscriber::Who;
+use super::{Failure, Options, usage};
+use crate::command::Interrupts;
+
+/// How long the work waits for the first NOTIFY, so that the two do not mix.
+const SUBSCRIPTION_PATIENCE: Duration = Duration::from_secs(1);
+
+#[derive(Args)]
+pub(crate) struct Plan {
+    /// Print each message whole, below its arrow
+    #[arg(long, short, conflicts_with = "json")]
+    verbose: bool,
+    #[command(flatten)]
+    who: Who,
+    #[command(flatten)]
+    pub(super) options: Options,
+}
+
+pub(super) struct Session {
+    pub(super) settings: Settings,
+    /// What it registers. An emergency call may go without.
+    pub(super) identities: Vec<PublicUserIdentity>,
+    /// Whether the work takes calls, and sees to `--hold` and interrupts by itself.
+    pub(super) is_answering: bool,
+    address: Result<SocketAddr, ue::Failure>,
+    plan: Plan,
+}
+
+impl Session {
+    pub(super) async fn prepare(plan: Plan) -> Result<Self, Failure> {
+        let (mut settings, identities) = plan.who.settings(&plan.options)?;
+        let address = match plan.options.network().await {
+            Ok(network) => {
+                let [address] = network.addresses[..] else {
+                    return Err(usage("one UE takes one --bind"));
+                };
+                plan.options.apply(&network, &mut settings);
+                Ok(address)
+            }
+            // It is reported as every other failure at run time is.
+            Err(Failure::Ue(failure)) => Err(failure),
+            Err(other) => return Err(other),
+        };
+        Ok(Self { settings, identities, is_answering: false, address, plan })
+    }
+
+    pub(super) fn check_address(&self, flag: &str, address: Option<&str>) -> Result<(), Failure> {
+        match address.map(|address| self.settings.identities.uri_of(address)) {
+            Some(None) => Err(usage(format!(
+                "{flag}: expected a SIP or tel URI, a number with its +, or a user of the domain"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) async fn run(
+        self,
+        work: impl AsyncFnOnce(&Phone, &Report) -> Result<(), ue::Failure>,
+    ) -> Result<(), Failure> {
+        let mut interrupts = Interrupts::listen()?;
+        let report = Report::new(self.plan.options.json, self.plan.verbose);
+        let verdict = match self
+            .address
+            .clone()
+            .and_then(|address| Access::at(address).phone(self.settings.clone()))
+        {
+            Ok(phone) => {
+                report.follow(&phone);
+                let verdict = self.stay(&phone, work(&phone, &report), &mut interrupts).await;
+                let left = self.leave(&phone, verdict.is_ok(), &mut interrupts).await;
+                verdict.and(left)
+            }
+            Err(failure) => Err(failure),
+        };
+        report.finish(&verdict);
+        Ok(verdict?)
+    }
+
+    async fn stay(
+        &self,
+        phone: &Phone,
+        work: impl Future<Output = Result<(), ue::Failure>>,
+        interrupts: &mut Interrupts,
+    ) -> Result<(), ue::Failure> {
+        tokio::select! {
+            registered = self.register(phone) => registered?,
+            () = interrupts.next() => return Err(interrupted(Step::Registration)),
+        }
+        let hold = tokio::time::sleep(
+            self.plan.options.hold.filter(|_| !self.is_answering).unwrap_or_default(),
+        );
+        let interrupt = async |interrupts: &mut Interrupts| match self.is_answering {
+            true => std::future::pending().await,
+            false => interrupts.next().await,
+        };
+        tokio::select! {
+            biased;
+            failure = self.watch(phone) => return Err(failure),
+            done = work => done?,
+            () = interrupt(interrupts) => return Err(interrupted(Step::Call)),
+        }
+        tokio::select! {
+            biased;
+            failure = self.watch(phone) => Err(failure),
+            () = hold => Ok(()),
+            () = interrupts.next() => Ok(()),
+        }
+    }
+
+    async fn register(&self, phone: &Phone) -> Result<(), ue::Failure> {
+        for identity in &self.identities {
+            phone.register_as(identity.clone()).await?;
+        }
+        if self.settings.subscribes && !self.settings.is_emergency && !self.identities.is_empty() {
+            let is_settled = |event: &Event| match event {
+                Event::Setback(failure) => failure.step == Step::Subscription,
+                other => matches!(other, Event::Notified(_) | Event::Incoming { .. }),
+            };
+            let settled = phone.peek(is_settled);
+            let _ = tokio::time::timeout(SUBSCRIPTION_PATIENCE, settled).await;
+        }
+        Ok(())
+    }
+
+    /// Turns callers away, until a registration is lost for good.
+    async fn watch(&self, phone: &Phone) -> ue::Failure {
+        loop {
+            let select = |event: &Event| match event {
+                Event::NotRegistered { failure, retry_in: None, .. } => Some(Err(failure.clone())),
+                Event::Incoming { call, .. } if !self.is_answering => Some(Ok(*call)),
+                _ => None,
+            };
+            match phone.until(select).await {
+                Ok(call) => phone.reject(call, StatusCode::BUSY_HERE),
+                Err(failure) => return failure,
+            }
+        }
+    }
+
+    /// A registration that is being made anew is waited for, since its outcome is part of ours.
+    async fn leave(
+        &self,
+        phone: &Phone,
+        has_succeeded: bool,
+        interrupts: &mut Interrupts,
+    ) -> Result<(), ue::Failure> {
+        let leave = async {
+            phone.hang_up_all().await;
+            let lapsed = phone.with(|ue, _| {
+                let is_bound =
+                    |identity: &_| ue.registrations().iter().any(|own| own.identity == *identity);
+                ue.identities().into_iter().find(|identity| !is_bound(identity))
+            });
+            let renewed = match lapsed {
+                Some(_) if !has_succeeded => return Ok(()),
+                Some(identity) => phone.register_as(identity).await.map(drop),
+                None => Ok(()),
+            };
+            if self.plan.options.keep || self.settings.is_emergency {
+                renewed
+            } else {
+                renewed.and(phone.deregister().await)
+            }
+        };
+        tokio::select! {
+            left = leave => left,
+            () = interrupts.next() => Err(interrupted(Step::Deregistration)),
+        }
+    }
+}
+
+fn interrupted(step: Step) -> ue::Failure {
+    ue::Failure::new(step, "a signal has interrupted it")
+}
