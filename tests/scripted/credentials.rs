@@ -1,4 +1,4 @@
-//! The UE's side of digest (RFC 2617) and of AKA (RFC 3310).
+//! Both sides of digest (RFC 2617) and of AKA (RFC 3310).
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -67,6 +67,18 @@ impl Sim {
             .encode(sqn.iter().zip(mask).map(|(a, b)| a ^ b).chain(mac).collect::<Vec<_>>())
     }
 
+    /// The network's nonce for `sqn`.
+    pub fn challenge(&self, sqn: u64) -> String {
+        let (rand, sqn): ([u8; 16], [u8; 6]) =
+            (rand::random(), sqn.to_be_bytes()[2..].try_into().unwrap());
+        let mut functions = Milenage::new_with_opc(self.k, self.opc);
+        let (mask, mac) = (functions.f2345(&rand).3, functions.f1(&rand, &sqn, &[0x80, 0]));
+        let concealed = sqn.iter().zip(mask).map(|(a, b)| a ^ b);
+        BASE64_STANDARD.encode(
+            rand.into_iter().chain(concealed).chain([0x80, 0]).chain(mac).collect::<Vec<_>>(),
+        )
+    }
+
     fn nonce(challenge: &Sip) -> ([u8; 16], [u8; 16]) {
         let nonce = BASE64_STANDARD
             .decode(param(challenge.get("WWW-Authenticate"), "nonce").unwrap())
@@ -85,10 +97,13 @@ pub struct Credentials<'a> {
 impl Credentials<'_> {
     /// The Authorization that answers `challenge` for `request`.
     pub fn answer(&self, request: &Sip, challenge: &Sip) -> String {
-        let Self { username, qop, count, .. } = self;
+        self.line(request, challenge, &self.digest(request.method(), request, challenge))
+    }
+
+    fn line(&self, request: &Sip, challenge: &Sip, response: &str) -> String {
+        let (Self { username, qop, count, .. }, uri) = (self, request.uri());
         let [realm, nonce, algorithm] = ["realm", "nonce", "algorithm"]
             .map(|name| param(challenge.get("WWW-Authenticate"), name).unwrap());
-        let (uri, response) = (request.uri(), self.digest(request.method(), request, challenge));
         format!(
             "Digest username=\"{username}\", realm=\"{realm}\", nonce=\"{nonce}\", uri=\"{uri}\", \
              response=\"{response}\", algorithm={algorithm}, qop={qop}, nc={count:08x}, cnonce=\"c\""
@@ -96,24 +111,26 @@ impl Credentials<'_> {
     }
 
     pub fn digest(&self, method: &str, request: &Sip, challenge: &Sip) -> String {
-        let is_sha =
-            param(challenge.get("WWW-Authenticate"), "algorithm").unwrap().ends_with("SHA-256");
-        let hash = |bytes: &[u8]| {
-            if is_sha {
-                hex::encode(Sha256::digest(bytes))
-            } else {
-                hex::encode(Md5::digest(bytes))
-            }
-        };
-        let [realm, nonce] =
-            ["realm", "nonce"].map(|name| param(challenge.get("WWW-Authenticate"), name).unwrap());
-        let ha1 = hash(&[format!("{}:{realm}:", self.username).as_bytes(), self.password].concat());
-        let body = if self.qop == "auth-int" {
-            format!(":{}", hash(&request.body))
-        } else {
-            String::new()
-        };
-        let ha2 = hash(format!("{method}:{}{body}", request.uri()).as_bytes());
-        hash(format!("{ha1}:{nonce}:{:08x}:c:{}:{ha2}", self.count, self.qop).as_bytes())
+        digest_for(&self.line(request, challenge, ""), self.password, method, &request.body)
     }
+}
+
+/// The `response` that the other parameters of the credentials in `line` call for.
+pub fn digest_for(line: &str, password: &[u8], method: &str, body: &[u8]) -> String {
+    let [username, realm, nonce, uri, algorithm, qop, count, cnonce] =
+        ["username", "realm", "nonce", "uri", "algorithm", "qop", "nc", "cnonce"]
+            .map(|name| param(line, name).unwrap_or_default());
+    let hash = |bytes: &[u8]| {
+        if algorithm.ends_with("SHA-256") {
+            hex::encode(Sha256::digest(bytes))
+        } else {
+            hex::encode(Md5::digest(bytes))
+        }
+    };
+    let ha1 = hash(&[format!("{username}:{realm}:").as_bytes(), password].concat());
+    let body = if qop == "auth-int" { format!(":{}", hash(body)) } else { String::new() };
+    let ha2 = hash(format!("{method}:{uri}{body}").as_bytes());
+    let protection =
+        if qop.is_empty() { String::new() } else { format!("{count}:{cnonce}:{qop}:") };
+    hash(format!("{ha1}:{nonce}:{protection}{ha2}").as_bytes())
 }

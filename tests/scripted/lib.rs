@@ -10,7 +10,7 @@ mod socket;
 
 use std::time::Duration;
 
-pub use credentials::{Credentials, Sim};
+pub use credentials::{Credentials, Sim, digest_for};
 pub use dialog::Dialog;
 pub use http::{Api, Reply};
 pub use sip::{Sip, param, uri_of};

@@ -9,8 +9,9 @@ use sip_core::header::{
 use sip_core::{Message, Method};
 use ue::printable;
 
-/// From one rail to the next.
-const SPAN: usize = 32;
+/// From the first rail to the last, and the most from one to the next.
+const WIDTH: usize = 56;
+const WIDEST_SPAN: usize = 40;
 const TIME_WIDTH: usize = 8;
 const LONGEST_DETAIL: usize = 48;
 
@@ -18,6 +19,7 @@ const LONGEST_DETAIL: usize = 48;
 #[derive(Clone, Copy)]
 pub(crate) struct Ladder {
     rails: usize,
+    span: usize,
 }
 
 /// A message between two rails that are neighbours.
@@ -33,19 +35,23 @@ pub(crate) struct Arrow {
 impl Ladder {
     /// A ladder with a rail for each of `names`, and the line that names them.
     pub(crate) fn new(names: &[&str]) -> (Self, String) {
-        let heading: String = names.iter().map(|name| format!("{name:SPAN$}")).collect();
-        (Self { rails: names.len() }, format!("{:>TIME_WIDTH$}  {}", "seconds", heading.trim_end()))
+        let span = WIDEST_SPAN.min(WIDTH / (names.len() - 1));
+        let heading: String = names.iter().map(|name| format!("{name:span$}")).collect();
+        (
+            Self { rails: names.len(), span },
+            format!("{:>TIME_WIDTH$}  {}", "seconds", heading.trim_end()),
+        )
     }
 
     pub(crate) fn arrow(self, at: Duration, arrow: &Arrow) -> String {
         let stroke = if arrow.is_protected { "=" } else { "-" };
-        let label: String = arrow.label.chars().take(SPAN - 7).collect();
-        let rest = stroke.repeat(SPAN - 5 - label.chars().count());
+        let label: String = arrow.label.chars().take(self.span - 7).collect();
+        let rest = stroke.repeat(self.span - 5 - label.chars().count());
         let drawn = match arrow.from < arrow.to {
             true => format!("{stroke} {label} {rest}>"),
             false => format!("<{rest} {label} {stroke}"),
         };
-        let blank = " ".repeat(SPAN - 1);
+        let blank = " ".repeat(self.span - 1);
         let spans = (1..self.rails)
             .map(|rail| if rail == arrow.from.max(arrow.to) { &drawn } else { &blank });
         let rails = spans.fold("|".to_owned(), |line, span| line + span + "|");

@@ -120,8 +120,7 @@ impl Agent {
                 && outcome.challenges < MAX_CHALLENGES
         };
         let challenge = response.headers.lines(asking).flat_map(Challenge::read).find(is_due);
-        self.proxy_challenge = challenge.map(|challenge| (answering, challenge));
-        self.proxy_challenge.is_some()
+        challenge.map(|challenge| self.proxy_challenge = Some((answering, challenge))).is_some()
     }
 
     /// Cancels the initial INVITE of `owner`. Says whether it could (RFC 3261 §9.1).

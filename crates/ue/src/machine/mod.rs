@@ -30,8 +30,10 @@ pub struct Ue {
     calls: Vec<Call>,
     /// The last number that a call or a text was given.
     serial: u64,
-    /// When the protection of a registration that has ended is deleted.
-    detach_at: Option<Instant>,
+    /// Whether it has tried to register since it was last detached.
+    is_attached: bool,
+    /// Until when the network may have last words about a registration that has ended.
+    lingers_until: Option<Instant>,
 }
 
 /// What the user asks.
@@ -47,7 +49,15 @@ impl Ue {
         registrations.discover(&settings.proxies);
         let (agent, subscription) =
             (Agent::new(settings, local, ports, now), Subscription::new(now));
-        Self { agent, registrations, subscription, calls: Vec::new(), serial: 0, detach_at: None }
+        Self {
+            agent,
+            registrations,
+            subscription,
+            calls: Vec::new(),
+            serial: 0,
+            is_attached: false,
+            lingers_until: None,
+        }
     }
 
     /// What it is provisioned with.
@@ -62,6 +72,7 @@ impl Ue {
 
     /// Registers `identity` and keeps it registered. If it is so already, it is refreshed now.
     pub fn register(&mut self, identity: PublicUserIdentity, now: Instant) {
+        self.is_attached = true;
         self.at(now, |ue| ue.registrations.register(identity, &ue.agent));
     }
 
@@ -256,12 +267,12 @@ impl Ue {
     /// When its next timer fires.
     pub fn deadline(&self) -> Option<Instant> {
         let in_use = |identity: &_| self.calls.iter().any(|call| call.uses(identity));
-        let detach_at = self.detach_at.filter(|_| self.calls.is_empty());
+
         let own = [
             self.agent.deadline(),
             self.registrations.deadline(&in_use, &self.agent),
             self.subscription.deadline(),
-            detach_at,
+            self.lingers_until,
         ];
         own.into_iter().flatten().chain(self.calls.iter().filter_map(Call::deadline)).min()
     }
@@ -308,13 +319,13 @@ impl Ue {
         if !self.registrations.upheavals.is_empty() {
             return;
         }
-        self.subscription.advance(&mut self.agent);
-        if !self.registrations.is_idle() {
-            self.detach_at = None;
-        } else if self.calls.is_empty()
-            && self.detach_at.take_if(|at| *at <= self.agent.now).is_some()
-        {
+        if self.lingers_until.take_if(|end| *end <= self.agent.now).is_some() {
             self.subscription.end(&mut self.agent);
+        }
+        self.subscription.advance(&mut self.agent);
+        let is_done =
+            self.registrations.is_idle() && self.calls.is_empty() && self.lingers_until.is_none();
+        if is_done && std::mem::take(&mut self.is_attached) {
             self.agent.reset("the UE is no longer registered");
             self.agent.tell(Event::Detached);
         }
@@ -358,16 +369,19 @@ impl Ue {
         for upheaval in std::mem::take(&mut self.registrations.upheavals) {
             let (now, timers) = (self.agent.now, self.agent.settings.timers);
             match upheaval {
-                Upheaval::Attached => self.subscription.begin(&mut self.agent),
+                Upheaval::Attached => {
+                    self.lingers_until = None;
+                    self.subscription.begin(&mut self.agent);
+                }
                 // §5.1.1.6 would have the sets go at once. The last NOTIFY is right behind the 200,
                 // and to wait for it spares the network half a minute of repeating it.
                 Upheaval::Lapsed { is_by_user: true } => {
-                    self.detach_at =
+                    self.lingers_until =
                         Some(if self.subscription.is_on() { now + timers.t1 } else { now });
                 }
                 Upheaval::Lapsed { is_by_user: false } => {
                     self.subscription.end(&mut self.agent);
-                    self.detach_at = Some(now + timers.timeout());
+                    self.lingers_until = Some(now + timers.timeout());
                 }
                 Upheaval::Release(identity) => {
                     let failure =

@@ -97,7 +97,7 @@ impl Ue {
         }
         // It was the last, for which a de-registration has waited.
         if !self.subscription.is_on() && self.registrations.upheavals.is_empty() {
-            self.detach_at = self.detach_at.map(|_| self.agent.now);
+            self.lingers_until = None;
         }
     }
 

@@ -153,7 +153,16 @@ impl Options {
         let is_at_plain_port = network.proxies.iter().all(|proxy| proxy.port() == DEFAULT_PORT);
         let agreed_port =
             self.tls_port.or(is_at_plain_port.then_some(Protocol::Tls.default_port()));
+        settings.proxies.clone_from(&network.proxies);
         settings.security = match (self.security, &settings.credentials) {
+            // No agreement leads to AKA inside TLS, so that starts at once.
+            (Some(SecurityFlag::Tls), Credentials::Sim(_)) => {
+                settings
+                    .proxies
+                    .iter_mut()
+                    .for_each(|proxy| proxy.set_port(agreed_port.unwrap_or(proxy.port())));
+                Security::Tls
+            }
             (Some(SecurityFlag::Tls), _) => agreed_port.map_or(Security::Tls, Security::AgreedTls),
             (Some(SecurityFlag::Ipsec) | None, Credentials::Sim(_)) => Security::Ipsec,
             _ => Security::None,
@@ -165,7 +174,6 @@ impl Options {
         if !self.algorithms.is_empty() {
             settings.algorithms.clone_from(&self.algorithms);
         }
-        settings.proxies.clone_from(&network.proxies);
         settings.tls.clone_from(&network.tls);
         settings.tls_name.clone_from(&network.tls_name);
         settings.access_network.clone_from(&self.access_network);
