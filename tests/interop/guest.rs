@@ -21,6 +21,11 @@ const MODULES: [&str; 9] = [
 ];
 
 pub(crate) fn in_guest(test: impl FnOnce()) {
+    in_guest_with(&[], test);
+}
+
+/// The guest has these `programs` and libraries too, at the same paths.
+pub(crate) fn in_guest_with(programs: &[String], test: impl FnOnce()) {
     if std::env::var_os("CSCFD_IN_GUEST").is_some() {
         return test();
     }
@@ -47,13 +52,17 @@ pub(crate) fn in_guest(test: impl FnOnce()) {
     let which = |name| lab.output("sh", &["-c", &format!("command -v {name}")]).trim().to_owned();
     let this = std::env::current_exe().unwrap().display().to_string();
     fs::copy(which("busybox"), place("bin/busybox")).unwrap();
-    for (name, program) in [
-        ("interop", this),
-        ("cscfd", setting("CSCFD_BINARY")),
-        ("ip", which("ip")),
-        ("nft", which("nft")),
-    ] {
-        lab.output("strip", &["-o", &place(&format!("tools/{name}")), &program]);
+    let tools = [
+        ("tools/interop", this),
+        ("tools/cscfd", setting("CSCFD_BINARY")),
+        ("tools/ip", which("ip")),
+        ("tools/nft", which("nft")),
+    ];
+    for (path, program) in
+        tools.into_iter().chain(programs.iter().map(|path| (&**path, path.clone())))
+    {
+        assert!(Path::new(&program).exists(), "the peer {program} is missing");
+        lab.output("strip", &["-o", &place(path), &program]);
         for library in
             lab.output("ldd", &[&program]).split_whitespace().filter(|word| word.starts_with('/'))
         {

@@ -143,6 +143,13 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
+        // Kamailio takes its workers with it only if it is asked to end.
+        if self.log.to_string_lossy().contains("/kamailio-")
+            && matches!(self.child.try_wait(), Ok(None))
+        {
+            self.signal(Signal::SIGTERM);
+            eventually(|| !matches!(self.child.try_wait(), Ok(None)));
+        }
         let _ = self.child.kill().and_then(|()| self.child.wait());
         if std::thread::panicking() {
             let log = self.log();

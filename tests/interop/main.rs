@@ -11,3 +11,4 @@ mod milenage;
 mod reg_event;
 mod sipp;
 mod tls;
+mod ue;

@@ -1,7 +1,7 @@
 //! IMS AKA with IPsec, against a UE whose ESP is scapy's or the Linux kernel's.
 
-mod access;
-mod core;
+pub(crate) mod access;
+pub(crate) mod core;
 mod esp;
 mod handset;
 mod kernel;

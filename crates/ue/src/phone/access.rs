@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use security_assoc::{SaBackend, open_ue_backend};
-use sip_core::{Discard, Flow, Malformed, Message, Receiver};
+use sip_core::{DEFAULT_PORT, Discard, Flow, Malformed, Message, Receiver};
 use sip_net::{SocketOptions, Sockets, TlsClient};
 
 use super::Phone;
@@ -69,7 +69,7 @@ impl Access {
         };
         let sockets = match ipsec.as_ref().filter(|_| !settings.gprs_fallback) {
             Some(ipsec) => self.shared_port(ipsec, &settings)?,
-            None => self.bind(&settings)?,
+            None => bind(self.address, &settings)?,
         };
         Ok(Phone::start(settings, sockets, ipsec))
     }
@@ -93,21 +93,28 @@ impl Access {
         settings: &Settings,
     ) -> Result<Arc<Sockets>, Failure> {
         let mut known = ipsec.unprotected.lock();
-        let sockets = known.take().map_or_else(|| self.bind(settings), Ok)?;
+        // Handsets have the usual port, and Kamailio's P-CSCF knows an initial REGISTER by that.
+        // At the P-CSCF's own address, it is left to the P-CSCF.
+        let ip = self.address.ip();
+        let may_be_usual =
+            self.address.port() == 0 && settings.proxies.iter().all(|proxy| proxy.ip() != ip);
+        let usual = || may_be_usual.then(|| bind((ip, DEFAULT_PORT).into(), settings).ok())?;
+        let sockets =
+            known.take().or_else(usual).map_or_else(|| bind(self.address, settings), Ok)?;
         sockets.serve(Arc::downgrade(ipsec) as _);
         Ok(known.insert(sockets).clone())
     }
+}
 
-    fn bind(&self, settings: &Settings) -> Result<Arc<Sockets>, Failure> {
-        let mut options = SocketOptions::new(MAX_CONNECTIONS);
-        // A P-CSCF knows a UE without IPsec by its address and port, over any transport.
-        options.keeps_port = true;
-        if matches!(settings.security, Security::Tls | Security::AgreedTls(_)) {
-            let client = settings.tls.clone().map_or_else(|| TlsClient::load(None), Ok);
-            options.tls_client = Some(client.map_err(failure)?);
-        }
-        Sockets::bind(&[self.address], options).map_err(failure)
+fn bind(address: SocketAddr, settings: &Settings) -> Result<Arc<Sockets>, Failure> {
+    let mut options = SocketOptions::new(MAX_CONNECTIONS);
+    // A P-CSCF knows a UE without IPsec by its address and port, over any transport.
+    options.keeps_port = true;
+    if matches!(settings.security, Security::Tls | Security::AgreedTls(_)) {
+        let client = settings.tls.clone().map_or_else(|| TlsClient::load(None), Ok);
+        options.tls_client = Some(client.map_err(failure)?);
     }
+    Sockets::bind(&[address], options).map_err(failure)
 }
 
 impl Receiver for Ipsec {
