@@ -2,6 +2,7 @@
 
 mod admin;
 mod command;
+mod discretion;
 mod ladder;
 mod logging;
 
@@ -51,7 +52,10 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+    let takes_secrets = std::env::args_os().any(|argument| argument == "ue");
+    let arguments = Arguments::try_parse().unwrap_or_else(|error| {
+        if takes_secrets { discretion::hide_secrets(error) } else { error }.exit()
+    });
     // The demo's ladder shows what its core would log.
     let is_demo = matches!(arguments.command, Some(Command::Demo));
     let log = logging::start(arguments.log.unwrap_or(if is_demo {
@@ -65,6 +69,7 @@ fn main() -> ExitCode {
         Command::Demo => command::demo(),
         Command::Ue(verb) => command::ue(*verb),
     };
+    let outcome = outcome.and_then(|()| command::printed());
     let exit_code =
         outcome.as_ref().map_or_else(command::Failure::exit_code, |()| ExitCode::SUCCESS);
     log.finish(outcome.err().map(|failure| failure.to_string()));

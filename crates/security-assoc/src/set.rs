@@ -124,7 +124,7 @@ impl Mode {
 
 impl Spi {
     /// RFC 4303 reserves the lowest. Some handsets read an SPI as a signed number.
-    pub fn random() -> Self {
+    pub(crate) fn random() -> Self {
         Self(rand::random_range(1 << 16..1 << 31))
     }
 }

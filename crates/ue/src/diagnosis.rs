@@ -5,7 +5,7 @@ use sip_core::{Protocol, Response};
 
 use crate::agent::{Agent, Outcome, Silence};
 use crate::failure::excerpt;
-use crate::{Credentials, Failure, Fallback, Security, Settings, Step};
+use crate::{Credentials, Failure, Fallback, Security, Step};
 
 impl Agent {
     /// Why the request of `outcome`, which is part of `step`, has failed.
@@ -23,7 +23,7 @@ impl Agent {
             Step::Registration
             | Step::Authentication
             | Step::Reregistration
-            | Step::Deregistration => of_register(step, response, &self.settings),
+            | Step::Deregistration => of_register(step, response, self),
             _ => of_request(step, response).map(str::to_owned),
         };
         Failure::new(step, particular.unwrap_or_else(|| of_any(response))).answered(response)
@@ -41,6 +41,10 @@ impl Agent {
             Silence::Garbled(fault) => {
                 format!("what has come from {flow} is no SIP response that can be read: {fault}")
             }
+            Silence::Closed => {
+                format!("{flow} has closed the connection without an answer to the {method}")
+            }
+            Silence::Dropped(cause) => format!("the {method} is dropped, since {cause}"),
             Silence::Unfinished => {
                 format!("the P-CSCF has the {method}, but no final answer came from beyond it")
             }
@@ -60,11 +64,16 @@ impl Agent {
     }
 }
 
-fn of_register(step: Step, response: &Response, settings: &Settings) -> Option<String> {
+fn of_register(step: Step, response: &Response, agent: &Agent) -> Option<String> {
+    let settings = &agent.settings;
     let (domain, private) = (&settings.identities.domain, settings.identities.username());
     let lacks_sec_agree = response.headers.has_token(UNSUPPORTED, "sec-agree");
     Some(match (response.status().as_u16(), step, &settings.credentials) {
-        (305, ..) => "the P-CSCF takes no registration now, and no other is left to try".into(),
+        (305, ..) => "the P-CSCF takes no registration now, so another is needed".into(),
+        (403 | 404, Step::Registration, _) if !agent.bindings.is_empty() => {
+            "the additional identity is not one of this subscriber's, or is barred".into()
+        }
+        (407, ..) => "a proxy challenges the REGISTER itself, which no node of IMS does".into(),
         (403, Step::Authentication, Credentials::Sim(_)) => {
             "the network has refused the SIM's response, although the SIM accepted its challenge; the identity may be barred, or not this SIM's".into()
         }
@@ -94,7 +103,7 @@ fn of_register(step: Step, response: &Response, settings: &Settings) -> Option<S
         (480, ..) => "the HSS does not answer, or no S-CSCF is available".into(),
         (408 | 504, ..) => "the P-CSCF gets no answer from the I-CSCF, the S-CSCF or the HSS".into(),
         (481, Step::Deregistration, _) => "the registrar no longer knows this contact".into(),
-        (600, ..) => "no S-CSCF has the capabilities that the subscriber needs".into(),
+        (600, ..) => "no S-CSCF has the capabilities that the subscriber needs, or none can reach the HSS".into(),
         _ => return None,
     })
 }

@@ -12,6 +12,7 @@ use sip_core::{Request, Response, Scheme, StatusCode, Uri, UriBuf};
 
 use crate::Settings;
 use crate::agent::token;
+use crate::call::body_of_type;
 use crate::failure::excerpt;
 
 /// The type of the body that a 380 has.
@@ -62,7 +63,8 @@ impl Fallback {
         if response.status() != StatusCode::ALTERNATIVE_SERVICE {
             return None;
         }
-        let (mut fallback, mut reader) = (Self::default(), Reader::from_reader(&response.body[..]));
+        let body = body_of_type(IMS_XML, &response.headers, &response.body).unwrap_or_default();
+        let (mut fallback, mut reader) = (Self::default(), Reader::from_reader(&body[..]));
         let (mut buffer, mut text) = (Vec::new(), String::new());
         loop {
             match reader.read_event_into(&mut buffer) {

@@ -42,6 +42,8 @@ pub enum Step {
     Subscription,
     /// An INVITE, up to its ACK.
     Call,
+    /// An INVITE that has come, and that cannot be taken.
+    Offer,
     /// A re-INVITE or an UPDATE.
     Modification,
     /// A REFER, and the call that follows from it.
@@ -135,6 +137,7 @@ impl fmt::Display for Step {
             Self::Deregistration => "de-registration",
             Self::Subscription => "subscription",
             Self::Call => "call",
+            Self::Offer => "incoming call",
             Self::Modification => "modification",
             Self::Transfer => "transfer",
             Self::Media => "media",

@@ -52,6 +52,8 @@ pub struct Settings {
     pub retries: bool,
     /// Whether it withholds its identity from callers.
     pub answers_privately: bool,
+    /// Whether the other party of a call may transfer it.
+    pub follows_transfers: bool,
     /// Whether it uses preconditions (RFC 3312).
     pub preconditions: bool,
     /// Whether its registration is an emergency registration. A device that has both is two UEs.
@@ -128,6 +130,7 @@ impl Settings {
             subscribes: true,
             retries: true,
             answers_privately: false,
+            follows_transfers: true,
             preconditions: true,
             is_emergency: false,
             emergency_numbers: vec!["112".into(), "911".into()],

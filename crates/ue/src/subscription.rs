@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use ims_types::Timestamp;
 use reg_event::document::RegInfo;
 use reg_event::{Standing, Subscriber};
-use sip_core::header::CSEQ;
+use sip_core::header::{CSEQ, SUBSCRIPTION_STATE, delta_seconds};
 use sip_core::{Request, Scheme, StatusCode};
 
 use crate::agent::{Agent, Incoming, Outcome, Owner, new_call_id};
@@ -15,6 +15,9 @@ use crate::{Event, Failure, RegisteredIdentity, Step};
 
 /// The network cannot make us subscribe anew faster than this.
 const SHORTEST_LIFE: Duration = Duration::from_secs(5);
+
+/// After the notifier has ended a subscription, and named no time for the next.
+const PAUSE: Duration = Duration::from_secs(60);
 
 pub(crate) struct Subscription {
     /// What the subscriber's timestamps count from.
@@ -115,6 +118,14 @@ impl Subscription {
             Ok((standing, document)) => {
                 agent.answer(notify, StatusCode::OK);
                 self.stand(standing, agent);
+                // Whatever stays registered needs another. If the network objects, it refuses that.
+                if standing == Standing::Ended {
+                    let state = notify.request.headers.word(SUBSCRIPTION_STATE);
+                    let asked =
+                        state.and_then(|(_, params)| delta_seconds(params.get("retry-after")?));
+                    let pause = asked.map_or(PAUSE, |seconds| Duration::from_secs(seconds.into()));
+                    self.state = State::Due(agent.now + pause.max(SHORTEST_LIFE));
+                }
                 document
             }
             Err(rejection) => {

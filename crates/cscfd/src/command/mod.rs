@@ -10,6 +10,7 @@ use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::Path;
 use std::process::ExitCode;
+use std::sync::OnceLock;
 
 use cscf_proxy::settings::{RoleKind, Settings};
 use cscfd::{Config, ConfigError};
@@ -22,6 +23,8 @@ pub(crate) use self::run::run;
 pub(crate) use self::ue::{UeCommand, ue};
 
 const PLAIN: &str = "UDP and TCP";
+
+static OUTPUT_FAULT: OnceLock<String> = OnceLock::new();
 
 /// Why a command did not succeed.
 #[derive(Debug, thiserror::Error)]
@@ -111,5 +114,16 @@ fn describe_listeners(settings: &Settings) -> Vec<(RoleKind, SocketAddr, &'stati
 
 /// Prints a result. A reader that has gone away is no failure of ours.
 fn print(result: impl Display) {
-    let _ = writeln!(io::stdout(), "{result}");
+    if let Err(fault) = writeln!(io::stdout(), "{result}")
+        && fault.kind() != io::ErrorKind::BrokenPipe
+    {
+        let _ = OUTPUT_FAULT.set(fault.to_string());
+    }
+}
+
+/// Fails if a result has been lost.
+pub(crate) fn printed() -> Result<(), Failure> {
+    let lost =
+        |fault| Err(io::Error::other(format!("cannot write to standard output: {fault}")).into());
+    OUTPUT_FAULT.get().map_or(Ok(()), lost)
 }

@@ -2,6 +2,7 @@
 
 mod api;
 mod command_line;
+mod ue;
 
 use std::io::{BufRead, BufReader, Lines};
 use std::net::{SocketAddr, TcpListener, UdpSocket};

@@ -6,14 +6,14 @@ use bytes::Bytes;
 use ims_types::header::{P_ACCESS_NETWORK_INFO, SECURITY_VERIFY};
 use sip_core::digest::{Challenge, Ha1};
 use sip_core::header::{
-    AUTHORIZATION, CSEQ, Headers, MAGIC_COOKIE, PROXY_AUTHENTICATE, PROXY_AUTHORIZATION,
-    PROXY_REQUIRE, REQUIRE, VIA, WWW_AUTHENTICATE,
+    AUTHORIZATION, CSEQ, HeaderName, Headers, MAGIC_COOKIE, PROXY_AUTHENTICATE,
+    PROXY_AUTHORIZATION, PROXY_REQUIRE, REQUIRE, VIA, WWW_AUTHENTICATE,
 };
 use sip_core::transaction::ClientTransaction;
 use sip_core::{Flow, Method, ParseError, Protocol, Request, Response, StatusCode};
 
 use super::{Agent, token, transmit};
-use crate::{CallId, Credentials, MessageId};
+use crate::{CallId, Credentials, Event, Failure, MessageId, Step};
 
 /// RFC 3261 §18.1.1: a larger request goes by TCP.
 const LARGEST_DATAGRAM: usize = 1300;
@@ -51,7 +51,11 @@ pub(crate) enum Silence {
     Unfinished,
     /// Only what could not be read came.
     Garbled(ParseError),
+    /// Its connection has ended.
+    Closed,
     Transport(String),
+    /// The UE itself has dropped it, for this reason.
+    Dropped(&'static str),
 }
 
 pub(super) struct Client {
@@ -65,6 +69,8 @@ pub(super) struct Client {
     /// Whether it has left UDP only for its size.
     is_oversized: bool,
     challenges: u8,
+    /// Those of an INVITE, which its ACK repeats.
+    credentials: Option<(HeaderName, String)>,
     /// The fault of the last message that could not be read, and may have been its response.
     pub(super) garbled: Option<ParseError>,
     /// The To tag of each 2xx to an INVITE, with its ACK.
@@ -131,7 +137,9 @@ impl Agent {
         else {
             return false;
         };
-        invite.give_up_at = Some(self.now + self.settings.timers.timeout());
+        let timeout = self.settings.timers.timeout();
+        invite.give_up_at =
+            Some(self.now + self.settings.patience.map_or(timeout, |own| own.min(timeout)));
         let (flow, branch, wire) = (invite.flow, invite.branch.clone(), cancel.to_bytes());
         let client = self.open(&cancel, (cancel.clone(), wire), flow, branch);
         self.clients.push(client);
@@ -142,6 +150,10 @@ impl Agent {
     pub(crate) fn acknowledge(&mut self, success: &Response, mut ack: Request) {
         let cseq = success.headers.cseq().map_or(0, |cseq| cseq.number);
         ack.headers.set(CSEQ, format_args!("{cseq} ACK"));
+        let invite = self.clients.iter().find(|client| client.expects(success));
+        for (name, line) in invite.iter().flat_map(|invite| &invite.credentials) {
+            ack.headers.append(*name, line);
+        }
         let flow = self.way.flow();
         let (_, wire) = self.finish(&ack, flow, &new_branch());
         transmit(&self.way, &mut self.outputs, flow, Some(wire.clone()));
@@ -209,15 +221,24 @@ impl Agent {
         let oversized =
             self.clients.extract_if(.., |client| client.is_oversized && is_stuck(client));
         for Client { request, owner, challenges, .. } in oversized.collect::<Vec<_>>() {
+            let step = if request.method == Method::MESSAGE { Step::Message } else { Step::Call };
+            let words = format_args!(
+                "a large {} goes by UDP, as {flow} takes no connection: {cause}",
+                request.method
+            );
+            self.tell(Event::Setback(Failure::new(step, words)));
             self.way.lacks_tcp = true;
             self.start(request, owner, self.way.flow(), challenges);
         }
         self.fail_clients(is_stuck, &Silence::Transport(cause.into()));
     }
 
-    /// No response can come over `flow` any more.
-    pub(crate) fn take_closure(&mut self, flow: Flow, cause: &str) {
-        self.fail_clients(|client| client.flow == flow, &Silence::Transport(cause.into()));
+    /// The connection of `flow` has ended. A peer that has begun to answer opens another for the
+    /// rest (RFC 3261 §18.2.2), which it cannot do with TLS.
+    pub(crate) fn take_closure(&mut self, flow: Flow) {
+        let is_lost =
+            |client: &Client| client.progress == Progress::Sent || flow.protocol == Protocol::Tls;
+        self.fail_clients(|client| client.flow == flow && is_lost(client), &Silence::Closed);
     }
 
     /// The procedure `owner` no longer waits for any response.
@@ -263,7 +284,7 @@ impl Agent {
             _ => None,
         };
         if let Some(refusal) = refusal {
-            let result = Err(Silence::Transport(refusal.into()));
+            let result = Err(Silence::Dropped(refusal));
             return self.outcomes.push_back(Outcome { owner, request, flow, result, challenges });
         }
         let branch = new_branch();
@@ -289,7 +310,11 @@ impl Agent {
         branch: String,
     ) -> Client {
         transmit(&self.way, &mut self.outputs, flow, Some(wire.clone()));
+        let mut names = [PROXY_AUTHORIZATION, AUTHORIZATION]
+            .into_iter()
+            .filter(|_| sent.method == Method::INVITE);
         Client {
+            credentials: names.find_map(|name| Some((name, sent.headers.get(name)?.to_owned()))),
             owner: Owner::Nobody,
             request: made.clone(),
             flow,
@@ -343,7 +368,9 @@ impl Agent {
     }
 
     fn via(&self, flow: Flow, branch: &str) -> String {
-        let rport = if self.way.is_in_esp(flow) { "" } else { ";rport" };
+        // Annex K asks for it inside ESP too, if that passes a NAT.
+        let rport =
+            if self.way.is_in_esp(flow) && self.way.public.is_none() { "" } else { ";rport" };
         format!("SIP/2.0/{} {};branch={branch}{rport}", flow.protocol, self.way.sent_by(flow))
     }
 }

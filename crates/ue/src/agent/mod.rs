@@ -67,11 +67,12 @@ impl Agent {
     }
 
     /// Drops every transaction without a word to the network, and deletes every set and session.
-    pub(crate) fn reset(&mut self, cause: &str) {
-        self.fail_clients(|_| true, &Silence::Transport(cause.into()));
+    pub(crate) fn reset(&mut self, cause: &'static str) {
+        self.fail_clients(|_| true, &Silence::Dropped(cause));
         self.clients.clear();
         self.servers.clear();
-        self.proxy_challenge = None;
+        // News of the contact that we leave behind must not be taken for news of the next.
+        (self.proxy_challenge, self.contact_user) = (None, token());
         self.way.clear(&mut self.outputs);
     }
 

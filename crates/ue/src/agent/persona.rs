@@ -9,6 +9,7 @@ use sip_core::{Flow, Method, Request, Uri, UriBuf};
 
 use super::{Agent, new_call_id, token};
 use crate::identity::names;
+use crate::way::without_scope;
 use crate::{Failure, Step, Target};
 
 /// TS 23.003 §13.6.
@@ -102,7 +103,8 @@ impl Agent {
     /// §5.1.2A.1: the preloaded Route, the preferred identity, and privacy.
     pub(crate) fn originate(&self, headers: &mut Headers, persona: &Persona) {
         let (flow, identity) = (self.way.flow(), persona.identity.as_ref());
-        let p_cscf = format!("<sip:{}{};lr>", flow.remote, flow.protocol.uri_param());
+        let p_cscf =
+            format!("<sip:{}{};lr>", without_scope(flow.remote), flow.protocol.uri_param());
         let registration = identity.and_then(|(_, registered)| self.bindings.get(registered));
         let service_route = registration.into_iter().flat_map(|own| &own.service_route);
         headers.append(ROUTE, service_route.fold(p_cscf, |route, hop| route + ", " + hop));

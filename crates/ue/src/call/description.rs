@@ -47,14 +47,18 @@ impl Codec {
     }
 }
 
-/// The SDP in a body or in one of its parts.
 pub(super) fn sdp_in(headers: &Headers, body: &Bytes) -> Option<Bytes> {
-    let is_sdp = |headers: &Headers| {
-        headers.word(CONTENT_TYPE).is_some_and(|(kind, _)| kind.eq_ignore_ascii_case(SDP))
+    body_of_type(SDP, headers, body)
+}
+
+/// A body, or one of its parts, that has the type `wanted`.
+pub(crate) fn body_of_type(wanted: &str, headers: &Headers, body: &Bytes) -> Option<Bytes> {
+    let is_it = |headers: &Headers| {
+        headers.word(CONTENT_TYPE).is_some_and(|(kind, _)| kind.eq_ignore_ascii_case(wanted))
     };
     match sip_core::multipart::parts(headers, body).ok()? {
-        Some(parts) => parts.into_iter().find(|part| is_sdp(&part.headers)).map(|part| part.body),
-        None => (is_sdp(headers) && !body.is_empty()).then(|| body.clone()),
+        Some(parts) => parts.into_iter().find(|part| is_it(&part.headers)).map(|part| part.body),
+        None => (is_it(headers) && !body.is_empty()).then(|| body.clone()),
     }
 }
 

@@ -54,8 +54,8 @@ impl Call {
             Err((status, fault)) => {
                 agent.refuse(&invite, status, &fault);
                 agent.tell(Event::Setback(Failure::new(
-                    Step::Call,
-                    format_args!("a call was refused, since {fault}"),
+                    Step::Offer,
+                    format_args!("the UE has answered {status}, since {fault}"),
                 )));
                 return None;
             }

@@ -50,6 +50,16 @@ pub(super) enum Change {
     Hold(bool),
 }
 
+/// What has come of an offer of ours.
+pub(super) enum Verdict {
+    Accepted(Change),
+    /// It has crossed another, and will be made again.
+    Open,
+    Refused,
+    /// Its answer has this fault.
+    Unusable(String),
+}
+
 impl Leg {
     pub(super) fn new(dialog: Dialog, session: Session) -> Self {
         Self {
@@ -97,14 +107,14 @@ impl Leg {
         agent.send(request, owner);
     }
 
-    /// Takes the outcome of such an offer. Says whether it was accepted or will be made again.
+    /// Takes the outcome of such an offer.
     pub(super) fn take_verdict(
         &mut self,
         outcome: &Outcome,
         is_caller: bool,
         agent: &mut Agent,
-    ) -> Result<bool, String> {
-        let Some(wish) = self.pending.take() else { return Ok(true) };
+    ) -> Verdict {
+        let Some(wish) = self.pending.take() else { return Verdict::Open };
         self.session.is_offering = false;
         if let Some(response) = outcome.success() {
             self.dialog.refresh_target(&response.headers);
@@ -115,23 +125,30 @@ impl Leg {
             return self
                 .session
                 .take_answer(sdp_in(&response.headers, &response.body))
-                .map(|()| true);
+                .map_or_else(Verdict::Unusable, |()| Verdict::Accepted(wish.change));
         }
-        let collides = outcome.status() == Some(StatusCode::REQUEST_PENDING)
-            && wish.collisions < MOST_COLLISIONS;
-        if collides {
-            let pause = Duration::from_millis(rand::random_range(if is_caller {
-                2100..4000
-            } else {
-                0..2000
-            }));
-            self.wish.get_or_insert(Wish {
-                not_before: agent.now + pause,
-                collisions: wish.collisions + 1,
-                ..wish
-            });
-        }
-        Ok(collides)
+        let retry_after =
+            outcome.result.as_ref().ok().and_then(|response| response.headers.retry_after());
+        let pause = match (outcome.status(), retry_after) {
+            _ if wish.collisions == MOST_COLLISIONS => return Verdict::Refused,
+            (Some(StatusCode::REQUEST_PENDING), _) => {
+                Duration::from_millis(rand::random_range(if is_caller {
+                    2100..4000
+                } else {
+                    0..2000
+                }))
+            }
+            (Some(StatusCode::SERVER_INTERNAL_ERROR), Some(seconds @ ..=10)) => {
+                Duration::from_secs(seconds.into())
+            }
+            _ => return Verdict::Refused,
+        };
+        self.wish.get_or_insert(Wish {
+            not_before: agent.now + pause,
+            collisions: wish.collisions + 1,
+            ..wish
+        });
+        Verdict::Open
     }
 
     /// Answers a re-INVITE, an UPDATE, or the offer in a PRACK (RFC 3261 §14.2, RFC 3311 §5.2).

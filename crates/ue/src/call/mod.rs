@@ -13,9 +13,9 @@ use ims_types::PublicUserIdentity;
 use sip_core::{Method, Request, StatusCode, UriBuf};
 
 pub use self::description::Codec;
-pub(crate) use self::description::SDP;
+pub(crate) use self::description::{SDP, body_of_type};
 use self::incoming::Offered;
-use self::leg::{Change, Leg, ask_to_wait};
+use self::leg::{Change, Leg, Verdict, ask_to_wait};
 use self::outgoing::Dialling;
 pub(crate) use self::outgoing::dismiss;
 pub use self::session::Stream;
@@ -39,7 +39,7 @@ pub(crate) struct Call {
     ending: Option<Result<Party, Failure>>,
     /// The end of the wait for an answer, or later for the outcome of a transfer.
     deadline: Option<Instant>,
-    /// The media as the user knows it, and whether we hold.
+    /// The media as the user knows it, and whether the other party holds.
     shown: Option<(Stream, bool)>,
     referral: Option<Referral>,
     /// The call whose REFER has led to this one.
@@ -78,6 +78,10 @@ impl Call {
 
     pub(crate) fn is_over(&self) -> bool {
         matches!(self.phase, Phase::Over)
+    }
+
+    pub(crate) fn is_ending(&self) -> bool {
+        self.ending.is_some()
     }
 
     pub(crate) fn uses(&self, registered: &PublicUserIdentity) -> bool {
@@ -201,9 +205,9 @@ impl Call {
             return self.take_progress(outcome, agent);
         }
         let Some(at) = self.leg_for(&outcome.request) else { return };
-        let is_gone = outcome.status() == Some(StatusCode::CALL_DOES_NOT_EXIST);
+
         match outcome.request.method.as_str() {
-            "BYE" if outcome.success().is_some() || is_gone => self.end(Ok(Party::Local), agent),
+            "BYE" if outcome.success().is_some() => self.end(Ok(Party::Local), agent),
             "BYE" => {
                 self.ending.take_if(|why| why.is_ok());
                 self.end(Err(agent.diagnose(Step::Release, outcome)), agent);
@@ -225,18 +229,21 @@ impl Call {
         // RFC 3261 §12.2.1.2: these end the dialog, though not an INVITE that has others.
         let is_fatal = matches!(outcome.status().map(StatusCode::as_u16), None | Some(408 | 481));
         let is_up = matches!(self.phase, Phase::Confirmed);
+        let refusal = || agent.diagnose(Step::Modification, outcome);
         match verdict {
-            Ok(true) => {}
-            Ok(false) if !is_up => {
-                agent.tell(Event::Setback(agent.diagnose(Step::Modification, outcome)))
+            Verdict::Accepted(Change::Hold(true)) => agent.tell(Event::Held(self.id, Party::Local)),
+            Verdict::Accepted(Change::Hold(false)) => {
+                agent.tell(Event::Resumed(self.id, Party::Local))
             }
-            Ok(false) if is_fatal => {
-                self.hang_up(Err(agent.diagnose(Step::Modification, outcome)), agent)
+            Verdict::Accepted(Change::Confirm) | Verdict::Open => {}
+            Verdict::Refused if !is_up && self.legs.len() > 1 => {
+                agent.tell(Event::Setback(refusal()))
             }
-            Ok(false) => {
-                agent.tell(Event::Refused(self.id, agent.diagnose(Step::Modification, outcome)))
+            Verdict::Refused if !is_up || is_fatal => self.hang_up(Err(refusal()), agent),
+            Verdict::Refused => agent.tell(Event::Refused(self.id, refusal())),
+            Verdict::Unusable(fault) => {
+                self.hang_up(Err(Failure::new(Step::Modification, fault)), agent)
             }
-            Err(fault) => self.hang_up(Err(Failure::new(Step::Modification, fault)), agent),
         }
     }
 
@@ -256,23 +263,17 @@ impl Call {
     fn show_media(&mut self, agent: &mut Agent) {
         let session = &self.legs[0].session;
         let Some(stream) = session.stream() else { return };
-        let former = self.shown.replace((stream, session.is_holding));
+        let was_held = self.shown.is_some_and(|(_, is_held)| is_held);
+        // `inactive` is also a way to answer our own hold, and then tells nothing.
+        let is_held = !stream.sends && (was_held || !session.is_holding);
+        let former = self.shown.replace((stream, is_held));
         if former.is_none_or(|(known, _)| known != stream) {
             agent.outputs.push_back(Output::Media(self.id, stream));
         }
-        let (was_held, was_holding) =
-            former.map_or((false, false), |(known, holds)| (!known.sends, holds));
-        for (party, was, is) in [
-            (Party::Remote, was_held, !stream.sends),
-            (Party::Local, was_holding, session.is_holding),
-        ] {
-            if was != is {
-                agent.tell(if is {
-                    Event::Held(self.id, party)
-                } else {
-                    Event::Resumed(self.id, party)
-                });
-            }
+        match (was_held, is_held) {
+            (false, true) => agent.tell(Event::Held(self.id, Party::Remote)),
+            (true, false) => agent.tell(Event::Resumed(self.id, Party::Remote)),
+            _ => {}
         }
     }
 

@@ -12,7 +12,7 @@ use super::description::{SDP, sdp_in};
 use super::leg::{Change, Leg};
 use super::session::Session;
 use super::{Call, CallId, Phase};
-use crate::agent::{Agent, METHODS, Outcome, Owner, Persona, asserted_in};
+use crate::agent::{Agent, METHODS, Outcome, Owner, Persona, Silence, asserted_in};
 use crate::emergency::IMS_XML;
 use crate::failure::excerpt;
 use crate::{Event, Failure, Fallback, Step, Target};
@@ -77,6 +77,9 @@ impl Call {
             Ok(response) if !response.status().is_final() => self.take_provisional(response, agent),
             _ => {
                 self.verdict = Some(outcome.status().unwrap_or(StatusCode::REQUEST_TIMEOUT));
+                // That it has rung for too long is beside the point if nothing ever came.
+                self.ending
+                    .take_if(|why| why.is_err() && matches!(outcome.result, Err(Silence::Total)));
                 self.end(Err(agent.diagnose(Step::Call, outcome)), agent);
             }
         }

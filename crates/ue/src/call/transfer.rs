@@ -117,6 +117,9 @@ impl Call {
                 "only a call that is up is transferred, and only to a user",
             );
         };
+        if !agent.settings.follows_transfers {
+            return agent.refuse(refer, StatusCode::DECLINE, "this UE is not to be transferred");
+        }
         if self.referral.as_ref().is_some_and(|referral| referral.is_followed) {
             return agent.answer(refer, StatusCode::REQUEST_PENDING);
         }

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use ims_types::PublicUserIdentity;
-use sip_core::{Flow, Malformed, Message, Method, StatusCode};
+use sip_core::{Flow, Malformed, Message, Method, Protocol, StatusCode};
 
 use crate::agent::{Agent, Outcome, Owner};
 use crate::call::{Call, dismiss};
@@ -14,8 +14,7 @@ use crate::registration::{Registrations, Upheaval};
 use crate::subscription::Subscription;
 use crate::way::Ports;
 use crate::{
-    CallId, Event, Failure, MessageId, Output, Party, Registration, Security, Settings, Step,
-    Target, message,
+    CallId, Event, Failure, MessageId, Output, Party, Registration, Settings, Step, Target, message,
 };
 
 /// Past this, a call that comes in gets 486, and none can be made.
@@ -243,18 +242,20 @@ impl Ue {
         self.at(now, |ue| ue.agent.take_transport_error(flow, cause));
     }
 
-    /// The connection of `flow` has ended. A registration that was bound to it is made anew.
+    /// The connection of `flow` has ended. A registration ends with its TLS session. Over TCP
+    /// without IPsec it is refreshed, which opens the connection that it is reached by.
     pub fn handle_closed(&mut self, flow: Flow, now: Instant) {
-        const CAUSE: &str = "the P-CSCF has closed the connection";
-        if flow != self.agent.way.flow()
-            || self.agent.way.security == Security::Ipsec && self.agent.way.is_in_esp(flow)
-        {
-            return;
-        }
-        self.at(now, |ue| match ue.agent.bindings.is_empty() {
-            true => ue.agent.take_closure(flow, CAUSE),
-            false => {
-                ue.registrations.sever(&Failure::new(Step::Registration, CAUSE), &mut ue.agent)
+        let Agent { way, bindings, .. } = &self.agent;
+        let has_registered = flow == way.flow() && !way.is_in_esp(flow) && !bindings.is_empty();
+        self.at(now, |ue| {
+            if has_registered && flow.protocol == Protocol::Tls {
+                let failure =
+                    Failure::new(Step::Registration, "the P-CSCF has ended the TLS session");
+                return ue.registrations.sever(&failure, &mut ue.agent);
+            }
+            ue.agent.take_closure(flow);
+            if has_registered {
+                ue.registrations.refresh_all(&ue.agent);
             }
         });
     }
@@ -326,13 +327,17 @@ impl Ue {
         let is_done =
             self.registrations.is_idle() && self.calls.is_empty() && self.lingers_until.is_none();
         if is_done && std::mem::take(&mut self.is_attached) {
+            self.subscription.end(&mut self.agent);
             self.agent.reset("the UE is no longer registered");
             self.agent.tell(Event::Detached);
         }
     }
 
     fn take_outcome(&mut self, outcome: Outcome) {
-        if self.agent.takes_challenge(&outcome) {
+        let is_wanted = |call: &Call| outcome.owner == Owner::Call(call.id) && !call.is_ending();
+        let is_given_up =
+            outcome.request.method == Method::INVITE && !self.calls.iter().any(is_wanted);
+        if !is_given_up && self.agent.takes_challenge(&outcome) {
             let in_dialog = match outcome.owner {
                 Owner::Subscription => self.subscription.next_cseq(),
                 _ => self.calls.iter_mut().find_map(|call| call.next_cseq(&outcome.request)),

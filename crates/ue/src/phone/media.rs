@@ -88,7 +88,7 @@ async fn run(
     mut agreed: watch::Receiver<Option<Stream>>,
     count: watch::Sender<MediaCount>,
 ) {
-    let mut buffer = [0; 1500];
+    let (mut buffer, own) = ([0; 1500], socket.local_addr().ok());
     // Early media comes from the network, and proves nothing about the other party.
     while agreed.borrow_and_update().is_none() {
         tokio::select! {
@@ -103,7 +103,8 @@ async fn run(
     loop {
         let received = tokio::select! {
             _ = ticks.tick() => None,
-            length = socket.recv(&mut buffer) => Some(length.unwrap_or(0)),
+            // An SDP that names our own port must not make the tone prove itself.
+            packet = socket.recv_from(&mut buffer) => Some(packet.ok().filter(|&(_, from)| Some(from) != own).map_or(0, |(length, _)| length)),
         };
         let Some(stream) = *agreed.borrow() else { return };
         if let Some(length) = received {

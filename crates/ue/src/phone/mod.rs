@@ -168,6 +168,11 @@ impl Phone {
         }
     }
 
+    /// The calls that ring or are up, those that it makes for a transfer among them.
+    pub fn calls(&self) -> Vec<CallId> {
+        self.0.state.lock().media.keys().copied().collect()
+    }
+
     /// Refuses a call that rings.
     pub fn reject(&self, call: CallId, status: StatusCode) {
         self.with(|ue, now| ue.reject(call, status, now));
@@ -198,8 +203,7 @@ impl Phone {
 
     /// Ends every call, however each then ends.
     pub async fn hang_up_all(&self) {
-        let calls: Vec<_> = self.0.state.lock().media.keys().copied().collect();
-        for call in calls {
+        for call in self.calls() {
             self.with(|ue, now| ue.hang_up(call, now));
         }
         self.wait(|| self.0.state.lock().media.is_empty().then_some(())).await;

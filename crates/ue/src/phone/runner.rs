@@ -19,7 +19,8 @@ use super::media::{Media, MediaCount};
 use super::{Observation, Observer};
 use crate::{CallId, Event, Failure, Output, Settings, Step, Ue};
 
-/// Events that the user has not taken. Past this, the oldest is dropped.
+/// Events that the user has not taken. Past this an old one is dropped, if possible one that no
+/// step waits for.
 const MAX_EVENTS: usize = 256;
 /// Messages that wait for one connection.
 const MAX_QUEUED: usize = 64;
@@ -203,7 +204,19 @@ impl Runner {
             _ => Ok(CallId(0)),
         };
         state.events.push_back(event);
-        state.events.drain(..state.events.len().saturating_sub(MAX_EVENTS));
+        if state.events.len() > MAX_EVENTS {
+            let is_minor = |event: &Event| {
+                matches!(
+                    event,
+                    Event::Message { .. }
+                        | Event::Setback(_)
+                        | Event::Notified(_)
+                        | Event::Reregistered(_)
+                )
+            };
+            let oldest = state.events.iter().take(MAX_EVENTS / 2).position(is_minor);
+            state.events.remove(oldest.unwrap_or(0));
+        }
         self.has_events.notify_waiters();
         if let Err(failure) = outcome {
             self.announce(Event::Setback(failure), state);

@@ -48,6 +48,8 @@ pub(super) struct Attempt {
     proposal: Option<Proposal>,
     /// The valid challenge that it is answering.
     pub(super) answering: Option<Authentication>,
+    /// Whether its last REGISTER was the first to answer that.
+    is_nonce_fresh: bool,
     /// The faults of the invalid challenges that have come in a row.
     faults: Vec<Fault>,
     restarts: u8,
@@ -79,6 +81,7 @@ impl Attempt {
             identity,
             proposal: None,
             answering: None,
+            is_nonce_fresh: false,
             faults: Vec::new(),
             restarts: 0,
             requests: 0,
@@ -93,7 +96,7 @@ impl Attempt {
     ) -> Result<(), Failure> {
         let way = &mut scene.agent.way;
         way.sets.abandon(&mut scene.agent.outputs);
-        self.answering = None;
+        (self.answering, self.is_nonce_fresh) = (None, false);
         if way.security == Security::Ipsec {
             let exhausted =
                 || Failure::new(self.step(), "the UEs at this address have used up its ports");
@@ -123,7 +126,7 @@ impl Attempt {
             StatusCode::INTERVAL_TOO_BRIEF
                 if self.kind != Kind::Removal && minimum > Some(scene.series.expires) =>
             {
-                scene.series.expires = minimum.unwrap_or_default();
+                (scene.series.expires, self.is_nonce_fresh) = (minimum.unwrap_or_default(), false);
                 self.send(scene, None)
             }
             // Annex K: another UE at this address has one of these ports.
@@ -185,7 +188,12 @@ impl Attempt {
 
     /// What the SIM has found is a better cause than any that the answer to that suggests.
     fn failure(&self, outcome: &Outcome, agent: &Agent) -> Failure {
-        let Some(fault) = self.faults.last() else { return agent.diagnose(self.step(), outcome) };
+        // An AUTS is routine, so only its refusal points to the SQN.
+        let is_refused = outcome.status().is_some_and(|status| status.class() == 4);
+        let Some(fault) = self.faults.last().filter(|&&fault| fault == Fault::Mac || is_refused)
+        else {
+            return agent.diagnose(self.step(), outcome);
+        };
         let failure = Failure::new(self.step(), fault.cause());
         outcome.result.iter().fold(failure, Failure::answered)
     }
@@ -210,9 +218,7 @@ impl Attempt {
         let failure = |cause: &str| Failure::new(step, cause);
         let agent = &mut *scene.agent;
         let challenge = challenge_in(response, &agent.settings).map_err(|cause| failure(&cause))?;
-        if self.answering.as_ref().is_some_and(|answered| !answered.is_aka())
-            && !challenge.is_stale()
-        {
+        if self.is_nonce_fresh && challenge.algorithm().aka.is_none() && !challenge.is_stale() {
             return Err(failure(
                 "the network challenges the response again; the password is probably wrong, or the username needs or must not have its @domain",
             ));
@@ -257,7 +263,7 @@ impl Attempt {
             way.agreed_tls = verify.collect();
         }
         self.faults.clear();
-        self.answering = Some(authentication);
+        (self.answering, self.is_nonce_fresh) = (Some(authentication), true);
         self.send(scene, None)
     }
 
@@ -275,6 +281,13 @@ impl Attempt {
             Security::Ipsec if !listed.has_ipsec() => Err(
                 "the 401 has no Security-Server with ipsec-3gpp, so the P-CSCF does no IPsec; switch it on there, or register without security".into(),
             ),
+            // Annex K: behind a NAT, only a tunnel gets through.
+            Security::Ipsec if way.public.is_some() => {
+                let offer = listed.most_preferred(&settings.algorithms, &[Mode::UdpTunnel], ip);
+                offer.filter(|_| settings.nat_traversal).map(Some).ok_or_else(|| {
+                    "a NAT lies between the UE and the P-CSCF, and the two have no UDP-enc-tun in common to take ESP through it".into()
+                })
+            }
             Security::Ipsec => {
                 let offer = listed.most_preferred(&settings.algorithms, modes(settings.nat_traversal), ip);
                 offer.map(Some).ok_or_else(|| {

@@ -145,7 +145,7 @@ impl Authentication {
         !self.last.as_ref().is_some_and(|last| last.is_belied_by(info))
     }
 
-    pub(super) fn is_aka(&self) -> bool {
+    fn is_aka(&self) -> bool {
         self.challenge.algorithm().aka.is_some()
     }
 }

@@ -15,7 +15,7 @@ use sip_core::{Response, UriBuf};
 
 use self::attempt::{Attempt, Kind, Scene, Series};
 use self::authentication::Authentication;
-use self::proxies::Proxies;
+use self::proxies::{Proxies, SHORT_PAUSE};
 use crate::agent::{Agent, Outcome, Owner};
 use crate::{Event, Failure, Security, Step};
 
@@ -90,9 +90,7 @@ impl Registrations {
     }
 
     pub(crate) fn refresh_all(&mut self, agent: &Agent) {
-        for entry in &mut self.entries {
-            entry.due = agent.bindings.get(&entry.series.identity).map_or(entry.due, |_| agent.now);
-        }
+        agent.bindings.0.iter().for_each(|registration| self.hasten(&registration.identity, agent));
     }
 
     pub(crate) fn identities(&self) -> Vec<PublicUserIdentity> {
@@ -284,10 +282,20 @@ impl Registrations {
                 self.try_again(identity, failure, agent);
             }
             _ if needs_another_p_cscf => {
+                // If it were tried again, it could end the others' registrations over and over.
+                if attempt.kind == Kind::Additional {
+                    self.give_up(identity, failure.clone(), agent);
+                }
                 self.proxies.fail(agent.way.p_cscf, retry_after, self.follows_refresh, now);
                 self.sever(&failure, agent);
             }
             (Kind::Initial | Kind::Additional, _) => self.give_up(identity, failure, agent),
+            (Kind::Refresh, _)
+                if agent.way.security == Security::Ipsec
+                    && agent.way.sets.established().is_none() =>
+            {
+                self.start_over(&failure, agent);
+            }
             // A 403 to an answer leaves the UE on its old set (§5.1.1.5.1).
             (Kind::Refresh, Some(403 | 408 | 500 | 504))
                 if status != Some(403) || attempt.step() != Step::Authentication =>
@@ -358,11 +366,14 @@ impl Registrations {
     ) {
         self.unbind(identity, false, agent);
         let (earliest, now) = (self.earliest_start(agent.now), agent.now);
+        let next = self.proxies.next(agent.way.p_cscf, now).filter(|_| agent.bindings.is_empty());
+        let free_at = next.map_or(now, |(_, at)| at);
+        let pause = pause.filter(|_| agent.settings.retries || free_at <= now + SHORT_PAUSE);
         let Some((entry, pause)) = self.entry(identity).zip(pause) else {
             return self.give_up(identity, failure, agent);
         };
         entry.due = earliest.max(now + pause);
-        let (identity, retry_in) = (identity.clone(), Some(entry.due - now));
+        let (identity, retry_in) = (identity.clone(), Some(entry.due.max(free_at) - now));
         agent.tell(Event::NotRegistered { identity, failure, retry_in });
     }
 

@@ -10,7 +10,7 @@ use sip_core::{Uri, UriBuf};
 use super::{Goal, Registrations, Upheaval};
 use crate::agent::Agent;
 use crate::bindings::MAX_IDENTITIES;
-use crate::identity::is_same;
+use crate::identity::{is_same, names};
 use crate::{Event, Failure, RegisteredIdentity, Step};
 
 /// RFC 3680 leaves the pause after `probation` to the subscriber.
@@ -45,8 +45,7 @@ impl Registrations {
         let at = all.iter().position(|own| own.identities.iter().any(is_it));
         let Some(registration) = all.get_mut(at.unwrap_or(0)) else { return };
         // The news of an identity that we are registering can overtake its 200.
-        let is_awaited =
-            self.entries.iter().any(|entry| crate::identity::names(uri, &entry.series.identity));
+        let is_awaited = self.entries.iter().any(|entry| names(uri, &entry.series.identity));
         if at.is_none() && !is_awaited && registration.identities.len() < MAX_IDENTITIES {
             registration.identities.push(RegisteredIdentity::new(uri));
         }
@@ -72,7 +71,9 @@ impl Registrations {
             let before = registration.identities.len();
             registration.identities.retain(|entry| !is_same(entry.uri.as_uri(), uri));
             if registration.identities.len() < before {
-                touched.push((registration.identity.clone(), registration.identities.is_empty()));
+                let is_gone =
+                    registration.identities.is_empty() || names(uri, &registration.identity);
+                touched.push((registration.identity.clone(), is_gone));
             }
         }
         let (pause, cause) = match event {
@@ -97,6 +98,12 @@ impl Registrations {
                 continue;
             }
             if is_gone {
+                // The rest of its implicit set goes with it.
+                let rest =
+                    agent.bindings.get(&identity).into_iter().flat_map(|own| &own.identities);
+                self.upheavals.extend(
+                    rest.filter(|_| pause.is_none()).map(|own| Upheaval::Release(own.uri.clone())),
+                );
                 self.lose(&identity, Failure::new(Step::Registration, cause), pause, agent);
             } else if event == ContactEvent::Deactivated {
                 self.hasten(&identity, agent);

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 /// After so many failures in a row, a P-CSCF is left alone for long.
 const MOST_FAILURES: u8 = 5;
-const SHORT_PAUSE: Duration = Duration::from_secs(10);
+pub(super) const SHORT_PAUSE: Duration = Duration::from_secs(10);
 const LONG_PAUSE: Duration = Duration::from_secs(5 * 60);
 const LONG_PAUSE_AFTER_REFRESH: Duration = Duration::from_secs(30 * 60);
 

@@ -92,7 +92,7 @@ impl Way {
 
     /// Our address in the Via and Contact of what goes over `flow`.
     pub(crate) fn sent_by(&self, flow: Flow) -> SocketAddr {
-        self.sets.of(flow).map_or(self.local, |held| held.set.local.server())
+        without_scope(self.sets.of(flow).map_or(self.local, |held| held.set.local.server()))
     }
 
     /// The Security-Verify of what goes over `flow`.
@@ -149,9 +149,10 @@ impl Way {
         self.sets.propose(&self.ports, self.local.port())
     }
 
-    /// A registration stands, so a NAT must go on letting requests in.
+    /// A registration stands, so a NAT must go on letting requests in, and its connection stay open.
     pub(crate) fn hold_open(&mut self, now: Instant) {
-        self.keep_alive_at = self.public.map(|_| now + KEEP_ALIVE);
+        let has_connection = self.security != Security::Ipsec && self.flow().protocol.is_reliable();
+        self.keep_alive_at = (self.public.is_some() || has_connection).then(|| now + KEEP_ALIVE);
     }
 
     /// Deletes every set and session.
@@ -181,4 +182,9 @@ impl Way {
     pub(crate) fn deadline(&self) -> Option<Instant> {
         self.sets.deadline().into_iter().chain(self.keep_alive_at).min()
     }
+}
+
+/// The zone of a link-local address means nothing to the peer, and SIP has no place for it.
+pub(crate) fn without_scope(address: SocketAddr) -> SocketAddr {
+    SocketAddr::new(address.ip(), address.port())
 }

@@ -55,9 +55,12 @@ impl Sets {
     /// A new client port and new SPIs, unless no port is left.
     pub(super) fn propose(&mut self, ports: &Ports, unprotected: u16) -> Option<Proposal> {
         self.server_port = self.server_port.take().or_else(|| ports.lease(unprotected));
-        let spi = Spi::random();
         let ports = [ports.lease(unprotected)?, self.server_port.clone()?];
-        Some(Proposal { ports, spis: [spi, Spi(spi.0 ^ 1)] })
+        // Each holds the client port, so no other set at this address can have it.
+        let spi = |side: u32| {
+            Spi(rand::random_range(1..1 << 14) << 17 | side << 16 | u32::from(ports[0].port))
+        };
+        Some(Proposal { spis: [spi(0), spi(1)], ports })
     }
 
     /// The next proposal has another server port too.

@@ -77,6 +77,21 @@ fn a_call_goes_by_100rel_preconditions_and_update_to_its_answer_and_its_release(
 }
 
 #[test]
+fn an_update_is_sent_again_if_it_came_too_soon_and_its_refusal_ends_the_call() {
+    let mut network = Network::registered(handset());
+    let (_, invite) = network.dials("bob");
+    network.replies(&invite, with_sdp(reliably(&invite, 183, "bob", 1), UNRESERVED));
+    network.accepts("PRACK");
+    let update = network.gets("UPDATE");
+    network.replies(&update, update.answer_as(500, "bob").plus("Retry-After", 3));
+    let update = network.gets_after(3.0, "UPDATE");
+    network.replies(&update, update.answer_as(580, "bob"));
+    network.accepts("CANCEL");
+    network.replies(&invite, invite.answer_as(487, "bob"));
+    told!(network, Event::Ended(_, Err(failure)) if failure.cause.contains("could not be reserved"));
+}
+
+#[test]
 fn a_callee_without_preconditions_gets_no_update() {
     let mut network = Network::registered(handset());
     let (call, invite) = network.dials("bob");

@@ -160,3 +160,38 @@ fn at_a_new_address_the_sets_go_and_the_registration_starts_unprotected() {
     assert_is_initial(&initial, P_CSCF);
     assert!(contact(&initial).ends_with("192.0.2.8:5062") && network.sets.is_empty());
 }
+
+#[test]
+fn an_additional_identity_that_meets_silence_is_given_up_and_the_first_returns() {
+    let mut network = Network::registered(handset());
+    let other = ims_types::PublicUserIdentity::parse("sip:work@home.example").unwrap();
+    network.user(|ue, now| ue.register(other, now));
+    network.gets("REGISTER");
+    let initial = network.gets_after(42.0, "REGISTER");
+    assert!(network.failure().cause.contains("no answer"));
+    network.authenticates(&initial, 3600);
+    network.gets_nothing();
+}
+
+#[test]
+fn a_ue_that_is_not_to_retry_does_not_sit_out_a_retry_after() {
+    let mut network = Network::registered(changed(handset(), |own| own.retries = false));
+    let refresh = network.registers();
+    network.replies(&refresh, refresh.answer_as(500, "s").plus("Retry-After", 3600));
+    assert_eq!(network.failure().answer.as_ref().unwrap().retry_after, Some(3600));
+}
+
+#[test]
+fn a_closed_connection_is_opened_again_by_a_refresh_and_costs_no_call() {
+    let mut network =
+        Network::registered(changed(softphone(), |own| own.transport = sip_core::Protocol::Tcp));
+    let (_, bob) = network.is_in_call();
+    network.waits(40.0);
+    network.user(|ue, now| ue.message(&"bob".into(), "hello", now)).unwrap();
+    let flow = network.gets("MESSAGE").flow;
+    network.user(|ue, now| ue.handle_closed(flow, now));
+
+    told!(network, Event::Sent(_, Err(failure)) if failure.cause.contains("has closed the connection"));
+    assert!(network.gets("REGISTER").flow == flow && network.keep_alives == 2);
+    network.asks(bob.request("BYE"), "200");
+}

@@ -177,9 +177,33 @@ fn behind_a_nat_the_set_is_a_tunnel_with_the_public_address_and_is_kept_open() {
 
     let server = network.sets[0].local.server().to_string();
     assert!(network.sets[0].mode == Mode::UdpTunnel && server.starts_with("203.0.113.5:"));
+    assert!(answer.get("Via").ends_with(";rport"));
     assert!(answer.get("Via").contains(&server) && contact(&answer).ends_with(&server));
     network.waits(60.0);
     assert_eq!(network.keep_alives, 3);
+}
+
+#[test]
+fn behind_a_nat_only_a_tunnel_is_taken() {
+    let mut network = Network::new(handset());
+    network.user(|ue, now| ue.register(ue.settings().identities.public.clone(), now));
+    while let Some(register) = network.next() {
+        let challenge = behind_nat(network.challenge(&register));
+        network.replies(&register, challenge);
+    }
+    assert!(network.failure().cause.contains("a NAT lies between") && network.sets.is_empty());
+}
+
+#[test]
+fn a_423_to_an_answer_may_bring_a_new_digest_challenge() {
+    let mut network = Network::new(softphone());
+    let first = network.registers();
+    let challenge = network.challenge(&first);
+    let answer = network.is_answered(&first, &challenge);
+    network.replies(&answer, answer.answer_as(423, "s").plus("Min-Expires", 700_000));
+    let again = network.gets("REGISTER");
+    network.authenticates(&again, 700_000);
+    told!(network, Event::Registered(_));
 }
 
 #[test]

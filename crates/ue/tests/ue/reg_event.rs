@@ -238,3 +238,24 @@ fn a_faulty_notify_is_refused_and_a_refused_subscription_leaves_the_registration
     told!(network, Event::Setback(failure) if failure.step == Step::Subscription);
     network.gets_after(3000.0, "REGISTER");
 }
+
+#[test]
+fn the_end_of_the_identity_that_was_registered_is_that_of_its_whole_set() {
+    let mut network = Network::registered(changed(softphone(), |own| own.subscribes = true));
+    let subscribe = network.gets("SUBSCRIBE");
+    let mut notifier = Notifier::accept(&mut network, subscribe, 3600);
+    network.asks(notifier.notify(&[DEFAULT], "state='terminated' event='rejected'", ""), "200");
+    assert!(network.failure().cause.contains("for good") && identities(&network).is_empty());
+}
+
+#[test]
+fn a_subscription_that_the_notifier_ends_is_made_anew_while_anything_is_registered() {
+    for (state, pause) in [
+        ("terminated;reason=probation;retry-after=90", 90.0),
+        ("terminated;reason=noresource", 60.0),
+    ] {
+        let (mut network, mut notifier) = Notifier::start(3600);
+        network.asks(notifier.with_document("").with("Subscription-State", state), "200");
+        network.gets_after(pause, "SUBSCRIBE");
+    }
+}

@@ -157,7 +157,7 @@ fn a_refresh_comes_600_seconds_early_or_at_half_time_or_when_features_change() {
         network.replies(&refresh, grant(&refresh, granted));
     }
     network.user(|ue, now| ue.set_features(vec!["video".into()], now));
-    assert!(network.gets("REGISTER").get("Contact").contains(">;video;"));
+    assert!(network.gets_after(1.0, "REGISTER").get("Contact").contains(">;video;"));
 }
 
 #[test]

@@ -218,7 +218,20 @@ fn a_407_is_answered_once_and_its_nonce_serves_later_requests() {
     assert_proves(&second, "Proxy-Authorization", b"secret");
     assert_eq!([second.get("Call-ID"), second.get("CSeq")], [first.get("Call-ID"), "2 INVITE"]);
     network.replies(&second, with_sdp(reply(&second, 200, "bob"), ""));
-    assert_eq!(network.gets("ACK").get("CSeq"), "2 ACK");
+    let ack = network.gets("ACK");
+    assert_eq!(
+        [ack.get("CSeq"), ack.get("Proxy-Authorization")],
+        ["2 ACK", second.get("Proxy-Authorization")]
+    );
+
+    let (call, given_up) = network.dials("bob");
+    network.user(|ue, now| ue.hang_up(call, now));
+    network.replies(
+        &given_up,
+        given_up.answer_as(407, "s").plus("Proxy-Authenticate", challenge("home.example")),
+    );
+    network.gets("ACK");
+    told!(network, Event::Ended(..));
 
     for realms in [&["home.example", "home.example"][..], &["callee.example"]] {
         network.user(|ue, now| ue.message(&"bob".into(), "hello", now)).unwrap();

@@ -20,13 +20,13 @@ fn either_party_holds_and_resumes() {
     let mut network = Network::registered(handset());
     let (call, bob) = network.is_in_call();
     for (holds, ours, theirs) in
-        [(true, "a=sendonly\n", "a=recvonly\n"), (false, "a=sendrecv\n", "")]
+        [(true, "a=sendonly\n", "a=inactive\n"), (false, "a=sendrecv\n", "")]
     {
         network.user(|ue, now| ue.hold(call, holds, now)).unwrap();
         let invite = network.gets("INVITE");
         network.replies(&invite, with_sdp(invite.answer_as(200, "bob"), theirs));
         assert_eq!(network.gets("ACK").get("CSeq"), invite.get("CSeq").replace("INVITE", "ACK"));
-        assert!(text(&invite).ends_with(ours) && directions(&network) == (true, !holds));
+        assert!(text(&invite).ends_with(ours) && directions(&network) == (!holds, !holds));
     }
     for (theirs, ours, sends) in
         [("a=sendonly\n", "a=recvonly\n", false), ("", "a=sendrecv\n", true)]
@@ -52,7 +52,10 @@ fn either_party_holds_and_resumes() {
     assert!(network.asks(bob.request("UPDATE"), "200").body.is_empty());
     network.asks(bob.request("UPDATE").with("CSeq", "1 UPDATE"), "500");
     network.user(|ue, now| ue.hang_up(call, now));
-    assert_eq!(network.gets("BYE").uri(), "sip:moved@198.51.100.3");
+    let bye = network.gets("BYE");
+    assert_eq!(bye.uri(), "sip:moved@198.51.100.3");
+    network.replies(&bye, bye.answer_as(481, "p"));
+    told!(network, Event::Ended(_, Err(failure)) if failure.step == ue::Step::Release);
 }
 
 #[test]
@@ -134,4 +137,11 @@ fn a_transferee_calls_the_target_and_tells_how_that_fares() {
         [&text(&last), last.get("Event"), last.get("Subscription-State")],
         ["SIP/2.0 200 OK\n", "refer;id=7", "terminated;reason=noresource"]
     );
+}
+
+#[test]
+fn a_ue_that_is_not_to_be_transferred_declines() {
+    let mut network = Network::registered(changed(handset(), |own| own.follows_transfers = false));
+    let (_, bob) = network.is_in_call();
+    network.asks(bob.request("REFER").plus("Refer-To", "<tel:+15550103>"), "603");
 }

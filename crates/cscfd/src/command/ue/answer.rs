@@ -1,15 +1,16 @@
 use std::collections::HashMap;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use clap::Args;
 use sip_core::StatusCode;
+use tokio::sync::Notify;
 use ue::{CallId, Event, Phone, Step};
 
 use super::Failure;
 use super::options::seconds;
 use super::report::Report;
 use super::session::{Plan, Session};
-use crate::command::Interrupts;
 
 #[derive(Args)]
 pub(crate) struct Arguments {
@@ -47,6 +48,7 @@ struct Desk<'a> {
     report: &'a Report,
     manner: &'a Manner,
     calls: HashMap<CallId, Line>,
+    /// The calls that were answered, refused or have failed.
     served: u32,
     first_failure: Option<ue::Failure>,
 }
@@ -56,14 +58,16 @@ struct Line {
     answered_at: Option<Instant>,
     /// When it is answered, or else hung up on.
     due: Option<Instant>,
+    /// Whether it is one that we make because we were transferred.
+    is_referred: bool,
 }
 
 pub(super) async fn answer(
     Arguments { manner, anonymous, plan }: Arguments,
 ) -> Result<(), Failure> {
-    let (hold, mut interrupts) = (plan.options.hold, Interrupts::listen()?);
     let mut session = Session::prepare(plan).await?;
-    (session.is_answering, session.settings.answers_privately) = (true, anonymous);
+    let (hold, stop) = (session.hold(), Rc::new(Notify::new()));
+    (session.stop, session.settings.answers_privately) = (Some(stop.clone()), anonymous);
     session.settings.ring_time += manner.delay;
     let work = async |phone: &Phone, report: &Report| {
         let mut desk = Desk {
@@ -77,17 +81,18 @@ pub(super) async fn answer(
         report.note("waiting for a call or a message");
         tokio::select! {
             () = desk.serve(manner.count.or(hold.is_none().then_some(1))) => {}
-            () = tokio::time::sleep(hold.unwrap_or(Duration::MAX)) => {}
-            () = interrupts.next() => {}
+            () = stop.notified() => {}
         }
         desk.close().await
     };
-    session.run(work).await
+    session.run(Step::Call, work).await
 }
 
 impl Desk<'_> {
     async fn serve(&mut self, count: Option<u32>) {
-        while count.is_none_or(|count| self.served < count) || !self.calls.is_empty() {
+        while count.is_none_or(|count| self.served + self.report.texts() < count)
+            || !self.calls.is_empty()
+        {
             let next = self
                 .calls
                 .iter()
@@ -112,14 +117,23 @@ impl Desk<'_> {
         match event {
             Event::Incoming { call, .. } => {
                 self.calls
-                    .insert(call, Line { answered_at: None, due: Some(now + self.manner.delay) });
+                    .insert(call, Line { due: Some(now + self.manner.delay), ..Line::default() });
             }
             Event::Answered { call, .. } => {
-                let due = self.manner.duration.map(|duration| now + duration);
-                self.calls.insert(call, Line { answered_at: Some(now), due });
+                let line = self.calls.entry(call).or_default();
+                (line.answered_at, line.due) =
+                    (Some(now), self.manner.duration.map(|duration| now + duration));
             }
             Event::Ended(call, how) => self.settle(call, how.map(drop)),
-            Event::Message { call: None, .. } => self.served += 1,
+            Event::Referred(..) => {
+                for call in self.phone.calls() {
+                    self.calls.entry(call).or_insert(Line { is_referred: true, ..Line::default() });
+                }
+            }
+            Event::Setback(failure) if failure.step == Step::Offer => {
+                self.served += 1;
+                self.first_failure.get_or_insert(failure);
+            }
             _ => {}
         }
     }
@@ -137,16 +151,16 @@ impl Desk<'_> {
         }
     }
 
-    /// A call that was cancelled does not count, and neither does a failure to follow a transfer.
+    /// A call that was cancelled does not count. How a transfer fares is for the transferor to judge.
     fn settle(&mut self, call: CallId, how: Result<(), ue::Failure>) {
-        let Some(Line { answered_at, .. }) = self.calls.remove(&call) else { return };
-        self.served += u32::from(answered_at.is_some() || how.is_err());
+        let Some(Line { answered_at, is_referred, .. }) = self.calls.remove(&call) else { return };
+        if is_referred && answered_at.is_none() {
+            return;
+        }
+        self.served += u32::from(!is_referred && (answered_at.is_some() || how.is_err()));
         let judge = |at: Instant| {
-            self.report.judge_media(
-                self.phone.media(call),
-                at.elapsed(),
-                !self.manner.no_media_check,
-            )
+            let to_prove = if self.manner.no_media_check { Duration::ZERO } else { at.elapsed() };
+            self.report.judge_media(self.phone.media(call), at.elapsed(), to_prove)
         };
         let verdict = how.and(answered_at.map_or(Ok(()), judge));
         self.first_failure = self.first_failure.take().or(verdict.err());
@@ -157,8 +171,8 @@ impl Desk<'_> {
             let how = self.phone.hang_up(call).await;
             self.settle(call, how.map(drop));
         }
-        let shortfall = match (self.served, self.manner.count) {
-            (0, _) => Some("no call or message has come".into()),
+        let shortfall = match (self.served + self.report.texts(), self.manner.count) {
+            (0, _) => Some("no call has been answered, and no message has come".into()),
             (served, Some(count)) if served < count => {
                 Some(format!("only {served} of {count} calls or messages have come"))
             }

@@ -1,7 +1,7 @@
 use std::time::{Duration, Instant};
 
 use clap::{Args, ValueEnum};
-use ue::{CallId, Location, Phone, Security};
+use ue::{CallId, Event, Location, Phone, Security, Step};
 
 use super::options::{positive_seconds, seconds};
 use super::report::Report;
@@ -91,21 +91,52 @@ pub(super) async fn call(arguments: Arguments) -> Result<(), Failure> {
         }
     }
 
+    let to_prove = if no_media_check { Duration::ZERO } else { duration };
     let work = async |phone: &Phone, report: &Report| {
-        let (call, answered_at) = (phone.call(target).await?, Instant::now());
-        let talk = talk(phone, call, duration, put_on_hold, transfer_to.as_deref());
-        let talked = tokio::select! {
-            biased;
-            talked = talk => talked,
-            () = phone.peek(|event| matches!(event, ue::Event::Ended(own, _) if *own == call)) => Ok(()),
-        };
-        let ended = phone.hang_up(call).await;
-        let heard = report.judge_media(phone.media(call), answered_at.elapsed(), !no_media_check);
-        talked.and(ended).and(heard)
+        let call = phone.call(target).await?;
+        let mut verdict = converse(
+            phone,
+            call,
+            report,
+            to_prove,
+            talk(phone, call, duration, put_on_hold, transfer_to.as_deref()),
+        )
+        .await;
+        // The other party has transferred us.
+        for call in phone.calls() {
+            verdict = verdict.and(phone.answered(call).await.map(drop));
+            if verdict.is_ok() {
+                verdict = converse(
+                    phone,
+                    call,
+                    report,
+                    to_prove,
+                    talk(phone, call, duration, false, None),
+                )
+                .await;
+            }
+        }
+        verdict
     };
-    session.run(work).await
+    session.run(Step::Call, work).await
 }
 
+/// Has the `talk` in a call that is up, hangs up, and checks what was heard.
+async fn converse(
+    phone: &Phone,
+    call: CallId,
+    report: &Report,
+    to_prove: Duration,
+    talk: impl Future<Output = Result<(), ue::Failure>>,
+) -> Result<(), ue::Failure> {
+    let (answered_at, talked) = (Instant::now(), talk.await);
+    let ended = phone.hang_up(call).await;
+    // The other party may hang up early, but not before it has been heard at all.
+    let to_prove = to_prove.min(answered_at.elapsed().max(PAUSE));
+    ended.and(talked).and(report.judge_media(phone.media(call), answered_at.elapsed(), to_prove))
+}
+
+/// A step that was asked for fails if the call has ended before it.
 async fn talk(
     phone: &Phone,
     call: CallId,
@@ -113,13 +144,17 @@ async fn talk(
     holds: bool,
     transfer_to: Option<&str>,
 ) -> Result<(), ue::Failure> {
-    tokio::time::sleep(duration / 2).await;
+    let wait = async |time| {
+        let ended = phone.peek(|event| matches!(event, Event::Ended(own, _) if *own == call));
+        let _ = tokio::time::timeout(time, ended).await;
+    };
+    wait(duration / 2).await;
     if holds {
         phone.hold(call, true).await?;
-        tokio::time::sleep(PAUSE).await;
+        wait(PAUSE).await;
         phone.hold(call, false).await?;
     }
-    tokio::time::sleep(duration / 2).await;
+    wait(duration / 2).await;
     match transfer_to {
         Some(address) => phone.transfer(call, address).await,
         None => Ok(()),

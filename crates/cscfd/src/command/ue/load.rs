@@ -4,14 +4,15 @@ use std::time::Duration;
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
+use tokio::sync::watch;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 use ue::{Access, Event, Phone, Settings, Step};
 
-use super::options::seconds;
+use super::options::{SecurityFlag, seconds};
 use super::subscriber::read_subscribers;
 use super::tally::{Causes, Tally};
-use super::{Failure, Options, usage};
+use super::{Failure, Options, report, usage};
 use crate::command::{Interrupts, print, raise_descriptor_limit};
 
 /// Past this, the next operation waits, so that a network that is down cannot fill our memory.
@@ -49,24 +50,44 @@ struct Load {
     rate: f64,
     interrupts: Interrupts,
     /// After an interrupt, nothing starts but de-registrations.
-    is_interrupted: bool,
+    is_interrupted: watch::Sender<bool>,
     tallies: Vec<Tally>,
 }
 
 pub(super) async fn load(arguments: Arguments) -> Result<(), Failure> {
+    let is_json = arguments.options.json;
+    let verdict = run(arguments).await;
+    if let (Err(Failure::Ue(failure)), true) = (&verdict, is_json) {
+        print(json!({ "ok": false, "failure": report::failure(failure) }));
+    }
+    verdict
+}
+
+async fn run(arguments: Arguments) -> Result<(), Failure> {
     let Arguments { subscribers: path, count, rate, calls, duration, messages, options } =
         arguments;
     let domain = options.domain_or_lab();
     let mut subscribers = read_subscribers(&path, &domain)?;
     let (rows, count) =
         (subscribers.len(), count.map_or(subscribers.len(), |count| count as usize));
-    if count > rows || count < if calls > 0 || messages > 0 { 2 } else { 1 } {
+    if count == 1 && (calls > 0 || messages > 0) {
+        return Err(usage("--calls and --messages need two UEs or more"));
+    }
+    if count > rows || count == 0 {
         return Err(usage(format!(
             "{} has {rows} subscribers, which is too few for this load",
             path.display()
         )));
     }
     subscribers.truncate(count);
+    if options.security == Some(SecurityFlag::Ipsec)
+        && let Some(other) = subscribers.iter().find(|own| own.sim().is_none())
+    {
+        let private = other.private_identity();
+        return Err(usage(format!(
+            "--security ipsec needs SIMs, and {private} has none; without the flag, only SIMs use IPsec"
+        )));
+    }
     let network = options.network().await?;
     if count > network.addresses.len()
         && network.addresses.iter().any(|address| address.port() != 0)
@@ -93,7 +114,7 @@ pub(super) async fn load(arguments: Arguments) -> Result<(), Failure> {
     let mut load = Load {
         rate,
         interrupts: Interrupts::listen()?,
-        is_interrupted: false,
+        is_interrupted: watch::Sender::new(false),
         tallies: Vec::new(),
     };
     load.run(
@@ -110,7 +131,12 @@ pub(super) async fn load(arguments: Arguments) -> Result<(), Failure> {
         };
         (0..if phones.len() > 1 { count as usize } else { 0 }).map(pair)
     };
-    load.run("call", pairs(calls).map(|(caller, callee)| call(caller, callee, duration))).await;
+    let stop = load.is_interrupted.subscribe();
+    load.run(
+        "call",
+        pairs(calls).map(|(caller, callee)| call(caller, callee, duration, stop.clone())),
+    )
+    .await;
     load.run(
         "message",
         pairs(messages).map(async |(sender, (to, _))| timed(sender.message(&*to, "Hello")).await),
@@ -120,7 +146,7 @@ pub(super) async fn load(arguments: Arguments) -> Result<(), Failure> {
         load.hold(registered_at + hold, phones.len()).await;
     }
     let warnings = load.review(&mut phones);
-    let is_cut_short = std::mem::take(&mut load.is_interrupted);
+    let is_cut_short = load.is_interrupted.send_replace(false);
     if !options.keep {
         load.run(
             "de-registration",
@@ -132,23 +158,26 @@ pub(super) async fn load(arguments: Arguments) -> Result<(), Failure> {
 }
 
 impl Load {
+    fn is_interrupted(&self) -> bool {
+        *self.is_interrupted.borrow()
+    }
     /// Starts `operations` at the rate, whether or not the earlier ones have ended.
     async fn run<F>(&mut self, name: &'static str, mut operations: impl ExactSizeIterator<Item = F>)
     where
         F: Future<Output = Outcome> + Send + 'static,
     {
-        if operations.len() == 0 || self.is_interrupted {
+        if operations.len() == 0 || self.is_interrupted() {
             return;
         }
         let (bar, mut tally) = (progress_bar(name, operations.len()), Tally::new(name));
         let (start, mut started, mut running) = (Instant::now(), 0, JoinSet::new());
-        while !running.is_empty() || operations.len() > 0 && !self.is_interrupted {
+        while !running.is_empty() || operations.len() > 0 && !self.is_interrupted() {
             let due = start + Duration::from_secs_f64(f64::from(started) / self.rate);
             let may_start =
-                operations.len() > 0 && !self.is_interrupted && running.len() < MAX_UNDER_WAY;
+                operations.len() > 0 && !self.is_interrupted() && running.len() < MAX_UNDER_WAY;
             tokio::select! {
                 biased;
-                () = self.interrupts.next() => if std::mem::replace(&mut self.is_interrupted, true) { break },
+                () = self.interrupts.next() => if self.is_interrupted.send_replace(true) { break },
                 Some(outcome) = running.join_next() => {
                     tally.add(outcome.unwrap_or_else(|fault| Err(ue::Failure::new(Step::Start, fault))).map(Some));
                     bar.inc(1);
@@ -166,7 +195,7 @@ impl Load {
     }
 
     async fn hold(&mut self, until: Instant, registered: usize) {
-        if self.is_interrupted || registered == 0 {
+        if self.is_interrupted() || registered == 0 {
             return;
         }
         tracing::info!("holding {registered} registrations");
@@ -204,7 +233,7 @@ impl Load {
     ) -> Result<(), Failure> {
         let failed: usize = self.tallies.iter().map(|tally| tally.failed).sum();
         let verdict = match failed {
-            _ if is_cut_short || self.is_interrupted => {
+            _ if is_cut_short || self.is_interrupted() => {
                 Err(Failure::Load("a signal has interrupted the load".into()))
             }
             0 => Ok(()),
@@ -230,7 +259,12 @@ impl Load {
 }
 
 /// Its latency is that from the INVITE to the answer.
-async fn call(caller: Phone, (to, callee): (String, Phone), duration: Duration) -> Outcome {
+async fn call(
+    caller: Phone,
+    (to, callee): (String, Phone),
+    duration: Duration,
+    mut stop: watch::Receiver<bool>,
+) -> Outcome {
     let (start, answer_all) = (Instant::now(), async {
         loop {
             let _ = callee.answer().await;
@@ -241,7 +275,7 @@ async fn call(caller: Phone, (to, callee): (String, Phone), duration: Duration) 
         never = answer_all => never,
     };
     let latency = start.elapsed();
-    sleep(duration).await;
+    let _ = timeout(duration, stop.wait_for(|&is_interrupted| is_interrupted)).await;
     let heard = caller.hears(call, (!duration.is_zero()).into()).await;
     caller.hang_up(call).await?;
     // The counts in its cause would make each failure one of its own.

@@ -12,7 +12,7 @@ mod subscriber;
 mod tally;
 
 use clap::{Args, Subcommand};
-use ue::Target;
+use ue::{Step, Target};
 
 use self::options::Options;
 use self::session::{Plan, Session};
@@ -66,14 +66,16 @@ pub(crate) fn ue(command: UeCommand) -> Result<(), Failure> {
             UeCommand::Register { plan, emergency } => {
                 let mut session = Session::prepare(plan).await?;
                 session.settings.is_emergency = emergency;
-                session.run(async |_, _| Ok(())).await
+                session.run(Step::Registration, async |_, _| Ok(())).await
             }
             UeCommand::Call(arguments) => call::call(arguments).await,
             UeCommand::Answer(arguments) => answer::answer(arguments).await,
             UeCommand::Message { to, text, plan } => {
                 let session = Session::prepare(plan).await?;
                 let target = to.target(&session)?;
-                session.run(async |phone, _| phone.message(target, &text).await).await
+                session
+                    .run(Step::Message, async |phone, _| phone.message(target, &text).await)
+                    .await
             }
             UeCommand::Load(arguments) => load::load(arguments).await,
         }

@@ -41,8 +41,8 @@ pub(crate) struct Options {
     /// Do not de-register at the end
     #[arg(long)]
     pub(super) keep: bool,
-    /// Give up on a request that has no answer after this long [default: 32]
-    #[arg(long, value_name = "SECONDS", value_parser = positive_seconds)]
+    /// Give up on a request that has no answer after this long [default and most: 32]
+    #[arg(long, value_name = "SECONDS", value_parser = timeout)]
     timeout: Option<Duration>,
     /// The expiry to ask for
     #[arg(long, value_name = "SECONDS", default_value_t = 600_000, value_parser = clap::value_parser!(u32).range(1..))]
@@ -196,6 +196,13 @@ pub(super) fn seconds(text: &str) -> Result<Duration, &'static str> {
 pub(super) fn positive_seconds(text: &str) -> Result<Duration, &'static str> {
     seconds(text).and_then(|time| {
         if time.is_zero() { Err("expected more than 0 seconds") } else { Ok(time) }
+    })
+}
+
+fn timeout(text: &str) -> Result<Duration, &'static str> {
+    let longest = sip_core::transaction::Timers::default().timeout();
+    positive_seconds(text).and_then(|time| {
+        if time > longest { Err("a SIP transaction ends after 32 seconds") } else { Ok(time) }
     })
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -15,13 +16,16 @@ use crate::ladder::{self, Ladder};
 
 /// Of each list in the document, only the last so many items are kept.
 const MAX_ITEMS: usize = 1000;
-/// A call that is shorter may end before the other party has begun to send.
-const SHORTEST_PROOF: Duration = Duration::from_millis(500);
+/// So many packets prove a media path, or one for each step of this time in a shorter call.
+const PROOF: u32 = 5;
+const TIME_OF_PROOF: Duration = Duration::from_millis(400);
 
 pub(super) struct Report {
     teller: Storyteller,
     heading: String,
     document: Option<Arc<Mutex<Document>>>,
+    /// How many messages have come outside calls. In a burst, more come than a phone keeps.
+    texts: Arc<AtomicU32>,
 }
 
 #[derive(Default)]
@@ -38,17 +42,27 @@ impl Report {
     pub(super) fn new(is_json: bool, is_verbose: bool) -> Self {
         let (ladder, heading) = Ladder::new(&["UE", "P-CSCF"]);
         let teller = Storyteller { ladder, start: Instant::now(), rail: 0, name: None, is_verbose };
-        Self { teller, heading, document: is_json.then(Arc::default) }
+        Self { teller, heading, document: is_json.then(Arc::default), texts: Arc::default() }
     }
 
     pub(super) fn follow(&self, phone: &Phone) {
-        let teller = self.teller;
-        let Some(document) = self.document.clone() else {
+        let (teller, document, texts) = (self.teller, self.document.clone(), self.texts.clone());
+        if document.is_none() {
             print(&self.heading);
-            return phone
-                .observe(move |observation| teller.tell(observation).into_iter().for_each(print));
-        };
-        phone.observe(move |observation| document.lock().take(observation, teller.start.elapsed()));
+        }
+        phone.observe(move |observation| {
+            let is_text =
+                matches!(observation, Observation::Event(Event::Message { call: None, .. }));
+            texts.fetch_add(is_text.into(), Ordering::Relaxed);
+            match &document {
+                Some(document) => document.lock().take(observation, teller.start.elapsed()),
+                None => teller.tell(observation).into_iter().for_each(print),
+            }
+        });
+    }
+
+    pub(super) fn texts(&self) -> u32 {
+        self.texts.load(Ordering::Relaxed)
     }
 
     /// With JSON, whoever waits for a step reads of it in the log.
@@ -59,12 +73,13 @@ impl Report {
         }
     }
 
-    /// Notes the packets of a call that has lasted for `duration`, and fails if they prove nothing.
+    /// Notes the packets of a call that has lasted for `duration`, and fails unless they prove the
+    /// media path of one that lasts as long as `to_prove`.
     pub(super) fn judge_media(
         &self,
         count: MediaCount,
         duration: Duration,
-        is_required: bool,
+        to_prove: Duration,
     ) -> Result<(), Failure> {
         let MediaCount { sent, received, .. } = count;
         match &self.document {
@@ -76,7 +91,7 @@ impl Report {
                 print(self.teller.note(&format!("RTP: {sent} packets sent, {received} received")))
             }
         }
-        count.prove((is_required && duration >= SHORTEST_PROOF).into()).map(drop)
+        count.prove(PROOF.min(to_prove.div_duration_f32(TIME_OF_PROOF) as u32).into()).map(drop)
     }
 
     pub(super) fn finish(&self, verdict: &Result<(), Failure>) {

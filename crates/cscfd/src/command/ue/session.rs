@@ -1,11 +1,14 @@
 //! What surrounds every command of one UE: it registers, does its work, holds, and de-registers.
 
 use std::net::SocketAddr;
+use std::pin::pin;
+use std::rc::Rc;
 use std::time::Duration;
 
 use clap::Args;
 use ims_types::PublicUserIdentity;
 use sip_core::StatusCode;
+use tokio::sync::Notify;
 use ue::{Access, Event, Phone, Settings, Step};
 
 use super::report::Report;
@@ -21,18 +24,24 @@ pub(crate) struct Plan {
     /// Print each message whole, below its arrow
     #[arg(long, short, conflicts_with = "json")]
     verbose: bool,
+    /// After a failure that can pass, go on trying to register as a handset does
+    #[arg(long)]
+    retry: bool,
+    /// Decline a REFER, and do not call its target
+    #[arg(long)]
+    no_transfer: bool,
     #[command(flatten)]
     who: Who,
     #[command(flatten)]
-    pub(super) options: Options,
+    options: Options,
 }
 
 pub(super) struct Session {
     pub(super) settings: Settings,
     /// What it registers. An emergency call may go without.
     pub(super) identities: Vec<PublicUserIdentity>,
-    /// Whether the work takes calls, and sees to `--hold` and interrupts by itself.
-    pub(super) is_answering: bool,
+    /// For work that takes calls until it is told to stop, which the end of `--hold` or a signal does.
+    pub(super) stop: Option<Rc<Notify>>,
     address: Result<SocketAddr, ue::Failure>,
     plan: Plan,
 }
@@ -52,7 +61,12 @@ impl Session {
             Err(Failure::Ue(failure)) => Err(failure),
             Err(other) => return Err(other),
         };
-        Ok(Self { settings, identities, is_answering: false, address, plan })
+        (settings.retries, settings.follows_transfers) = (plan.retry, !plan.no_transfer);
+        Ok(Self { settings, identities, stop: None, address, plan })
+    }
+
+    pub(super) fn hold(&self) -> Option<Duration> {
+        self.plan.options.hold
     }
 
     pub(super) fn check_address(&self, flag: &str, address: Option<&str>) -> Result<(), Failure> {
@@ -66,6 +80,7 @@ impl Session {
 
     pub(super) async fn run(
         self,
+        step: Step,
         work: impl AsyncFnOnce(&Phone, &Report) -> Result<(), ue::Failure>,
     ) -> Result<(), Failure> {
         let mut interrupts = Interrupts::listen()?;
@@ -77,7 +92,7 @@ impl Session {
         {
             Ok(phone) => {
                 report.follow(&phone);
-                let verdict = self.stay(&phone, work(&phone, &report), &mut interrupts).await;
+                let verdict = self.stay(&phone, step, work(&phone, &report), &mut interrupts).await;
                 let left = self.leave(&phone, verdict.is_ok(), &mut interrupts).await;
                 verdict.and(left)
             }
@@ -90,6 +105,7 @@ impl Session {
     async fn stay(
         &self,
         phone: &Phone,
+        step: Step,
         work: impl Future<Output = Result<(), ue::Failure>>,
         interrupts: &mut Interrupts,
     ) -> Result<(), ue::Failure> {
@@ -97,22 +113,24 @@ impl Session {
             registered = self.register(phone) => registered?,
             () = interrupts.next() => return Err(interrupted(Step::Registration)),
         }
-        let hold = tokio::time::sleep(
-            self.plan.options.hold.filter(|_| !self.is_answering).unwrap_or_default(),
-        );
-        let interrupt = async |interrupts: &mut Interrupts| match self.is_answering {
-            true => std::future::pending().await,
-            false => interrupts.next().await,
-        };
-        tokio::select! {
-            biased;
-            failure = self.watch(phone) => return Err(failure),
-            done = work => done?,
-            () = interrupt(interrupts) => return Err(interrupted(Step::Call)),
+        let (start, mut work, mut watch) =
+            (tokio::time::Instant::now(), pin!(work), pin!(self.watch(phone)));
+        let mut hold = pin!(tokio::time::sleep_until(start + self.hold().unwrap_or_default()));
+        let mut stop = self.stop.as_ref();
+        loop {
+            tokio::select! {
+                biased;
+                failure = &mut watch => return Err(failure),
+                done = &mut work => break done?,
+                () = &mut hold, if stop.is_some() && self.hold().is_some() => {}
+                () = interrupts.next() => if stop.is_none() { return Err(interrupted(step)) },
+            }
+            stop.take().inspect(|stop| stop.notify_one());
         }
         tokio::select! {
             biased;
-            failure = self.watch(phone) => Err(failure),
+            failure = watch => Err(failure),
+            () = std::future::ready(()), if self.stop.is_some() => Ok(()),
             () = hold => Ok(()),
             () = interrupts.next() => Ok(()),
         }
@@ -120,7 +138,11 @@ impl Session {
 
     async fn register(&self, phone: &Phone) -> Result<(), ue::Failure> {
         for identity in &self.identities {
-            phone.register_as(identity.clone()).await?;
+            while let Err(failure) = phone.register_as(identity.clone()).await {
+                if !phone.with(|ue, _| ue.identities().contains(identity)) {
+                    return Err(failure);
+                }
+            }
         }
         if self.settings.subscribes && !self.settings.is_emergency && !self.identities.is_empty() {
             let is_settled = |event: &Event| match event {
@@ -138,7 +160,7 @@ impl Session {
         loop {
             let select = |event: &Event| match event {
                 Event::NotRegistered { failure, retry_in: None, .. } => Some(Err(failure.clone())),
-                Event::Incoming { call, .. } if !self.is_answering => Some(Ok(*call)),
+                Event::Incoming { call, .. } if self.stop.is_none() => Some(Ok(*call)),
                 _ => None,
             };
             match phone.until(select).await {

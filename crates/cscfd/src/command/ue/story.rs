@@ -74,8 +74,8 @@ fn words_for(event: &Event) -> Option<String> {
             format!("re-registered for {} s", registration.expires)
         }
         Event::Deregistered(_) => "de-registered".into(),
-        Event::NotRegistered { failure, retry_in: Some(_), .. } => {
-            format!("registering anew, since {failure}")
+        Event::NotRegistered { failure, retry_in: Some(pause), .. } => {
+            format!("registering anew in {:.0} s, since {failure}", pause.as_secs_f32())
         }
         Event::Setback(failure) => format!("going on, although {failure}"),
         Event::Incoming { from, .. } => format!("a call comes from {from}"),

@@ -81,6 +81,9 @@ impl Who {
             None => {
                 let (user, realm) =
                     (user.strip_prefix("sip:").unwrap_or(user), user.rsplit_once('@'));
+                if user.contains(':') && !user.contains('[') {
+                    return Err(usage("--user holds a colon; give the password with --password"));
+                }
                 let domain = given.or_else(|| realm?.1.parse().ok());
                 Identities::of_user(user, domain.unwrap_or_else(|| options.domain_or_lab()))
             }
