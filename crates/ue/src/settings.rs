@@ -46,6 +46,8 @@ pub struct Settings {
     pub features: Vec<String>,
     /// P-Access-Network-Info, if it is known.
     pub access_network: Option<String>,
+    /// Whether it asks for GRUUs and uses them. Some registrars give them out and do not route them.
+    pub gruu: bool,
     /// Whether it subscribes to the reg event.
     pub subscribes: bool,
     /// Whether it tries again by itself when every P-CSCF has failed it.
@@ -127,6 +129,7 @@ impl Settings {
                 "audio".into(),
             ],
             access_network: None,
+            gruu: true,
             subscribes: true,
             retries: true,
             answers_privately: false,

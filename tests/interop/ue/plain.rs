@@ -27,7 +27,7 @@ fn baresip(lab: &Lab) -> Process {
 fn the_ue_registers_calls_and_writes_through_plain_kamailio() {
     let lab = Lab::new();
     let (capture, mut proxy) = (Capture::start(&lab), kamailio(&lab));
-    for transport in ["udp", "tcp"] {
+    for transport in ["udp", "tcp --no-gruu"] {
         let bob = answering(&lab, &format!("{BOB} --count 2 --transport {transport}"));
         let call =
             run(&lab, &format!("call {ALICE} --to bob --put-on-hold --transport {transport}"));

@@ -23,7 +23,7 @@ pub(crate) struct Persona {
     is_private: bool,
     /// The value of Contact, which stays the same within a dialog.
     contact: String,
-    has_gruu: bool,
+    pub(crate) has_gruu: bool,
 }
 
 impl Agent {
@@ -54,10 +54,11 @@ impl Agent {
     pub(crate) fn persona(&self, uri: Option<Uri<'_>>, is_private: bool) -> Option<Persona> {
         let (registration, identity) = self.bindings.find(uri)?;
         let gruu = if is_private { &identity.temporary_gruu } else { &identity.public_gruu };
+        let gruu = gruu.as_ref().filter(|_| self.settings.gruu);
         Some(Persona {
             identity: Some((identity.uri.clone(), registration.identity.clone())),
             is_private,
-            contact: self.with_features(gruu.as_ref().unwrap_or(&registration.contact)),
+            contact: self.with_features(gruu.unwrap_or(&registration.contact)),
             has_gruu: gruu.is_some(),
         })
     }

@@ -206,14 +206,20 @@ impl Call {
 
     /// A response has never been acknowledged.
     pub(super) fn miss_acknowledgement(&mut self, agent: &mut Agent) {
-        let failure = |cause| Err(Failure::new(Step::Call, cause));
+        let way = if self.persona.has_gruu { "the GRUU in our Contact" } else { "our Contact" };
+        let failure = |what| {
+            Err(Failure::new(
+                Step::Call,
+                format_args!("{what}; the network may not route requests in the dialog to {way}"),
+            ))
+        };
         if !self.reject(
             StatusCode::SERVER_INTERNAL_ERROR,
             failure("no PRACK has come for our provisional response"),
             agent,
         ) {
             self.confirm();
-            self.hang_up(failure("no ACK has come for our 200; the caller may not reach us along the dialog's route"), agent);
+            self.hang_up(failure("no ACK has come for our 200"), agent);
         }
     }
 

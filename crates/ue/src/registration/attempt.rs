@@ -347,7 +347,7 @@ impl Attempt {
             format_args!("{contact}{};methods=\"{METHODS}\"", agent.instance_param()),
         );
         headers.append(EXPIRES, if self.kind == Kind::Removal { 0 } else { series.expires });
-        headers.append(SUPPORTED, "path, gruu");
+        headers.append(SUPPORTED, if agent.settings.gruu { "path, gruu" } else { "path" });
         headers.append(USER_AGENT, concat!("cscfd/", env!("CARGO_PKG_VERSION")));
         // Where the user is must not be told in the clear if it can be told later.
         let is_exposed = !agent.way.is_in_esp(flow) && flow.protocol != Protocol::Tls;

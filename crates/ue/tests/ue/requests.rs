@@ -114,6 +114,13 @@ fn contact_is_the_gruu_of_the_identity_and_privacy_takes_the_temporary_one() {
 }
 
 #[test]
+fn without_gruu_support_none_is_asked_for_or_used() {
+    let mut network = Network::registered(changed(softphone(), |own| own.gruu = false));
+    assert!(contact(&network.dials("bob").1).ends_with(UE));
+    assert_eq!(network.registers().list("Supported"), ["path"]);
+}
+
+#[test]
 fn a_response_has_the_contact_of_the_identity_that_was_called() {
     for (called, is_private, expected) in
         [(DEFAULT, false, GRUU), (DEFAULT, true, TEMPORARY_GRUU), (NUMBER, false, "")]

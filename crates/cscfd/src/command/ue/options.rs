@@ -50,6 +50,9 @@ pub(crate) struct Options {
     /// Do not subscribe to the reg event
     #[arg(long)]
     no_subscribe: bool,
+    /// Do not use GRUUs, for a registrar that gives them out and does not route them
+    #[arg(long)]
+    no_gruu: bool,
     /// Do not use preconditions in calls
     #[arg(long)]
     no_preconditions: bool,
@@ -179,6 +182,7 @@ impl Options {
         settings.access_network.clone_from(&self.access_network);
         settings.patience = self.timeout;
         settings.expires = self.expires;
+        settings.gruu = !self.no_gruu;
         settings.subscribes = !self.no_subscribe;
         settings.preconditions = !self.no_preconditions;
         settings.nat_traversal = !self.no_nat_traversal;
