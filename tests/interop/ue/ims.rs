@@ -33,7 +33,8 @@ fn files() -> Vec<String> {
 }
 
 fn start_core(lab: &Lab) -> [Process; 3] {
-    std::fs::create_dir_all("/tmp/tables").unwrap();
+    ["/tmp/tables", "/etc"].iter().for_each(|folder| std::fs::create_dir_all(folder).unwrap());
+    std::fs::write("/etc/protocols", "tcp 6\n").unwrap();
     TABLES
         .iter()
         .for_each(|(name, rows)| std::fs::write(format!("/tmp/tables/{name}"), rows).unwrap());

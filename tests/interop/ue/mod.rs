@@ -41,7 +41,12 @@ fn trace(result: &Value) -> Vec<String> {
     let words = |value: &Value| value.as_str().unwrap().to_owned();
     let line = |item: &Value| {
         let details = item["details"].as_array().unwrap().iter().map(words);
-        std::iter::once(words(&item["message"])).chain(details).collect::<Vec<_>>().join(" ")
+        let transport = Some(words(&item["transport"])).filter(|name| name != "UDP");
+        std::iter::once(words(&item["message"]))
+            .chain(details)
+            .chain(transport)
+            .collect::<Vec<_>>()
+            .join(" ")
     };
     result["trace"]
         .as_array()

@@ -46,7 +46,7 @@ fn the_ue_registers_calls_and_writes_through_plain_kamailio() {
                 "{expected}: {call}"
             );
         }
-        assert!(trace(&message).contains(&"200 OK MESSAGE TCP".into()));
+        assert!(trace(&message).contains(&"200 OK MESSAGE TCP".into()), "{message}");
     }
     start(&lab, "register --user alice --password bob").wait_for("the password is probably wrong");
     proxy.stops();

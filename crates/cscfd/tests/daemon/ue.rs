@@ -186,6 +186,25 @@ fn silence_and_nonsense_from_the_network_end_in_a_clear_error() {
 }
 
 #[test]
+fn a_refused_de_registration_is_a_failure_only_if_hold_has_asked_for_it() {
+    let network = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let line =
+        format!("ue register {ALICE} --no-subscribe --proxy {}", network.local_addr().unwrap());
+    std::thread::spawn(move || {
+        let mut buffer = [0; 4096];
+        while let Ok((length, source)) = network.recv_from(&mut buffer) {
+            let register = Sip::parse(&buffer[..length]);
+            let status = if register.get("Expires") == "0" { 500 } else { 200 };
+            network.send_to(&register.answer_as(status, "s").to_bytes(), source).unwrap();
+        }
+    });
+    for (flag, expected) in [("", 0), ("--hold 0", 1)] {
+        let (code, _, err) = outcome(&mut cscfd(&format!("{line} {flag}")));
+        assert!(code == expected && err.contains("de-registration failed with 500"), "{err}");
+    }
+}
+
+#[test]
 fn a_wrong_command_line_names_its_flag_and_never_shows_a_secret() {
     for (flags, told) in [
         (

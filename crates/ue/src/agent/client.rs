@@ -368,10 +368,8 @@ impl Agent {
     }
 
     fn via(&self, flow: Flow, branch: &str) -> String {
-        // Annex K asks for it inside ESP too, if that passes a NAT.
-        let rport =
-            if self.way.is_in_esp(flow) && self.way.public.is_none() { "" } else { ";rport" };
-        format!("SIP/2.0/{} {};branch={branch}{rport}", flow.protocol, self.way.sent_by(flow))
+        
+        format!("SIP/2.0/{} {};branch={branch};rport", flow.protocol, self.way.sent_by(flow))
     }
 }
 

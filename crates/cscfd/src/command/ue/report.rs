@@ -73,6 +73,13 @@ impl Report {
         }
     }
 
+    pub(super) fn warn(&self, setback: &Failure) {
+        tracing::warn!("{setback}");
+        self.document
+            .iter()
+            .for_each(|document| push(&mut document.lock().warnings, failure(setback)));
+    }
+
     /// Notes the packets of a call that has lasted for `duration`, and fails unless they prove the
     /// media path of one that lasts as long as `to_prove`.
     pub(super) fn judge_media(

@@ -19,6 +19,8 @@ use crate::command::Interrupts;
 /// How long the work waits for the first NOTIFY, so that the two do not mix.
 const SUBSCRIPTION_PATIENCE: Duration = Duration::from_secs(1);
 
+const TIDYING_PATIENCE: Duration = Duration::from_secs(8);
+
 #[derive(Args)]
 pub(crate) struct Plan {
     /// Print each message whole, below its arrow
@@ -93,7 +95,7 @@ impl Session {
             Ok(phone) => {
                 report.follow(&phone);
                 let verdict = self.stay(&phone, step, work(&phone, &report), &mut interrupts).await;
-                let left = self.leave(&phone, verdict.is_ok(), &mut interrupts).await;
+                let left = self.leave(&phone, verdict.is_ok(), &report, &mut interrupts).await;
                 verdict.and(left)
             }
             Err(failure) => Err(failure),
@@ -175,6 +177,7 @@ impl Session {
         &self,
         phone: &Phone,
         has_succeeded: bool,
+        report: &Report,
         interrupts: &mut Interrupts,
     ) -> Result<(), ue::Failure> {
         let leave = async {
@@ -189,10 +192,17 @@ impl Session {
                 Some(identity) => phone.register_as(identity).await.map(drop),
                 None => Ok(()),
             };
-            if self.plan.options.keep || self.settings.is_emergency {
-                renewed
-            } else {
-                renewed.and(phone.deregister().await)
+            match self.hold() {
+                _ if self.plan.options.keep || self.settings.is_emergency => renewed,
+                Some(_) => renewed.and(phone.deregister().await),
+                // Nobody has asked for it, so it only tidies up.
+                None => {
+                    let silence =
+                        |_| ue::Failure::new(Step::Deregistration, "no answer has come in time");
+                    let left = tokio::time::timeout(TIDYING_PATIENCE, phone.deregister()).await;
+                    left.map_err(silence).flatten().unwrap_or_else(|failure| report.warn(&failure));
+                    renewed
+                }
             }
         };
         tokio::select! {
