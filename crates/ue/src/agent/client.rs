@@ -368,7 +368,6 @@ impl Agent {
     }
 
     fn via(&self, flow: Flow, branch: &str) -> String {
-        
         format!("SIP/2.0/{} {};branch={branch};rport", flow.protocol, self.way.sent_by(flow))
     }
 }

@@ -12,6 +12,9 @@ use crate::bindings::MAX_IDENTITIES;
 use crate::identity::names;
 use crate::{Credentials, Mechanism, RegisteredIdentity, Registration};
 
+/// The most that is taken for granted if a 200 names no time (RFC 3261 §10.2.1.1).
+const USUAL_EXPIRY: u32 = 3600;
+
 /// Reads the `headers` of a 200, or says why they register nothing.
 pub(super) fn read(
     headers: &Headers,
@@ -28,7 +31,7 @@ pub(super) fn read(
         None if own.is_none() && stated.is_none() && headers.contains(CONTACT) => {
             return Err("the 200 lists contacts, but not ours".into());
         }
-        None => stated.unwrap_or(series.expires),
+        None => stated.unwrap_or(series.expires.min(USUAL_EXPIRY)),
     };
     if expires == 0 {
         return Err("the 200 grants no time".into());
