@@ -62,8 +62,10 @@ fn the_ue_registers_with_aka_and_ipsec_at_kamailios_ims_core() {
         let _core = start_core(&lab);
         let [k, opc] = [Sim::default().k, Sim::default().opc].map(hex::encode);
         let registers = |number: u8, flags| {
+            // This P-CSCF takes UEs with one address for one UE.
+            access.ue.run(|| lab.ip(&format!("address add 192.0.2.1{number}/24 dev uplink")));
             let line = format!(
-                "register --proxy 192.0.2.1 --imsi 00101000000000{number} --k {k} --opc {opc} {flags}"
+                "register --proxy 192.0.2.1 --bind 192.0.2.1{number} --imsi 00101000000000{number} --k {k} --opc {opc} --hold 1 {flags}"
             );
             access.ue.run(|| run(&lab, &line))
         };
@@ -73,18 +75,16 @@ fn the_ue_registers_with_aka_and_ipsec_at_kamailios_ims_core() {
             plain["registrations"][0]["mechanism"] == "IMS AKA without IPsec"
                 && trace(&plain).contains(&"REGISTER AUTS".into())
         );
-        println!("{:#?}", trace(&plain));
         for (number, flags, algorithms) in [
             (2, "", "hmac-md5-96/null"),
             (3, "--algorithms hmac-sha-1-96/aes-cbc", "hmac-sha-1-96/aes-cbc"),
         ] {
             let protected = registers(number, flags);
-            println!("{:#?} {}", trace(&protected), protected["warnings"]);
             assert_eq!(
                 protected["registrations"][0]["mechanism"],
                 format!("IMS AKA with IPsec ({algorithms})")
             );
+            assert!(trace(&protected).contains(&"200 OK NOTIFY".into()) && protected["warnings"] == serde_json::json!([]), "{protected}");
         }
-        panic!();
     });
 }
