@@ -8,7 +8,7 @@ use crate::lab::{DOMAIN, Lab, source};
 use crate::sipp::{ALICE, Access, BOB};
 
 /// Makes `name.pem` and `name.key` for `subject`, signed by `ca` unless it is that itself.
-fn issue(lab: &Lab, name: &str, ca: &str, subject: &str) {
+pub(crate) fn issue(lab: &Lab, name: &str, ca: &str, subject: &str) {
     let signer = if name == ca {
         String::new()
     } else {
@@ -34,13 +34,14 @@ fn probe(lab: &Lab, address: &str, options: &str) -> String {
     String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into()
 }
 
-fn node(role: &str, rest: &str) -> String {
+pub(crate) fn node(role: &str, rest: &str) -> String {
     let subscribers = source("config/lab-subscribers.csv");
     format!("domain = '{DOMAIN}'\nroles = [{role}]\nhss.subscribers = '{subscribers}'\n{rest}")
 }
 
-const ALL_ROLES: &str = "'p-cscf', 'i-cscf', 's-cscf'";
-const FOR_UES: &str = "[p-cscf.tls]\nlisten = ['127.0.0.1']\ncertificate = 'p.pem'\nkey = 'p.key'";
+pub(crate) const ALL_ROLES: &str = "'p-cscf', 'i-cscf', 's-cscf'";
+pub(crate) const FOR_UES: &str =
+    "[p-cscf.tls]\nlisten = ['127.0.0.1']\ncertificate = 'p.pem'\nkey = 'p.key'";
 
 #[test]
 fn baresip_registers_and_calls_over_tls() {
@@ -109,7 +110,7 @@ fn a_renewed_certificate_is_used_at_once_and_a_faulty_one_is_not() {
 }
 
 #[test]
-fn nodes_speak_only_tls_with_each_other_and_check_both_certificates() {
+pub(crate) fn nodes_speak_only_tls_with_each_other_and_check_both_certificates() {
     let lab = Lab::new();
     issue(&lab, "ca", "ca", "DNS:ca");
     issue(&lab, "other", "other", "DNS:other");

@@ -84,7 +84,11 @@ fn the_ue_registers_with_aka_and_ipsec_at_kamailios_ims_core() {
                 protected["registrations"][0]["mechanism"],
                 format!("IMS AKA with IPsec ({algorithms})")
             );
-            assert!(trace(&protected).contains(&"200 OK NOTIFY".into()) && protected["warnings"] == serde_json::json!([]), "{protected}");
+            assert!(
+                trace(&protected).contains(&"200 OK NOTIFY".into())
+                    && protected["warnings"] == serde_json::json!([]),
+                "{protected}"
+            );
         }
     });
 }

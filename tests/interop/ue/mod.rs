@@ -4,6 +4,7 @@ mod cx;
 mod ims;
 mod ipsec;
 mod plain;
+mod tls;
 
 use serde_json::Value;
 

@@ -4,24 +4,22 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use ims_types::header::{P_ACCESS_NETWORK_INFO, SECURITY_VERIFY};
-use sip_core::digest::{Challenge, Ha1};
+
 use sip_core::header::{
-    AUTHORIZATION, CSEQ, HeaderName, Headers, MAGIC_COOKIE, PROXY_AUTHENTICATE,
-    PROXY_AUTHORIZATION, PROXY_REQUIRE, REQUIRE, VIA, WWW_AUTHENTICATE,
+    AUTHORIZATION, CSEQ, HeaderName, Headers, MAGIC_COOKIE, PROXY_AUTHORIZATION, PROXY_REQUIRE,
+    REQUIRE, VIA,
 };
 use sip_core::transaction::ClientTransaction;
 use sip_core::{Flow, Method, ParseError, Protocol, Request, Response, StatusCode};
 
 use super::{Agent, token, transmit};
-use crate::{CallId, Credentials, Event, Failure, MessageId, Step};
+use crate::{CallId, Event, Failure, MessageId, Step};
 
 /// RFC 3261 §18.1.1: a larger request goes by TCP.
 const LARGEST_DATAGRAM: usize = 1300;
 const MAX_CLIENTS: usize = 1024;
 /// How many parties may answer one INVITE.
 const MAX_ANSWERS: usize = 16;
-/// How many challenges to one request are answered. Only a stale nonce excuses the second.
-const MAX_CHALLENGES: u8 = 2;
 
 /// Which procedure a request is of.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -41,7 +39,8 @@ pub(crate) struct Outcome {
     pub(crate) request: Request,
     pub(crate) flow: Flow,
     pub(crate) result: Result<Response, Silence>,
-    challenges: u8,
+    /// How many challenges to it have been answered.
+    pub(super) challenges: u8,
 }
 
 #[derive(Clone, Debug)]
@@ -100,33 +99,6 @@ impl Agent {
         let Outcome { mut request, owner, challenges, .. } = outcome;
         request.headers.set(CSEQ, format_args!("{cseq} {}", request.method));
         self.start(request, owner, self.way.flow(), challenges + 1);
-    }
-
-    /// Stores the challenge in `outcome`, if it is one that our password is to answer.
-    pub(crate) fn takes_challenge(&mut self, outcome: &Outcome) -> bool {
-        let (Ok(response), Credentials::Password(_)) =
-            (&outcome.result, &self.settings.credentials)
-        else {
-            return false;
-        };
-        let (asking, answering) = match response.status() {
-            _ if [Method::REGISTER, Method::CANCEL].contains(&outcome.request.method) => {
-                return false;
-            }
-            StatusCode::PROXY_AUTHENTICATION_REQUIRED => (PROXY_AUTHENTICATE, PROXY_AUTHORIZATION),
-            StatusCode::UNAUTHORIZED => (WWW_AUTHENTICATE, AUTHORIZATION),
-            _ => return false,
-        };
-        // Whoever is called can challenge too, and must not get a digest to try passwords on.
-        let realms = [self.settings.identities.domain.as_str(), &self.realm];
-        let is_due = |challenge: &Challenge| {
-            challenge.algorithm().aka.is_none()
-                && realms.iter().any(|realm| realm.eq_ignore_ascii_case(challenge.realm()))
-                && (outcome.challenges == 0 || challenge.is_stale())
-                && outcome.challenges < MAX_CHALLENGES
-        };
-        let challenge = response.headers.lines(asking).flat_map(Challenge::read).find(is_due);
-        challenge.map(|challenge| self.proxy_challenge = Some((answering, challenge))).is_some()
     }
 
     /// Cancels the initial INVITE of `owner`. Says whether it could (RFC 3261 §9.1).
@@ -350,21 +322,6 @@ impl Agent {
         }
         let wire = request.to_bytes();
         (request, wire)
-    }
-
-    fn authorize(&mut self, request: &mut Request) {
-        let (Some((name, challenge)), Credentials::Password(password)) =
-            (&mut self.proxy_challenge, &self.settings.credentials)
-        else {
-            return;
-        };
-        let (username, password) = (self.settings.identities.username(), password.expose());
-        let ha1 =
-            Ha1::new(challenge.algorithm().hash, username, challenge.realm(), password.as_bytes());
-        let credentials = challenge.answer(username, &ha1, request, &token());
-        request.headers.set(*name, credentials.line());
-        // No proxy removes Authorization, so it goes only to the one who has asked for it.
-        self.proxy_challenge.take_if(|(name, _)| *name == AUTHORIZATION);
     }
 
     fn via(&self, flow: Flow, branch: &str) -> String {

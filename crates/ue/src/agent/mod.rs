@@ -1,6 +1,7 @@
 //! What every procedure of a UE works with: its transactions, its way to the P-CSCF, and what it
 //! has registered.
 
+mod challenge;
 mod client;
 mod persona;
 mod server;

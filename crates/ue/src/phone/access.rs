@@ -79,8 +79,12 @@ impl Access {
         if let Some(ipsec) = &*known {
             return Ok(ipsec.clone());
         }
-        let backend = open_ue_backend(self.address.ip())
-            .map_err(|cause| failure(format_args!("at {}, {cause}", self.address.ip())))?;
+        let backend = open_ue_backend(self.address.ip()).map_err(|cause| {
+            failure(format_args!(
+                "at {}, {cause}; a lab may also let a SIM register without security",
+                self.address.ip()
+            ))
+        })?;
         let (ports, unprotected, by_ports, by_call_id) = Default::default();
         let ipsec = Arc::new(Ipsec { backend, ports, unprotected, by_ports, by_call_id });
         ipsec.backend.serve(Arc::downgrade(&ipsec) as _);

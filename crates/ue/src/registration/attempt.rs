@@ -2,17 +2,18 @@
 //! response (TS 24.229 §5.1.1.2, §5.1.1.4 to §5.1.1.6).
 
 use ims_types::PublicUserIdentity;
-use ims_types::header::{P_ACCESS_NETWORK_INFO, SECURITY_CLIENT, SECURITY_SERVER, SECURITY_VERIFY};
-use security_assoc::{Mechanisms, Mode, Offer, SaSet};
+use ims_types::header::{P_ACCESS_NETWORK_INFO, SECURITY_SERVER};
+use security_assoc::{Mode, SaSet};
 use sip_core::header::{
-    AUTHORIZATION, CALL_ID, CONTACT, CSEQ, EXPIRES, FROM, Headers, MAX_FORWARDS, MIN_EXPIRES,
-    SUPPORTED, TO, UNSUPPORTED, USER_AGENT, WARNING, delta_seconds,
+    AUTHORIZATION, CALL_ID, CONTACT, CSEQ, EXPIRES, FROM, MAX_FORWARDS, MIN_EXPIRES, SUPPORTED, TO,
+    UNSUPPORTED, USER_AGENT, WARNING, delta_seconds,
 };
 use sip_core::{Flow, Method, Protocol, Request, Response, StatusCode};
 
+use super::agreement;
 use super::authentication::{Authentication, Fault, Judgement, challenge_in, introduction, judge};
-use crate::agent::{Agent, METHODS, Outcome, new_call_id, require_agreement, token};
-use crate::failure::excerpt;
+use crate::agent::{Agent, METHODS, Outcome, new_call_id, token};
+
 use crate::way::Proposal;
 use crate::{Credentials, Event, Failure, Security, Step};
 
@@ -223,7 +224,7 @@ impl Attempt {
                 "the network challenges the response again; the password is probably wrong, or the username needs or must not have its @domain",
             ));
         }
-        let offer = match self.agreement(&response.headers, agent) {
+        let offer = match agreement::choice_in(&response.headers, agent) {
             Ok(offer) => offer,
             Err(cause) if self.restarts == MOST_RESTARTS => return Err(failure(&cause)),
             Err(_) => {
@@ -267,37 +268,6 @@ impl Attempt {
         self.send(scene, None)
     }
 
-    /// The P-CSCF's side of the set that a 401 announces, or what its Security-Server lacks.
-    fn agreement(
-        &self,
-        headers: &Headers,
-        Agent { way, settings, .. }: &Agent,
-    ) -> Result<Option<Offer>, String> {
-        let (listed, ip) = (Mechanisms::read(headers.values(SECURITY_SERVER)), way.p_cscf.ip());
-        match way.security {
-            Security::None | Security::Tls => Ok(None),
-            Security::AgreedTls(_) if listed.has_tls() || !way.agreed_tls.is_empty() => Ok(None),
-            Security::AgreedTls(_) => Err("the 401 has no Security-Server with tls, so the P-CSCF has not agreed on it".into()),
-            Security::Ipsec if !listed.has_ipsec() => Err(
-                "the 401 has no Security-Server with ipsec-3gpp, so the P-CSCF does no IPsec; switch it on there, or register without security".into(),
-            ),
-            // Annex K: behind a NAT, only a tunnel gets through.
-            Security::Ipsec if way.public.is_some() => {
-                let offer = listed.most_preferred(&settings.algorithms, &[Mode::UdpTunnel], ip);
-                offer.filter(|_| settings.nat_traversal).map(Some).ok_or_else(|| {
-                    "a NAT lies between the UE and the P-CSCF, and the two have no UDP-enc-tun in common to take ESP through it".into()
-                })
-            }
-            Security::Ipsec => {
-                let offer = listed.most_preferred(&settings.algorithms, modes(settings.nat_traversal), ip);
-                offer.map(Some).ok_or_else(|| {
-                    let listed = excerpt(&listed.describe(Mode::Transport, ip));
-                    format!("Security-Server lists nothing that was offered and is complete: {listed}")
-                })
-            }
-        }
-    }
-
     fn send(&mut self, scene: &mut Scene<'_>, refusal: Option<String>) -> Result<(), Failure> {
         if self.requests == MOST_REQUESTS {
             let cause =
@@ -315,7 +285,7 @@ impl Attempt {
             (None, None) => Some(introduction(&request, settings)),
         });
         request.headers.set_lines(AUTHORIZATION, authorization);
-        self.agree(&mut request.headers, flow, scene.agent);
+        agreement::offer(self.proposal.as_ref(), &mut request.headers, flow, scene.agent);
         scene.agent.send_register(request, flow);
         Ok(())
     }
@@ -356,32 +326,4 @@ impl Attempt {
         }
         request
     }
-
-    /// RFC 3329 §2.3.1.
-    fn agree(&self, headers: &mut Headers, flow: Flow, Agent { way, settings, .. }: &Agent) {
-        let offers = match (&self.proposal, way.security) {
-            (Some(proposal), _) => {
-                let end = proposal.end(way.local.ip());
-                let in_mode = |&mode| {
-                    let offer =
-                        move |&algorithms| Offer { algorithms, mode, end }.as_client().to_string();
-                    settings.algorithms.iter().map(offer)
-                };
-                modes(settings.nat_traversal)
-                    .iter()
-                    .flat_map(in_mode)
-                    .collect::<Vec<_>>()
-                    .join(", ")
-            }
-            (None, Security::AgreedTls(_)) => "tls".into(),
-            _ => return,
-        };
-        headers.append(SECURITY_CLIENT, offers);
-        headers.set_lines(SECURITY_VERIFY, way.verify(flow));
-        require_agreement(headers);
-    }
-}
-
-fn modes(nat_traversal: bool) -> &'static [Mode] {
-    if nat_traversal { &[Mode::Transport, Mode::UdpTunnel] } else { &[Mode::Transport] }
 }
