@@ -123,11 +123,13 @@ fn on_command_line(
         .and_then(|file| file.take(LARGEST_FILE as u64).read_to_end(&mut bytes))
         .map_err(|cause| usage(format!("{source}: {cause}")))?;
     let (text, _, is_damaged) = encoding_rs::UTF_8.decode(&bytes);
-    let line = text.trim_matches(['\r', '\n']);
+    let mut lines = text.split(['\r', '\n']).filter(|line| !line.trim().is_empty());
+    let line = lines.next().unwrap_or_default();
     if is_damaged
         || bytes.len() == LARGEST_FILE
         || line.is_empty()
-        || line.contains(['\r', '\n', '\0'])
+        || line.contains('\0')
+        || lines.next().is_some()
     {
         return Err(usage(format!(
             "{source}: the file must hold one line of text in UTF-8, and nothing else"
