@@ -25,7 +25,7 @@ fn a_call_rings_is_answered_and_carries_requests_both_ways() {
         bob.sends(callee.request("ACK"));
         alice.receives("ACK");
         alice.delivers(caller.request("UPDATE"), &bob);
-        network.advance(1800);
+        network.advance(1700);
         bob.delivers(callee.request("BYE"), &alice);
     });
 }

@@ -85,7 +85,7 @@ fn a_decline_cancels_the_other_devices() {
     each_network(|network| {
         let (alice, _, [(declining, offered), other]) = ringing(network);
         declining.answers(&offered, 603);
-        assert_eq!(stops(&other), "SIP;cause=603");
+        assert_eq!(stops(&other), r#"SIP;cause=603;text="Decline""#);
         alice.receives(603);
     });
 }

@@ -6,12 +6,14 @@
 
 mod harness;
 
+mod application_servers;
 mod authentication;
 mod bundles;
 mod calls;
 mod conformance;
 mod deregistration;
 mod devices;
+mod dialogs;
 mod failover;
 mod forking;
 mod gruu;
@@ -19,12 +21,19 @@ mod hostile;
 mod identity;
 mod ipsec;
 mod ipsec_life;
+mod media;
 mod model;
 mod neighbours;
+mod numbers;
+mod preferences;
+mod privacy;
 mod profiles;
+mod records;
 mod reg_event;
 mod registration;
 mod restart;
+mod sms;
+mod third_party;
 mod tls;
 mod transport;
 mod watching;

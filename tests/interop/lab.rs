@@ -71,6 +71,33 @@ impl Lab {
         }
     }
 
+    /// Starts Kamailio with a configuration of this repository, and waits until it listens at `address`.
+    pub(crate) fn kamailio(&self, config: &str, address: &str) -> Process {
+        let (config, folder) = (source(config), self.path(address));
+        fs::create_dir(&folder).unwrap();
+        let process = self.start(
+            "kamailio",
+            &["-DD", "-E", "-m", "32", "-Y", &folder, "-w", ".", "-l", address, "-f", &config],
+        );
+        assert!(eventually(|| std::net::TcpStream::connect(address).is_ok()));
+        process
+    }
+
+    /// Has xmllint check a document against a public schema.
+    pub(crate) fn validates(&self, document: &[u8], schema: &str) {
+        let schema = data(&format!("xsd/{schema}"));
+        self.output(
+            "xmllint",
+            &[
+                "--noout",
+                "--nonet",
+                "--schema",
+                schema.to_str().unwrap(),
+                &self.write("document.xml", document),
+            ],
+        );
+    }
+
     /// Runs a program that must succeed, and returns its standard output.
     pub(crate) fn output(&self, program: &str, arguments: &[&str]) -> String {
         let output = self.command(program, arguments).output();

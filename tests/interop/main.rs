@@ -9,6 +9,7 @@ mod ipsec;
 mod lab;
 mod milenage;
 mod reg_event;
+mod services;
 mod sipp;
 mod tls;
 mod ue;

@@ -2,7 +2,7 @@
 
 use scripted::{Api, Sip, Socket};
 
-use crate::lab::{DOMAIN, Lab, data};
+use crate::lab::{DOMAIN, Lab};
 
 const P_CSCF: &str = "127.0.0.1:5060";
 
@@ -45,7 +45,6 @@ fn every_kind_of_notify_is_valid_and_a_subscription_outlasts_a_kill() {
         assert_eq!(phone.ask(&request.to_bytes(), P_CSCF).status(), Some(200));
         request.get("Call-ID").to_owned()
     };
-    let schema = data("xsd/reginfo-with-gruu.xsd");
     let expect = |dialog: &str, marks: &[&str]| {
         let notify = Sip::parse(&phone.receive_bytes(dialog));
         phone.send(&notify.answer_as(200, "").to_bytes(), P_CSCF);
@@ -53,16 +52,7 @@ fn every_kind_of_notify_is_valid_and_a_subscription_outlasts_a_kill() {
             marks.iter().all(|mark| format!("{notify:?}").contains(mark)),
             "{marks:?} in {notify:?}"
         );
-        lab.output(
-            "xmllint",
-            &[
-                "--noout",
-                "--nonet",
-                "--schema",
-                schema.to_str().unwrap(),
-                &lab.write("notify.xml", &notify.body),
-            ],
-        );
+        lab.validates(&notify.body, "reginfo-with-gruu.xsd");
     };
     let first = [
         "event=\"registered\"",

@@ -8,12 +8,12 @@ pub(crate) struct User(&'static str, &'static str, &'static str);
 
 pub(crate) const ALICE: User = User("alice", "password=alice", "+15550101");
 pub(crate) const BOB: User = User("bob", "password=bob", "+15550102");
-const SIM_1: User = User(
+pub(crate) const SIM_1: User = User(
     "001010000000001",
     "aka_K=lab-sim-key-0001 aka_OP=lab-operator-key aka_AMF=0x8000",
     "+15550103",
 );
-const SIM_2: User = User(
+pub(crate) const SIM_2: User = User(
     "001010000000002",
     "aka_K=lab-sim-key-0002 aka_OP=lab-operator-key aka_AMF=0x8000",
     "+15550104",
@@ -70,13 +70,18 @@ impl Access<'_> {
     }
 
     pub(crate) fn call(self, caller: &User, callee: &User) {
+        self.play(["call", "answer"], caller, callee);
+    }
+
+    /// Registers both, and runs the caller's and the callee's scenario.
+    pub(crate) fn play(self, [calling, called]: [&str; 2], caller: &User, callee: &User) {
         for user in [caller, callee] {
             self.run("register", user, "").succeeds();
         }
-        let mut answering = self.run("answer", callee, caller.2);
+        let mut answering = self.run(called, callee, caller.2);
         let port = format!(":6{} ", &callee.2[6..]);
         assert!(eventually(|| self.lab.output("ss", &["-lntu"]).contains(&port)));
-        self.run("call", caller, callee.2).succeeds();
+        self.run(calling, caller, callee.2).succeeds();
         answering.succeeds();
     }
 }

@@ -90,6 +90,27 @@ impl Sip {
         self
     }
 
+    pub fn carrying(self, content_type: &str, body: impl Into<Vec<u8>>) -> Self {
+        Self { body: body.into(), ..self.with("Content-Type", content_type) }
+    }
+
+    pub fn text(&self) -> &str {
+        str::from_utf8(&self.body).unwrap()
+    }
+
+    /// Without the first value of a list whose items hold no comma.
+    pub fn popped(&self, name: &str) -> Self {
+        self.list(name)
+            .into_iter()
+            .skip(1)
+            .fold(self.clone().without(name), |message, value| message.plus(name, value))
+    }
+
+    pub fn pushed(mut self, name: &str, value: impl Display) -> Self {
+        self.lines.insert(0, (name.into(), value.to_string()));
+        self
+    }
+
     /// The response of a UAS (RFC 3261 §8.2.6), whose tag is `tag`.
     pub fn answer_as(&self, status: u16, tag: &str) -> Self {
         let mut response = Self::new(format!("SIP/2.0 {status} Status"));

@@ -31,6 +31,19 @@ impl Socket {
         }
     }
 
+    /// The next request, which it has answered with `status`.
+    pub fn answers(&self, status: u16) -> Sip {
+        let mut buffer = vec![0; 65_536];
+        loop {
+            let (length, sender) = self.0.recv_from(&mut buffer).expect("no request came");
+            let request = Sip::parse(&buffer[..length]);
+            if request.status().is_none() && request.method() != "ACK" {
+                self.0.send_to(&request.answer_as(status, "socket").to_bytes(), sender).unwrap();
+                return request;
+            }
+        }
+    }
+
     pub fn ask(&self, request: &[u8], to: &str) -> Sip {
         self.send(request, to);
         Sip::parse(&self.receive_bytes(Sip::parse(request).get("Call-ID")))

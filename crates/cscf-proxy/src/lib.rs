@@ -3,12 +3,16 @@
 //! A [`Node`] runs any set of roles. A hop between two of them is a function call on the parsed
 //! message; only a hop that leaves the process has a Via, a transaction and timers.
 
+pub mod application;
 mod boundary;
+mod calls;
 mod clock;
 mod i_cscf;
 mod node;
+mod numbers;
 mod operation;
 mod p_cscf;
+mod privacy;
 mod proxy;
 mod refusals;
 mod roles;
@@ -17,5 +21,6 @@ mod seal;
 pub mod settings;
 mod sites;
 
+pub use calls::CallKey;
 pub use node::{Node, Services};
 pub use operation::{Registration, Selection};

@@ -1,9 +1,12 @@
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
+use charging::Charging;
 use hss::Hss;
 use ims_types::Timestamp;
+use ims_types::service::SharedSubscription;
 use security_assoc::{SaBackend, SaTable};
 use sip_core::{Discard, Flow, Malformed, Message, Receiver, Transport};
 use sip_net::Resolver;
@@ -11,6 +14,7 @@ use store::{Store, StoreError};
 use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
 
+use crate::application::ApplicationServer;
 use crate::clock::Clock;
 use crate::proxy::Proxy;
 use crate::roles::Roles;
@@ -41,6 +45,12 @@ pub struct Services {
     pub hss: Arc<dyn Hss>,
     /// Keeps registrations and keys.
     pub store: Arc<dyn Store>,
+    /// Takes the record of each call.
+    pub charging: Option<Arc<dyn Charging>>,
+    /// The sets of filter criteria that profiles name by number.
+    pub shared_sets: BTreeMap<u32, SharedSubscription>,
+    /// The S-CSCF's built-in application servers, in the order in which they are tried.
+    pub application_servers: Vec<Arc<dyn ApplicationServer>>,
     /// The time at the start. From then on the node follows tokio's clock.
     pub now: Timestamp,
 }
@@ -53,7 +63,17 @@ impl Services {
         hss: Arc<dyn Hss>,
         store: Arc<dyn Store>,
     ) -> Self {
-        Self { transport, ipsec: None, resolver, hss, store, now: SystemTime::now().into() }
+        Self {
+            transport,
+            ipsec: None,
+            resolver,
+            hss,
+            store,
+            charging: None,
+            shared_sets: BTreeMap::new(),
+            application_servers: Vec::new(),
+            now: SystemTime::now().into(),
+        }
     }
 }
 

@@ -1,10 +1,14 @@
 //! What an operator can see and do on a running node.
 
+use charging::{CallRecord, Cause};
 use ims_types::{PrivateUserIdentity, Profile, PublicUserIdentity, Rejection};
 use registrar::{Order, Scheme};
-use sip_core::{StatusCode, UriBuf};
+use sip_core::header::CONTENT_TYPE;
+use sip_core::{Method, StatusCode, UriBuf};
 
 use crate::Node;
+use crate::application::Home;
+use crate::calls::{CallKey, Calls};
 use crate::s_cscf::SCscf;
 
 /// One registered contact.
@@ -86,6 +90,48 @@ impl Node {
             Some(s_cscf) => s_cscf.subscriber_changed(private, &self.proxy).await,
             None => Ok(()),
         }
+    }
+
+    /// Up to `limit` of the calls that follow `after`: those of the S-CSCF, or on a node without one
+    /// those of the P-CSCF.
+    pub fn calls(&self, after: Option<CallKey>, limit: usize) -> Vec<(CallKey, CallRecord)> {
+        self.table_of_calls().map_or_else(Vec::new, |calls| calls.list(after, limit))
+    }
+
+    /// Cancels or hangs up one of those, and says whether it was there.
+    pub fn release(&self, call: CallKey) -> bool {
+        self.table_of_calls().is_some_and(|calls| calls.release(call, Cause::Released, &self.proxy))
+    }
+
+    /// Has the S-CSCF send a user `text`, in its own name or as `from`. Returns the final status.
+    pub async fn send_message(
+        &self,
+        mut to: UriBuf,
+        from: Option<&PublicUserIdentity>,
+        text: &str,
+    ) -> Result<StatusCode, Rejection> {
+        let no_sender = || {
+            Rejection::new(
+                StatusCode::FORBIDDEN,
+                "TS 24.229 §5.4.3.1",
+                "only an S-CSCF can send a message",
+            )
+        };
+        let (home, domain) = (
+            self.s_cscf().map(|_| Home::new(&self.proxy)).ok_or_else(no_sender)?,
+            &self.proxy.domain,
+        );
+        self.proxy.numbers.normalise(&mut to, domain).await;
+        let from = from.map_or_else(|| format!("sip:network@{domain}"), ToString::to_string);
+        let mut request = home.request(Method::MESSAGE, to, &from);
+        request.headers.append(CONTENT_TYPE, "text/plain;charset=UTF-8");
+        request.body = text.to_owned().into();
+        Ok(home.send(request, None).await)
+    }
+
+    fn table_of_calls(&self) -> Option<&Calls> {
+        let of_p_cscf = self.proxy.roles.p_cscf.as_ref().map(|own| &own.calls);
+        self.s_cscf().map(|own| &own.calls).or(of_p_cscf)
     }
 
     fn s_cscf(&self) -> Option<&SCscf> {

@@ -77,6 +77,13 @@ impl Refusals {
         }
     }
 
+    /// A failure that refuses no request.
+    pub(crate) fn setback(&self, rejection: &Rejection) {
+        if self.count(rejection) {
+            tracing::warn!("{rejection}");
+        }
+    }
+
     /// A drop that a healthy network causes too.
     pub(crate) fn routine(&self, rejection: &Rejection, source: Option<Flow>) {
         *self.0.lock().by_cause.entry(rejection.reason()).or_default() += 1;

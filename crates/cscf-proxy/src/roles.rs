@@ -55,14 +55,13 @@ impl Roles {
     ) -> Result<Self, StoreError> {
         let mut roles = Self::default();
         if let Some(own) = &settings.p_cscf {
-            roles.p_cscf =
-                Some(PCscf::open(own, &settings.domain, sites, &services.store, sets).await?);
+            roles.p_cscf = Some(PCscf::open(own, settings, sites, &services.store, sets).await?);
         }
         if let Some(own) = &settings.i_cscf {
             roles.i_cscf = Some(ICscf::new(own, sites, services.hss.clone()));
         }
         if let Some(own) = &settings.s_cscf {
-            roles.s_cscf = Some(SCscf::open(own, &settings.domain, sites, services).await?);
+            roles.s_cscf = Some(SCscf::open(own, settings, sites, services).await?);
         }
         Ok(roles)
     }

@@ -123,6 +123,22 @@ impl Sites {
         self.get(role).map_or("", |site| &site.record_route)
     }
 
+    /// A URI that leads to `role` from any node, with `user` unless that is empty.
+    pub(crate) fn contact(&self, role: RoleKind, user: &str) -> String {
+        let at = if user.is_empty() { "" } else { "@" };
+        format!("sip:{user}{at}{}", self.record_route(role).replace(";lr", ""))
+    }
+
+    /// The address of a listener that is nearest to `peer`, and of its family.
+    pub(crate) fn nearest(&self, peer: IpAddr) -> Option<IpAddr> {
+        let usable = self
+            .listeners
+            .iter()
+            .map(|own| own.address.ip())
+            .filter(|own| own.is_ipv4() == peer.is_ipv4());
+        usable.min_by_key(|&own| distance(own, peer))
+    }
+
     /// The URI of `role`, if this node has it.
     pub(crate) fn uri(&self, role: RoleKind) -> Option<UriBuf> {
         ["sip:", &self.get(role)?.authority].concat().parse().ok()

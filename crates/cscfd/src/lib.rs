@@ -7,6 +7,6 @@ mod config;
 mod lab;
 mod wiring;
 
-pub use config::{Admin, Config, ConfigError};
+pub use config::{Admin, Config, ConfigError, Profiles};
 pub use lab::{Lab, LabError};
 pub use wiring::{Core, SubscriberError, Surroundings};

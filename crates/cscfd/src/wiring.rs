@@ -1,6 +1,8 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use app_server::{Echo, ServiceCentre};
+use charging::Charging;
 use cscf_proxy::{Node, Services};
 use hss::{EmbeddedHss, ProvisioningError, Subscriber};
 use ims_types::{Domain, PrivateUserIdentity, Rejection, Timestamp};
@@ -41,6 +43,8 @@ pub struct Surroundings {
     pub resolver: Arc<dyn Resolver>,
     /// Keeps state.
     pub store: Arc<dyn Store>,
+    /// Takes call records.
+    pub charging: Option<Arc<dyn Charging>>,
     /// The time at the start.
     pub now: Timestamp,
 }
@@ -52,17 +56,37 @@ impl Surroundings {
         resolver: Arc<dyn Resolver>,
         store: Arc<dyn Store>,
     ) -> Self {
-        Self { transport, ipsec: None, resolver, store, now: SystemTime::now().into() }
+        Self {
+            transport,
+            ipsec: None,
+            resolver,
+            store,
+            charging: None,
+            now: SystemTime::now().into(),
+        }
     }
 }
 
 impl Core {
     /// Takes up the stored state and starts. Needs a tokio runtime.
     pub async fn start(config: Config, surroundings: Surroundings) -> Result<Self, StoreError> {
-        let Surroundings { transport, ipsec, resolver, store, now } = surroundings;
+        let Surroundings { transport, ipsec, resolver, store, charging, now } = surroundings;
         let hss = Arc::new(EmbeddedHss::open(&store, config.subscribers, config.hss).await?);
         let mut services = Services::new(transport, resolver, hss.clone(), store);
-        (services.ipsec, services.now) = (ipsec, now);
+        (services.ipsec, services.charging, services.now) = (ipsec, charging, now);
+        services.shared_sets = config
+            .profiles
+            .shared_sets
+            .into_iter()
+            .map(|(id, source)| (id, source.current))
+            .collect();
+        if config.sms.enabled && config.settings.s_cscf.is_some() {
+            let centre = ServiceCentre::open(&config.sms, &services.store, now).await?;
+            services.application_servers.push(Arc::new(centre));
+        }
+        if config.echo.enabled {
+            services.application_servers.push(Arc::new(Echo::new(config.echo)));
+        }
         Ok(Self {
             node: Node::start(&config.settings, services).await?,
             hss,

@@ -60,3 +60,25 @@ async fn two_devices_ring_and_a_refusal_by_both_is_the_callers_failure()
     assert_eq!(alice.answered(call).await.unwrap_err().status(), Some(StatusCode::BUSY_HERE));
     Ok(())
 }
+
+#[tokio::test]
+async fn one_phone_hears_itself_at_the_echo_number() -> Result<(), Box<dyn Error>> {
+    let lab = Lab::start().await?;
+    let alice = lab.phone("alice").await?;
+    for dialled in ["echo", "3246"] {
+        let call = alice.call(dialled).await?;
+        alice.hears(call, 10).await?;
+        alice.hold(call, true).await?;
+        alice.hold(call, false).await?;
+        alice.hears(call, alice.media(call).received as u32 + 10).await?;
+        assert_eq!(alice.hang_up(call).await?, Party::Local);
+    }
+    lab.core()
+        .add_subscriber(vec![("user".into(), "echo".into()), ("password".into(), "x".into())])
+        .await?;
+    assert_eq!(
+        alice.call("echo").await.unwrap_err().status(),
+        Some(StatusCode::TEMPORARILY_UNAVAILABLE)
+    );
+    Ok(())
+}

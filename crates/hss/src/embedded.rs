@@ -2,7 +2,10 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ims_types::{Domain, PrivateUserIdentity, Profile, PublicUserIdentity, UserIdentities};
+use ims_types::service::SharedSubscription;
+use ims_types::{
+    Domain, PrivateUserIdentity, Profile, ProfileEntry, PublicUserIdentity, UserIdentities,
+};
 use parking_lot::{Mutex, RwLock};
 use store::{Store, StoreError, Table};
 
@@ -37,12 +40,33 @@ pub struct EmbeddedOptions {
     pub avoid_zero_byte_res: bool,
     /// Every subscriber's P-Charging-Function-Addresses.
     pub charging_functions: Option<Arc<str>>,
+    /// The services of each subscriber who names no profile, and the public service identities.
+    pub profile: Option<SharedSubscription>,
+    /// The profiles that a subscriber can name.
+    pub profiles: HashMap<String, SharedSubscription>,
 }
 
 impl EmbeddedOptions {
     /// The defaults.
     pub fn new(domain: Domain) -> Self {
-        Self { domain, avoid_zero_byte_res: false, charging_functions: None }
+        Self {
+            domain,
+            avoid_zero_byte_res: false,
+            charging_functions: None,
+            profile: None,
+            profiles: HashMap::new(),
+        }
+    }
+
+    /// Refuses a subscriber whose profile is not here.
+    pub fn check(&self, subscriber: &Subscriber) -> Result<(), String> {
+        match &subscriber.profile {
+            Some(name) if !self.profiles.contains_key(&**name) => Err(format!(
+                "the profile of {} is not in [hss.profiles]; add it there, or empty the cell",
+                subscriber.private_identity()
+            )),
+            _ => Ok(()),
+        }
     }
 }
 
@@ -67,7 +91,7 @@ impl EmbeddedHss {
             hss.take_up(subscriber, &marks).await?;
         }
         let mut stored = Vec::new();
-        hss.rows.scan(|row| stored.push(row.read(&hss.options.domain))).await?;
+        hss.rows.scan(|row| stored.push(row.read(&hss.options))).await?;
         for subscriber in stored {
             match subscriber {
                 Ok(subscriber)
@@ -105,8 +129,10 @@ impl EmbeddedHss {
         counter: Arc<crate::sequence::Counter>,
         server: Option<ServerName>,
     ) -> Arc<Entry> {
-        for set in &mut subscriber.sets {
-            Arc::make_mut(set).charging_functions = self.options.charging_functions.clone();
+        let own = subscriber.profile.as_deref().and_then(|name| self.options.profiles.get(name));
+        for set in subscriber.sets.iter_mut().map(Arc::make_mut) {
+            set.charging_functions = self.options.charging_functions.clone();
+            set.services = own.or(self.options.profile.as_ref()).cloned();
         }
         Arc::new(Entry { subscriber, counter, server: Mutex::new(server) })
     }
@@ -132,6 +158,17 @@ impl EmbeddedHss {
             .filter(|_| !user.public.is_wildcard())
             .ok_or(HssError::IdentitiesDoNotMatch)?;
         Ok(entry.clone())
+    }
+
+    fn service_identity(
+        &self,
+        identity: &PublicUserIdentity,
+    ) -> Result<PublicUserIdentity, HssError> {
+        self.options
+            .profile
+            .as_ref()
+            .and_then(|profile| profile.service_identity(identity))
+            .ok_or(HssError::UnknownUser)
     }
 
     async fn aka_vector(
@@ -179,6 +216,11 @@ impl Hss for EmbeddedHss {
             directory.owners(identity).is_empty().then(|| directory.range_of(identity)).flatten();
         let wildcard = range.map(|range| range.identity().clone());
         let key = wildcard.as_ref().unwrap_or(identity);
+        if directory.owners(key).is_empty() {
+            let wildcard =
+                Some(self.service_identity(identity)?).filter(PublicUserIdentity::is_wildcard);
+            return Ok(Location { wildcard, ..Location::default() });
+        }
         // A barred identity is answered like an unknown one (TS 24.229 §5.4.3.3), registered or not.
         let owners = || {
             directory
@@ -234,6 +276,25 @@ impl Hss for EmbeddedHss {
         let entry = self.find(user)?;
         *entry.server.lock() = Some(server.clone());
         entry.subscriber.profile_of(&user.public).cloned().ok_or(HssError::IdentitiesDoNotMatch)
+    }
+
+    async fn assign_unregistered(
+        &self,
+        identity: &PublicUserIdentity,
+        _server: &ServerName,
+    ) -> Result<Arc<Profile>, HssError> {
+        let directory = self.directory.read();
+        let sets = directory
+            .owners(identity)
+            .iter()
+            .filter_map(|owner| owner.subscriber.profile_of(identity));
+        if let Some(set) = sets.max_by_key(|set| set.allows(identity)) {
+            return Ok(set.clone());
+        }
+        let mut profile = Profile::new(vec![ProfileEntry::new(self.service_identity(identity)?)]);
+        (profile.charging_functions, profile.services) =
+            (self.options.charging_functions.clone(), self.options.profile.clone());
+        Ok(profile.into())
     }
 
     async fn release(&self, user: &UserIdentities, server: &ServerName) -> Result<(), HssError> {

@@ -59,6 +59,16 @@ pub trait Hss: Send + Sync {
         server: &ServerName,
     ) -> Result<Arc<Profile>, HssError>;
 
+    /// Registration notification (§6.1.2) for a user who is not registered, or for a public service
+    /// identity: the profile by which `server` is to serve a request.
+    async fn assign_unregistered(
+        &self,
+        _identity: &PublicUserIdentity,
+        _server: &ServerName,
+    ) -> Result<Arc<Profile>, HssError> {
+        Ok(Arc::default())
+    }
+
     /// De-registration notification (§6.1.2): `server` has no registration of the user left.
     async fn release(&self, user: &UserIdentities, server: &ServerName) -> Result<(), HssError>;
 

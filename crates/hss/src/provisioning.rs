@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use ims_types::{Domain, PrivateUserIdentity, PublicUserIdentity};
+use ims_types::{PrivateUserIdentity, PublicUserIdentity};
 use serde::{Deserialize, Serialize};
 use store::{Record, StoreError};
 
 use crate::row::{Column, Row};
-use crate::{EmbeddedHss, Subscriber};
+use crate::{EmbeddedHss, EmbeddedOptions, Subscriber};
 
 /// Why a subscriber cannot be added or changed. It never quotes a key or a password.
 #[derive(Debug, thiserror::Error)]
@@ -42,7 +42,7 @@ impl Record for StoredRow {
 }
 
 impl StoredRow {
-    pub(crate) fn read(&self, domain: &Domain) -> Result<Subscriber, String> {
+    pub(crate) fn read(&self, options: &EmbeddedOptions) -> Result<Subscriber, String> {
         let mut cells: Vec<(Column, &str)> = Vec::new();
         for (name, cell) in &self.0 {
             let column = Column::named(name)
@@ -52,7 +52,9 @@ impl StoredRow {
             }
             cells.push((column, if column == Column::Password { cell } else { cell.trim() }));
         }
-        Subscriber::read(&Row::from_iter(cells), domain, &mut Vec::new())
+        let subscriber =
+            Subscriber::read(&Row::from_iter(cells), &options.domain, &mut Vec::new())?;
+        options.check(&subscriber).map(|()| subscriber)
     }
 }
 
@@ -109,7 +111,7 @@ impl EmbeddedHss {
         row: StoredRow,
         replaced: Option<&PrivateUserIdentity>,
     ) -> Result<Subscriber, ProvisioningError> {
-        let subscriber = row.read(&self.options.domain).map_err(ProvisioningError::Invalid)?;
+        let subscriber = row.read(&self.options).map_err(ProvisioningError::Invalid)?;
         let private = subscriber.private_identity();
         if replaced.is_some_and(|replaced| replaced != private) {
             return Err(ProvisioningError::Invalid(format!(

@@ -24,6 +24,8 @@ pub(crate) enum Column {
     DisplayName,
     Capabilities,
     OptionalCapabilities,
+    Barred,
+    Profile,
 }
 
 const NAMES: &[(&str, Column)] = &[
@@ -46,6 +48,8 @@ const NAMES: &[(&str, Column)] = &[
     ("display_name", Column::DisplayName),
     ("capabilities", Column::Capabilities),
     ("optional_capabilities", Column::OptionalCapabilities),
+    ("barred", Column::Barred),
+    ("service_profile", Column::Profile),
 ];
 
 impl Column {

@@ -27,6 +27,8 @@ pub struct Subscriber {
     /// The identities that other subscribers may have too.
     shared: Box<[PublicUserIdentity]>,
     pub(crate) capabilities: Option<Arc<Capabilities>>,
+    /// The name of its service profile, if it has one of its own.
+    pub(crate) profile: Option<Box<str>>,
 }
 
 #[derive(Clone, Debug)]
@@ -114,6 +116,7 @@ impl Subscriber {
             sets,
             shared,
             capabilities,
+            profile: row.text(Column::Profile).map(Into::into),
         })
     }
 }
@@ -210,10 +213,24 @@ fn implicit_sets(
             "display_name must be one line of at most {LONGEST_DISPLAY_NAME} bytes"
         ));
     }
+    let mut barred = identities(row, Column::Barred, domain)?.concat();
+    barred.extend(is_own_barred.then_some(own));
+    if !barred.iter().all(|identity| all.contains(&identity)) {
+        return Err("barred lists an identity that the row does not have".into());
+    }
+    // TS 24.229 §5.4.1.2.2F: a set that is registered has a default identity.
+    if [&main]
+        .into_iter()
+        .chain(&separate)
+        .any(|set| set.iter().all(|own| own.is_wildcard() || barred.contains(own)))
+    {
+        return Err(
+            "barred leaves no identity to register with; keep one that is not barred".into()
+        );
+    }
     let entry = |identity: &PublicUserIdentity| {
         let mut entry = ProfileEntry::new(identity.clone());
-        (entry.is_barred, entry.display_name) =
-            (is_own_barred && *identity == own, display_name.clone());
+        (entry.is_barred, entry.display_name) = (barred.contains(identity), display_name.clone());
         entry
     };
     Ok([&main]

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use sip_core::{Host, Scheme, Uri};
 
 use crate::Domain;
+use crate::number::without_separators;
 
 /// Longer text is no identity of ours. It bounds every table that identities are the keys of.
 const LONGEST: usize = 256;
@@ -141,7 +142,7 @@ impl PublicUserIdentity {
     pub fn number(text: &str) -> Option<Self> {
         const MOST_DIGITS: usize = 15;
         let text = percent_decode_str(text.split(';').next()?).decode_utf8().ok()?;
-        let digits = text.strip_prefix('+')?.replace(['-', '.', '(', ')', ' '], "");
+        let digits = without_separators(text.strip_prefix('+')?);
         let is_number =
             (1..=MOST_DIGITS).contains(&digits.len()) && digits.bytes().all(|b| b.is_ascii_digit());
         is_number.then(|| Self(["tel:+", &digits].concat().into()))

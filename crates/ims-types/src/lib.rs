@@ -4,17 +4,21 @@ mod charging;
 mod domain;
 pub mod header;
 mod identity;
+mod number;
 mod profile;
 mod protection;
 mod registrant;
 mod rejection;
 mod secret;
+pub mod service;
 mod timestamp;
 mod wildcard;
+pub mod xml;
 
 pub use charging::ChargingVector;
 pub use domain::{Domain, InvalidDomain};
 pub use identity::{PrivateUserIdentity, PublicUserIdentity, UserIdentities};
+pub use number::{DialPlan, Digits, InvalidDigits, Readings};
 pub use profile::{Profile, ProfileEntry};
 pub use protection::IntegrityProtected;
 pub use registrant::Registrant;
@@ -22,3 +26,6 @@ pub use rejection::Rejection;
 pub use secret::Secret;
 pub use timestamp::Timestamp;
 pub use wildcard::Wildcard;
+
+/// The Content-Type of the XML body of TS 24.229 §7.6.
+pub const IMS_XML: &str = "application/3gpp-ims+xml";

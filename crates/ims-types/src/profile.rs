@@ -4,6 +4,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use sip_core::Quoted;
 
+use crate::service::SharedSubscription;
 use crate::{PublicUserIdentity, Wildcard};
 
 /// What the HSS tells an S-CSCF about one implicit registration set (TS 29.228 annex B).
@@ -14,6 +15,9 @@ pub struct Profile {
     pub identities: Vec<ProfileEntry>,
     /// The value of P-Charging-Function-Addresses.
     pub charging_functions: Option<Arc<str>>,
+    /// Its filter criteria and services. They are not stored: the HSS is asked at each start.
+    #[serde(skip)]
+    pub services: Option<SharedSubscription>,
 }
 
 /// A public identity with what the profile says about it. It displays as a `name-addr`.
@@ -33,7 +37,7 @@ pub struct ProfileEntry {
 impl Profile {
     /// The profile of these identities.
     pub fn new(identities: Vec<ProfileEntry>) -> Self {
-        Self { identities, charging_functions: None }
+        Self { identities, charging_functions: None, services: None }
     }
 
     /// The entry of `identity`, barred or not.

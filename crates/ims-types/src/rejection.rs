@@ -1,7 +1,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use sip_core::header::{HeaderName, WARNING};
+use sip_core::header::{CONTENT_TYPE, HeaderName, WARNING};
 use sip_core::{ParseError, Quoted, Request, Response, StatusCode};
 
 /// Why a message is refused or dropped. The response, its Warning and the log all come from it.
@@ -16,6 +16,7 @@ struct Parts {
     detail: Option<String>,
     told: Told,
     headers: Vec<(HeaderName, String)>,
+    body: Option<String>,
 }
 
 /// What the sender learns.
@@ -38,6 +39,7 @@ impl Rejection {
             detail: None,
             told: Told::Reason,
             headers: Vec::new(),
+            body: None,
         }))
     }
 
@@ -82,6 +84,13 @@ impl Rejection {
         self
     }
 
+    /// Gives the response a body.
+    #[must_use]
+    pub fn with_body(mut self, content_type: &str, body: String) -> Self {
+        self.0.body = Some(body);
+        self.with(CONTENT_TYPE, content_type)
+    }
+
     /// The status of the response, if there is one.
     pub fn status(&self) -> Option<StatusCode> {
         (!matches!(self.0.told, Told::Nothing)).then_some(self.0.status)
@@ -112,6 +121,9 @@ impl Rejection {
             Told::Nothing => return,
         };
         self.0.headers.iter().for_each(|(name, value)| response.headers.append(*name, value));
+        if let Some(body) = &self.0.body {
+            response.body = body.clone().into();
+        }
         response.headers.append(WARNING, format_args!("399 {agent} {}", Quoted(text)));
     }
 }

@@ -1,3 +1,4 @@
+use std::fmt;
 use std::ops::Add;
 use std::time::{Duration, SystemTime};
 
@@ -20,6 +21,12 @@ impl Timestamp {
         self.0.saturating_sub(now.0).div_ceil(1000).try_into().unwrap_or(u32::MAX)
     }
 
+    /// The same moment for a calendar.
+    pub fn to_calendar(self) -> jiff::Timestamp {
+        let milliseconds = self.0.try_into().unwrap_or(i64::MAX);
+        jiff::Timestamp::from_millisecond(milliseconds).unwrap_or(jiff::Timestamp::MAX)
+    }
+
     /// The moment that lies `seconds` later.
     pub fn after_seconds(self, seconds: u32) -> Self {
         self + Duration::from_secs(seconds.into())
@@ -37,5 +44,12 @@ impl Add<Duration> for Timestamp {
 
     fn add(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(duration.as_millis().try_into().unwrap_or(u64::MAX)))
+    }
+}
+
+/// As RFC 3339 writes it, in UTC.
+impl fmt::Display for Timestamp {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.3}", self.to_calendar())
     }
 }

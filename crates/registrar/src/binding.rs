@@ -96,6 +96,11 @@ impl Binding {
         Params::new(&self.contact_params)
     }
 
+    /// Its `q` in thousandths.
+    pub fn preference(&self) -> u16 {
+        preference(self.params())
+    }
+
     /// The device's `+sip.instance`, as written.
     pub fn instance(&self) -> Option<&str> {
         instance(self.params())

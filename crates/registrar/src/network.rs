@@ -7,7 +7,7 @@ use ims_types::{PrivateUserIdentity, PublicUserIdentity, Timestamp};
 use store::StoreError;
 
 use crate::bindings::List;
-use crate::{Binding, Change, ContactEvent, Ended, HomeRegistrar};
+use crate::{Binding, BindingId, Change, ContactEvent, Ended, HomeRegistrar};
 
 /// What the network orders for a user's bindings.
 #[derive(Clone, Copy, Debug)]
@@ -15,6 +15,8 @@ use crate::{Binding, Change, ContactEvent, Ended, HomeRegistrar};
 pub enum Order {
     /// End them, for this reason.
     Deregister(ContactEvent),
+    /// End just this one, for this reason.
+    DeregisterContact(BindingId, ContactEvent),
     /// End them within so many seconds, unless the UE authenticates again.
     Reauthenticate(u32),
 }
@@ -37,6 +39,10 @@ impl HomeRegistrar {
                     bindings.push(binding.clone())
                 }
                 Order::Deregister(event) => change.end(binding, event),
+                Order::DeregisterContact(id, event) if id == binding.id => {
+                    change.end(binding, event)
+                }
+                Order::DeregisterContact(..) => bindings.push(binding.clone()),
                 Order::Reauthenticate(seconds) => {
                     let expires_at = binding.expires_at.min(now.after_seconds(seconds));
                     change.renewed.push(Arc::new(Binding {
@@ -74,7 +80,10 @@ impl HomeRegistrar {
                         renewed.event = ContactEvent::Registered;
                     }
                     let renewed = Arc::new(renewed);
-                    if renewed.profile != binding.profile {
+                    let (new, old) = (&renewed.profile, &binding.profile);
+                    if new.identities != old.identities
+                        || new.charging_functions != old.charging_functions
+                    {
                         change.renewed.push(renewed.clone());
                         change.ended.push(Ended {
                             binding: binding.clone(),

@@ -32,6 +32,7 @@ mod params;
 #[cfg(feature = "rsip")]
 mod rsip_conversion;
 mod scan;
+pub mod sdp;
 mod status;
 mod syntax;
 pub mod transaction;

@@ -17,6 +17,16 @@ pub struct Part {
     pub body: Bytes,
 }
 
+/// A body, or the first of its parts, that has the type `wanted`.
+pub fn body_of_type(wanted: &str, headers: &Headers, body: &Bytes) -> Option<Bytes> {
+    match parts(headers, body).ok()? {
+        Some(parts) => {
+            parts.into_iter().find(|part| part.headers.has_type(wanted)).map(|part| part.body)
+        }
+        None => (headers.has_type(wanted) && !body.is_empty()).then(|| body.clone()),
+    }
+}
+
 /// The parts of `body`, or `None` if Content-Type in `headers` is not `multipart/*`.
 pub fn parts(headers: &Headers, body: &Bytes) -> Result<Option<Vec<Part>>, ParseError> {
     const PREFIX: &str = "multipart/";

@@ -45,6 +45,7 @@ status_codes! {
     416 UNSUPPORTED_URI_SCHEME "Unsupported URI Scheme"
     420 BAD_EXTENSION "Bad Extension"
     421 EXTENSION_REQUIRED "Extension Required"
+    422 SESSION_INTERVAL_TOO_SMALL "Session Interval Too Small"
     423 INTERVAL_TOO_BRIEF "Interval Too Brief"
     430 FLOW_FAILED "Flow Failed"
     439 FIRST_HOP_LACKS_OUTBOUND_SUPPORT "First Hop Lacks Outbound Support"

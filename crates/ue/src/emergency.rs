@@ -4,19 +4,19 @@ use std::fmt;
 use std::str::FromStr;
 
 use bytes::Bytes;
+use ims_types::IMS_XML;
 use ims_types::header::GEOLOCATION;
 use quick_xml::Reader;
 use quick_xml::events::Event;
 use sip_core::header::{CONTENT_TYPE, HeaderName};
+use sip_core::multipart::body_of_type;
 use sip_core::{Request, Response, Scheme, StatusCode, Uri, UriBuf};
 
 use crate::Settings;
 use crate::agent::token;
-use crate::call::body_of_type;
 use crate::failure::excerpt;
 
 /// The type of the body that a 380 has.
-pub(crate) const IMS_XML: &str = "application/3gpp-ims+xml";
 const SOS: &str = "urn:service:sos";
 const GEOLOCATION_ROUTING: HeaderName = HeaderName::new("Geolocation-Routing");
 

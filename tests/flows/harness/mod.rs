@@ -6,6 +6,7 @@ mod operator;
 mod peer;
 mod phone;
 mod reginfo;
+mod server;
 mod wire;
 
 pub(crate) use handset::{Handset, IPSEC};
@@ -14,4 +15,5 @@ pub(crate) use peer::Peer;
 pub(crate) use phone::Phone;
 pub(crate) use reginfo::{attribute, reginfo};
 pub(crate) use scripted::{Dialog, Sim, Sip, param, uri_of};
+pub(crate) use server::{OTHER_SERVER, SERVER, case, criteria, method, profile};
 pub(crate) use wire::Tcp;

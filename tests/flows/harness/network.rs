@@ -14,6 +14,7 @@ use tempfile::TempDir;
 use tokio::runtime::Runtime;
 use tokio::time::Instant;
 
+use super::operator::Records;
 use super::wire::Wire;
 use super::{Peer, Phone, Sip};
 
@@ -44,7 +45,8 @@ both,both-secret,,,,,,,,,,,100.64.0.8,line 8
 ,,15550109,001010000000009,465b5ce8b199b49faa5f0a2ee238a6bc,cd63cb71954a9f4e48a5994e37a02baf,,,,,,,100.64.0.9
 ";
 
-/// Settings as the environment would override them, without the `CSCFD_`.
+/// Settings as the environment would override them, without the `CSCFD_`. A name with a dot is that
+/// of a file, which is put beside the configuration.
 pub(crate) type Overrides<'a> = &'a [(&'a str, &'a str)];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -62,6 +64,7 @@ pub(crate) struct Network {
     overrides: Vec<(String, String)>,
     folder: TempDir,
     pub(super) nodes: RefCell<Vec<Node>>,
+    pub(super) records: Arc<Records>,
     started: Instant,
     serial: Cell<u32>,
     pub(super) runtime: Runtime,
@@ -128,6 +131,8 @@ impl Network {
         };
         let nodes =
             RefCell::new(topology.configurations().into_iter().enumerate().map(write).collect());
+        let (files, overrides): (Vec<_>, Vec<_>) =
+            overrides.iter().partition(|(key, _)| key.contains('.'));
         let overrides = overrides
             .iter()
             .map(|(key, value)| (format!("CSCFD_{key}"), value.to_string()))
@@ -139,10 +144,14 @@ impl Network {
             overrides,
             folder,
             nodes,
+            records: Arc::default(),
             started,
             serial: Cell::new(0),
             runtime,
         };
+        files.iter().for_each(|(name, text)| {
+            std::fs::write(network.folder.path().join(name), text).unwrap()
+        });
         network.restart_with(SUBSCRIBERS);
         network
     }
@@ -178,6 +187,7 @@ impl Network {
             let mut surroundings =
                 Surroundings::new(self.wire.clone(), self.wire.clone(), node.store.clone());
             surroundings.ipsec = Some(self.wire.clone());
+            surroundings.charging = Some(self.records.clone());
             surroundings.now = Timestamp::default().after_seconds(1_800_000_000) + self.elapsed();
             let core = self.runtime.block_on(Core::start(config, surroundings)).unwrap();
             for address in listeners {

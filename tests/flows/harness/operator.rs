@@ -1,11 +1,23 @@
 //! What an operator does through the API.
 
-use cscf_proxy::{Registration, Selection};
+use charging::{CallRecord, Charging};
+use cscf_proxy::{CallKey, Registration, Selection};
 use cscfd::Core;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity};
+use parking_lot::Mutex;
 use registrar::{ContactEvent, Order};
+use serde_json::Value;
 
 use super::{DOMAIN, Network};
+
+#[derive(Default)]
+pub(super) struct Records(Mutex<Vec<Value>>);
+
+impl Charging for Records {
+    fn record(&self, record: &CallRecord) {
+        self.0.lock().push(serde_json::to_value(record).unwrap());
+    }
+}
 
 fn private(user: &str) -> PrivateUserIdentity {
     PrivateUserIdentity::new(user, &DOMAIN.parse().unwrap()).unwrap()
@@ -38,6 +50,36 @@ impl Network {
             lists.remove(1);
         }
         lists
+    }
+
+    /// The call records that have been written since the last look.
+    pub(crate) fn records(&self) -> Vec<Value> {
+        self.advance(3);
+        std::mem::take(&mut self.records.0.lock())
+    }
+
+    /// The calls of the S-CSCF, or of the only node.
+    pub(crate) fn calls(&self) -> Vec<(CallKey, CallRecord)> {
+        self.on_each_node(async |core| core.node().calls(None, 100)).pop().unwrap()
+    }
+
+    /// Releases the first call that the node numbered `node` lists.
+    pub(crate) fn release_at(&self, node: usize) {
+        let nodes = self.nodes.borrow();
+        let node = nodes[node.min(nodes.len() - 1)].core.as_ref().unwrap().node();
+        assert!(self.runtime.block_on(async { node.release(node.calls(None, 1)[0].0) }));
+    }
+
+    pub(crate) fn release(&self) {
+        self.release_at(usize::MAX);
+    }
+
+    /// Has the S-CSCF send a text, and returns the status that it gets.
+    pub(crate) fn send_message(&self, to: &str, text: &str) -> u16 {
+        let mut sent = self.on_each_node(async |core| {
+            core.node().send_message(to.parse().unwrap(), None, text).await
+        });
+        sent.pop().unwrap().unwrap().as_u16()
     }
 
     pub(crate) fn add_subscriber(&self, columns: &[(&str, &str)]) {

@@ -213,9 +213,14 @@ impl<'a> Peer<'a> {
         response
     }
 
+    /// Such a request, if one has come.
+    pub(crate) fn has(&self, method: &str) -> Option<Sip> {
+        self.wait(Duration::ZERO, |message| method.is(message))
+    }
+
     /// Answers with 200 each such request that has come, if any has.
     pub(crate) fn accepts_any(&self, method: &str) {
-        while let Some(request) = self.wait(Duration::ZERO, |message| method.is(message)) {
+        while let Some(request) = self.has(method) {
             self.answers(&request, 200);
         }
     }

@@ -111,7 +111,12 @@ impl<'a> Phone<'a> {
     /// Sets up a call, and returns the caller's and the callee's side of it.
     #[track_caller]
     pub(crate) fn calls(&self, callee: &Peer<'_>, uri: &str) -> (Dialog, Dialog) {
-        let invite = self.sends(self.request("INVITE", uri));
+        self.calls_with(callee, self.request("INVITE", uri))
+    }
+
+    #[track_caller]
+    pub(crate) fn calls_with(&self, callee: &Peer<'_>, invite: Sip) -> (Dialog, Dialog) {
+        let invite = self.sends(invite);
         let offered = callee.receives("INVITE");
         let answer = callee.answers(&offered, 200);
         let ours = Dialog::of_caller(&invite, &self.receives(200));

@@ -1,7 +1,5 @@
 //! Kamailio as a plain proxy and registrar, and baresip as the other party.
 
-use std::net::TcpStream;
-
 use super::{answering, heard, result, run, start, trace};
 use crate::capture::Capture;
 use crate::lab::{Lab, Process, eventually, source};
@@ -10,11 +8,7 @@ const ALICE: &str = "--user alice --password alice";
 const BOB: &str = "--user bob --password bob";
 
 fn kamailio(lab: &Lab) -> Process {
-    let config = source("tests/interop/ue/kamailio/plain.cfg");
-    let process =
-        lab.start("kamailio", &["-DD", "-E", "-m", "32", "-Y", ".", "-w", ".", "-f", &config]);
-    assert!(eventually(|| TcpStream::connect("127.0.0.1:5060").is_ok()));
-    process
+    lab.kamailio("tests/interop/ue/kamailio/plain.cfg", "127.0.0.1:5060")
 }
 
 fn baresip(lab: &Lab) -> Process {

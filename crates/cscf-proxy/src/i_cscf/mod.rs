@@ -5,10 +5,10 @@ mod selection;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hss::{Hss, Location};
-use ims_types::header::{P_CHARGING_VECTOR, P_PROFILE_KEY};
+use hss::{Hss, Location, ServerName};
+use ims_types::header::{P_ASSERTED_IDENTITY, P_CHARGING_VECTOR, P_PROFILE_KEY, P_SERVED_USER};
 use ims_types::{ChargingVector, IntegrityProtected, PublicUserIdentity, Registrant, Rejection};
-use sip_core::header::ROUTE;
+use sip_core::header::{CONTACT, ROUTE};
 use sip_core::{Method, Request, Scheme, StatusCode, Uri, UriBuf};
 
 use self::selection::{Candidate, Search, Servers};
@@ -109,21 +109,13 @@ impl ICscf {
                 format_args!("icid-value={}", ChargingVector::new_icid()),
             );
         }
-        if request.headers.contains(ROUTE) {
-            return hop.forward(request, Next::Route, |_| {}).await;
-        }
-        let target = request.uri.as_uri();
-        // The HSS knows no temporary GRUU: only the S-CSCF that made it does.
-        let location = if target.params().get("gr") == Some("")
-            && hop.proxy.domain.is_host_of(target)
-        {
-            Location::default()
+        let is_originating = hop.route.is_some_and(|route| route.params().contains("orig"));
+        let location = if is_originating {
+            Box::pin(self.locate_sender(&request)).await?
+        } else if request.headers.contains(ROUTE) {
+            return Box::pin(hop.forward(request, Next::Route, |_| {})).await;
         } else {
-            let callee = callee(target)?;
-            if callee.is_tel() && target.scheme() != Scheme::Tel {
-                request.uri = callee.as_str().parse()?;
-            }
-            self.hss.locate(&callee).await.map_err(|error| Rejection::from(error).about(&callee))?
+            self.locate_callee(&mut request, hop).await?
         };
         if let Some(range) = &location.wildcard {
             request.headers.append(P_PROFILE_KEY, format_args!("<{range}>"));
@@ -136,17 +128,78 @@ impl ICscf {
             .map_or_else(|| self.capable(&location), |assigned| [assigned].into());
         let goes_on =
             |status| matches!(status, StatusCode::NOT_FOUND | StatusCode::TEMPORARILY_UNAVAILABLE);
-        let address = |request: &mut Request, server: &UriBuf, is_reselection| {
-            let loose = if server.as_uri().params().contains("lr") { "" } else { ";lr" };
-            request.headers.prepend(
-                ROUTE,
-                format_args!("<{server}{loose}{}>", if is_reselection { RESELECTION } else { "" }),
-            );
+        let address: fn(&mut Request, &UriBuf, bool) = if is_originating {
+            |request, server, is_reselection| route_to(request, server, ";orig", is_reselection)
+        } else {
+            |request, server, is_reselection| route_to(request, server, "", is_reselection)
         };
-        Search { servers: &servers, last_patience: None, goes_on, address }
-            .run(request, hop)
-            .await?
-            .0
+        let (search, spare) = (
+            Search { servers: &servers, last_patience: None, goes_on, address },
+            (self.candidates.len() > 1).then(|| request.clone()),
+        );
+        let (outcome, tried) = search.run(request, hop).await?;
+        match spare.zip(self.redirection(&outcome).filter(|named| **named != tried)) {
+            Some((request, named)) => {
+                Box::pin(
+                    Search { servers: std::slice::from_ref(named), ..search }.run(request, hop),
+                )
+                .await?
+                .0
+            }
+            None => outcome,
+        }
+    }
+
+    async fn locate_callee(
+        &self,
+        request: &mut Request,
+        hop: &Hop<'_>,
+    ) -> Result<Location, Rejection> {
+        let domain = &hop.proxy.domain;
+        if hop.arrival.is_some() {
+            Box::pin(hop.proxy.numbers.normalise(&mut request.uri, domain)).await;
+        }
+        let target = request.uri.as_uri();
+        // The HSS knows no temporary GRUU: only the S-CSCF that made it does.
+        if target.params().get("gr") == Some("") && domain.is_host_of(target) {
+            return Ok(Location::default());
+        }
+        let callee = callee(target)?;
+        if callee.is_tel() && target.scheme() != Scheme::Tel {
+            request.uri = callee.as_str().parse()?;
+        }
+        self.hss.locate(&callee).await.map_err(|error| Rejection::from(error).about(&callee))
+    }
+
+    /// §5.3.2.1A: an application server acts for a user, and does not know their S-CSCF.
+    async fn locate_sender(&self, request: &Request) -> Result<Location, Rejection> {
+        let headers = &request.headers;
+        let named =
+            headers.first_address(P_SERVED_USER)?.or(headers.first_address(P_ASSERTED_IDENTITY)?);
+        let nobody = || {
+            Rejection::new(
+                StatusCode::FORBIDDEN,
+                "TS 24.229 §5.3.2.1A",
+                "the request asserts no identity",
+            )
+        };
+        let sender =
+            named.and_then(|address| PublicUserIdentity::of(address.uri)).ok_or_else(nobody)?;
+        self.hss.locate(&sender).await.map_err(|error| Rejection::from(error).about(&sender))
+    }
+
+    /// §5.3.2.2: the S-CSCF that a 305 names. It must be one of ours, since a UE can send a 305 too.
+    fn redirection(&self, outcome: &Outcome) -> Option<&ServerName> {
+        let response = outcome
+            .as_ref()
+            .ok()?
+            .as_ref()
+            .filter(|response| response.status() == StatusCode::USE_PROXY)?;
+        let named = response.headers.first_address(CONTACT).ok()??.uri;
+        self.candidates
+            .iter()
+            .map(|candidate| &candidate.uri)
+            .find(|own| own.as_uri().is_equivalent(named))
     }
 }
 
@@ -165,6 +218,14 @@ impl Role for ICscf {
             boxed(|| self.locate(request, hop))
         })
     }
+}
+
+fn route_to(request: &mut Request, server: &UriBuf, case: &str, is_reselection: bool) {
+    let loose = if server.as_uri().params().contains("lr") { "" } else { ";lr" };
+    request.headers.prepend(
+        ROUTE,
+        format_args!("<{server}{loose}{case}{}>", if is_reselection { RESELECTION } else { "" }),
+    );
 }
 
 /// Refuses a REGISTER for another network, and says which. A wrong MNC is the usual cause.

@@ -1,6 +1,8 @@
 use std::net::SocketAddr;
 
-use ims_types::{PrivateUserIdentity, Profile, ProfileEntry, PublicUserIdentity, Timestamp};
+use ims_types::{
+    DialPlan, Domain, PrivateUserIdentity, Profile, ProfileEntry, PublicUserIdentity, Timestamp,
+};
 use registrar::Scheme;
 use serde::{Deserialize, Serialize};
 use sip_core::Uri;
@@ -111,6 +113,21 @@ impl Association {
 
     /// How `uri` is asserted, if it is registered, and the wildcard by which it is.
     pub(super) fn assertion(
+        &self,
+        uri: Uri<'_>,
+        domain: &Domain,
+    ) -> Option<(ProfileEntry, Option<&PublicUserIdentity>)> {
+        let as_local_number = || {
+            let entry = self
+                .profile
+                .distinct()
+                .find(|entry| DialPlan::is_at_home(uri, &entry.identity, domain))?;
+            Some((entry.clone(), None))
+        };
+        self.assertion_as_written(uri).or_else(as_local_number)
+    }
+
+    fn assertion_as_written(
         &self,
         uri: Uri<'_>,
     ) -> Option<(ProfileEntry, Option<&PublicUserIdentity>)> {

@@ -4,6 +4,7 @@ mod acceptance;
 mod access;
 mod association;
 mod associations;
+mod calls;
 mod contact;
 mod insistence;
 mod ipsec;
@@ -23,7 +24,7 @@ mod watches;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ims_types::{Domain, PrivateUserIdentity, Rejection, Timestamp};
+use ims_types::{PrivateUserIdentity, Rejection, Timestamp};
 use security_assoc::SaTable;
 use sip_core::header::ROUTE;
 use sip_core::{Flow, Method, Request, StatusCode, UriBuf};
@@ -36,10 +37,11 @@ use self::tls::Agreement;
 use self::token::{FlowId, Token};
 use self::watches::Watches;
 use crate::Registration;
+use crate::calls::{Calls, Rules};
 use crate::proxy::{Hop, Procedure, Proxy, boxed};
 use crate::roles::Role;
 use crate::seal::Seal;
-use crate::settings::{self, Access, RoleKind};
+use crate::settings::{self, Access, RoleKind, Settings};
 use crate::sites::Sites;
 
 const MAX_CHALLENGES: usize = 200_000;
@@ -60,6 +62,8 @@ pub(crate) struct PCscf {
     rate_limit: RateLimit,
     associations: Associations,
     watches: Watches,
+    tracks_calls: bool,
+    pub(crate) calls: Calls,
     /// The nonce of each AKA challenge that went out without IPsec and has had no answer.
     aka_challenges: Expiring<FlowId, Seal>,
     /// By the nonce of the challenge that chose TLS.
@@ -69,11 +73,12 @@ pub(crate) struct PCscf {
 impl PCscf {
     pub(crate) async fn open(
         settings: &settings::PCscf,
-        domain: &Domain,
+        node: &Settings,
         sites: &Sites,
         store: &Arc<dyn Store>,
         sets: Option<&Arc<SaTable>>,
     ) -> Result<Self, StoreError> {
+        let domain = &node.domain;
         let mut way_home: Vec<_> = settings.exit.iter().map(|node| node.0.clone()).collect();
         let mut entry_points = sites.entry_points(&settings.home);
         let finds_home_by_dns = entry_points.is_empty() && way_home.is_empty();
@@ -100,6 +105,11 @@ impl PCscf {
             rate_limit: RateLimit::new(settings.rate_limit_exempt.clone()),
             associations: Associations::load(store, sets.cloned()).await?,
             watches: Watches::load(store).await?,
+            tracks_calls: node.s_cscf.is_none() || settings.media.is_some(),
+            calls: Calls::new(
+                RoleKind::PCscf,
+                Rules { media: settings.media.clone(), ..Rules::default() },
+            ),
             aka_challenges: Expiring::new(MAX_CHALLENGES),
             tls_agreements: Expiring::new(MAX_CHALLENGES),
         })
@@ -140,6 +150,9 @@ impl PCscf {
 
     async fn tend(&self, proxy: &Arc<Proxy>) -> Result<(), StoreError> {
         while let Some(gone) = self.associations.next_gone(proxy.clock.now()).await {
+            gone.ids()
+                .filter(|&id| self.associations.of_dialog(id).is_none())
+                .for_each(|id| self.calls.forget_all(id.number()));
             self.unwatch(&gone, proxy).await?;
         }
         while self.tend_watch(proxy).await? {}
@@ -192,6 +205,7 @@ impl Role for PCscf {
     }
 
     async fn expire(&self, proxy: &Arc<Proxy>) {
+        self.calls.expire(proxy);
         self.aka_challenges.sweep(proxy.clock.now(), drop);
         self.tls_agreements.sweep(proxy.clock.now(), drop);
         if let Err(error) = self.tend(proxy).await {
@@ -202,6 +216,7 @@ impl Role for PCscf {
     fn footprint(&self) -> usize {
         self.associations.footprint()
             + self.watches.footprint()
+            + self.calls.footprint()
             + self.aka_challenges.count()
             + self.tls_agreements.count()
     }

@@ -1,13 +1,16 @@
 //! TS 24.229 §5.2.6.3: a request from a UE.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use ims_types::header::{
-    P_ASSERTED_IDENTITY, P_CHARGING_FUNCTION_ADDRESSES, P_CHARGING_VECTOR, P_PREFERRED_IDENTITY,
-    P_PROFILE_KEY,
+    P_ASSERTED_IDENTITY, P_CHARGING_FUNCTION_ADDRESSES, P_CHARGING_VECTOR, P_EARLY_MEDIA,
+    P_PREFERRED_IDENTITY, P_PROFILE_KEY,
 };
-use ims_types::{ChargingVector, ProfileEntry, PublicUserIdentity, Rejection, Timestamp};
-use sip_core::header::{FROM, HeaderName, Headers, RECORD_ROUTE, ROUTE};
+use ims_types::{
+    ChargingVector, Domain, IMS_XML, ProfileEntry, PublicUserIdentity, Rejection, Timestamp,
+};
+use sip_core::header::{CONTACT, FROM, HeaderName, Headers, NameAddr, RECORD_ROUTE, ROUTE};
 use sip_core::{Request, Response, StatusCode};
 use smallvec::SmallVec;
 
@@ -15,7 +18,9 @@ use super::association::Association;
 use super::associations::{List, MAX_SETS};
 use super::token::{FlowId, Token};
 use super::{PCscf, screening};
-use crate::proxy::{Arrival, Hop, Next, Outcome};
+use crate::boundary;
+use crate::calls::Side;
+use crate::proxy::{Arrival, Hop, Next, Outcome, Vigil};
 
 /// A UE that knows its path's MTU changes to TCP 200 bytes below it (RFC 3261 §18.1.1).
 const SMALLEST_FOR_TCP: usize = 1080;
@@ -29,6 +34,7 @@ struct Source<'a> {
     /// Whether a UE has a reason to send it over a connection of its own.
     may_connect: bool,
     now: Timestamp,
+    domain: &'a Domain,
 }
 
 impl PCscf {
@@ -44,6 +50,7 @@ impl PCscf {
             arrival,
             may_connect: is_in_dialog || request.size() >= SMALLEST_FOR_TCP,
             now: hop.now(),
+            domain: &hop.proxy.domain,
         };
         let id = if is_in_dialog {
             self.prepare_subsequent(&mut request.headers, token, source, hop)
@@ -52,19 +59,59 @@ impl PCscf {
         };
         let id = id.map_err(|rejection| self.explain(rejection, &request.headers, source))?;
         hop.admit();
+        boundary::strip_target(&mut request);
+        // §5.2.6.3.1: a UE may say that it knows the header, and may authorise no early media.
+        request
+            .headers
+            .retain_values(P_EARLY_MEDIA, |value| value.eq_ignore_ascii_case("supported"));
         let is_recorded = request.is_record_routed();
-        if is_recorded {
-            request.headers.prepend(RECORD_ROUTE, self.facing_core(id));
-        }
+        let passage = self.follow(id, true, &mut request, hop)?;
         let edit = |response: &mut Response| {
+            passage.iter().for_each(|passage| passage.note(response, hop));
             screening::response_to_ue(response);
             if is_recorded {
                 turn_record_route(&mut response.headers, id, arrival, hop);
             }
         };
+        let setup = self.calls.set_up(
+            self.opening(id, Side::Caller, &request, hop),
+            &mut request,
+            hop,
+            edit,
+        )?;
+        if is_recorded {
+            let is_outbound = request
+                .headers
+                .first_address(CONTACT)
+                .is_ok_and(|own| own.is_some_and(|own| own.uri.params().contains("ob")));
+            request.headers.prepend(RECORD_ROUTE, self.facing_core(id, is_outbound));
+        }
         // With no route left, the Request-URI decides, and that is the UE's to write.
         let next = if request.headers.contains(ROUTE) { Next::Route } else { Next::RouteInside };
-        hop.forward(request, next, edit).await
+        let (vigil, onward) = (Vigil::default(), setup.hop());
+        let sent = async {
+            vigil.over(&onward).forward(request, next, |_| {}).await.map_err(|failure| {
+                let is_dead = !is_in_dialog && !vigil.is_heard() && !onward.is_cancelled();
+                if is_dead { self.restoration(id, &failure) } else { failure }
+            })
+        };
+        let outcome = setup.run(pin!(sent)).await;
+        passage.iter().for_each(|passage| passage.conclude(&outcome));
+        outcome
+    }
+
+    /// §5.2.6.3.2A: has the UE register anew, so that the I-CSCF can give it another S-CSCF.
+    fn restoration(&self, id: FlowId, failure: &Rejection) -> Rejection {
+        const REASON: &str = "the user's S-CSCF does not answer";
+        let body = format!(
+            "<?xml version=\"1.0\" encoding=\"UTF-8\"?><ims-3gpp version=\"1\"><alternative-service><type>restoration</type>\
+             <reason>{REASON}</reason><action>initial-registration</action></alternative-service></ims-3gpp>"
+        );
+        let rejection = Rejection::new(StatusCode::SERVER_TIMEOUT, "TS 24.229 §5.2.6.3.2A", REASON);
+        rejection
+            .because(failure)
+            .with(P_ASSERTED_IDENTITY, self.facing_core(id, true))
+            .with_body(IMS_XML, body)
     }
 
     /// §5.2.6.3.3 and §5.2.6.3.7.
@@ -82,7 +129,7 @@ impl PCscf {
                 "the registrar gave no Service-Route",
             ));
         }
-        assert_identities(headers, &sender);
+        assert_identities(headers, &sender, source.domain);
         headers.set(ROUTE, &sender.service_route);
         headers.append(
             P_CHARGING_VECTOR,
@@ -136,15 +183,18 @@ impl PCscf {
         if let Some(named) = preferred.iter().find_map(owner) {
             return Ok(named);
         }
-        let in_range = |identity| {
+        // One of a range, or a number in its local form.
+        let unlisted = |address: NameAddr<'_>| {
             self.tenants(source)
                 .ok()?
                 .into_iter()
-                .find(|known| known.profile.range_of(identity).is_some())
+                .find(|known| known.assertion(address.uri, source.domain).is_some())
         };
-        if let Some(named) = preferred
-            .iter()
-            .find_map(in_range)
+        if let Some(named) = headers
+            .addresses(P_PREFERRED_IDENTITY)
+            .take(MOST_IDENTITIES)
+            .flatten()
+            .find_map(unlisted)
             .or_else(|| owner(&identities_in(headers, FROM).next()?))
         {
             return Ok(named);
@@ -190,8 +240,14 @@ impl PCscf {
         rejection
     }
 
-    pub(super) fn facing_core(&self, id: FlowId) -> String {
-        format!("<sip:{}@{};lr>", Token::Terminating(id), self.authority)
+    /// Our entry for the flow `id`, in Path or Record-Route. `is_outbound` is of RFC 5626 §5.
+    pub(super) fn facing_core(&self, id: FlowId, is_outbound: bool) -> String {
+        format!(
+            "<sip:{}@{};lr{}>",
+            Token::Terminating(id),
+            self.authority,
+            if is_outbound { ";ob" } else { "" }
+        )
     }
 }
 
@@ -204,10 +260,10 @@ impl Source<'_> {
 
 /// §5.2.6.3.1: those of the preferred identities that are registered, at most a SIP and a tel URI,
 /// else the default identity. They take the place of all that a UE may not send.
-fn assert_identities(headers: &mut Headers, sender: &Association) {
+fn assert_identities(headers: &mut Headers, sender: &Association, domain: &Domain) {
     let preferred = headers.addresses(P_PREFERRED_IDENTITY).take(MOST_IDENTITIES).flatten();
     let registered: SmallVec<[_; 2]> =
-        preferred.filter_map(|address| sender.assertion(address.uri)).collect();
+        preferred.filter_map(|address| sender.assertion(address.uri, domain)).collect();
     screening::from_ue(headers);
     let is_tel = |entry: &ProfileEntry| entry.uri().starts_with("tel:");
     let mut asserted: SmallVec<[ProfileEntry; 2]> = SmallVec::new();

@@ -14,7 +14,7 @@ use smallvec::SmallVec;
 use super::association::{Association, State};
 use super::contact::Contact;
 use super::mechanism::{Choice, Claim, Credentials, Mechanism};
-use super::token::{FlowId, Token};
+use super::token::FlowId;
 use super::{PCscf, screening};
 use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome, boxed};
 
@@ -131,15 +131,8 @@ impl PCscf {
         }
         headers.remove(ROUTE);
         // RFC 5626 §5.1: only the first hop can vouch for a flow.
-        let outbound = if headers.values(VIA).nth(1).is_none() { ";ob" } else { "" };
-        headers.append(
-            PATH,
-            format_args!(
-                "<sip:{}@{};lr{outbound}>",
-                Token::Terminating(attempt.id),
-                self.authority
-            ),
-        );
+        let is_first_hop = headers.values(VIA).nth(1).is_none();
+        headers.append(PATH, self.facing_core(attempt.id, is_first_hop));
         if !headers.has_token(REQUIRE, "path") {
             headers.append(REQUIRE, "path");
         }

@@ -1,7 +1,9 @@
 //! TS 24.229 §5.2.6.4: a request for a UE.
 
+use std::pin::pin;
+
 use ims_types::header::{P_ASSERTED_IDENTITY, P_CALLED_PARTY_ID, P_CHARGING_VECTOR, P_EARLY_MEDIA};
-use ims_types::{ChargingVector, ProfileEntry, Rejection};
+use ims_types::{ChargingVector, Domain, ProfileEntry, Rejection};
 use sip_core::header::{Headers, RECORD_ROUTE, ROUTE};
 use sip_core::{Request, Response, StatusCode};
 
@@ -9,6 +11,7 @@ use super::association::Association;
 use super::token::{FlowId, Token};
 use super::{PCscf, screening};
 use crate::boundary;
+use crate::calls::Side;
 use crate::proxy::{Hop, Next, Outcome, Peer};
 
 impl PCscf {
@@ -34,9 +37,15 @@ impl PCscf {
             .way_to(&callee, hop)
             .ok_or_else(|| flow_failed("the UE's security associations have ended"))?;
 
+        let passage = self.follow(id, false, &mut request, hop)?;
+        let opening = self.opening(id, Side::Callee, &request, hop);
+        let setup = self.calls.set_up(opening, &mut request, hop, |response| {
+            passage.iter().for_each(|passage| passage.note(response, hop))
+        })?;
         let is_recorded = request.is_record_routed();
         let headers = &mut request.headers;
-        let asserted = is_initial.then(|| called_identity(headers, &callee)).flatten();
+        let asserted =
+            is_initial.then(|| called_identity(headers, &callee, &hop.proxy.domain)).flatten();
         let charging =
             ChargingVector::of(headers).map(|vector| vector.answered_by(&self.network).to_string());
         let record_route = is_recorded.then(|| self.record_route(headers, id, peer.flow, hop));
@@ -55,14 +64,19 @@ impl PCscf {
                 headers.set_lines(RECORD_ROUTE, &record_route);
             }
         };
-        hop.forward(request, Next::Peer(&peer), edit).await.map_err(|failure| {
-            match failure.status() {
-                Some(StatusCode::SERVER_INTERNAL_ERROR) => {
-                    flow_failed("the flow to the UE has failed").because(failure)
+        let sent = async {
+            setup.hop().forward(request, Next::Peer(&peer), edit).await.map_err(|failure| {
+                match failure.status() {
+                    Some(StatusCode::SERVER_INTERNAL_ERROR) => {
+                        flow_failed("the flow to the UE has failed").because(failure)
+                    }
+                    _ => failure,
                 }
-                _ => failure,
-            }
-        })
+            })
+        };
+        let outcome = setup.run(pin!(sent)).await;
+        passage.iter().for_each(|passage| passage.conclude(&outcome));
+        outcome
     }
 
     fn way_to(&self, callee: &Association, hop: &Hop<'_>) -> Option<Peer> {
@@ -85,7 +99,7 @@ impl PCscf {
     ) -> String {
         let for_core = headers
             .values(RECORD_ROUTE)
-            .fold(self.facing_core(id), |line, entry| line + ", " + entry);
+            .fold(self.facing_core(id, false), |line, entry| line + ", " + entry);
         let far_tag = headers.sender_tag();
         let seal = id.dialog_seal(
             &hop.proxy.signer,
@@ -99,9 +113,13 @@ impl PCscf {
 }
 
 /// The identity that was called, else the default one.
-fn called_identity(headers: &Headers, callee: &Association) -> Option<ProfileEntry> {
+fn called_identity(
+    headers: &Headers,
+    callee: &Association,
+    domain: &Domain,
+) -> Option<ProfileEntry> {
     let called = headers.first_address(P_CALLED_PARTY_ID).ok().flatten();
     called
-        .and_then(|called| Some(callee.assertion(called.uri)?.0))
+        .and_then(|called| Some(callee.assertion(called.uri, domain)?.0))
         .or_else(|| callee.default_identity().cloned())
 }

@@ -13,7 +13,7 @@ use sip_core::{Flow, Method, Request, Response, StatusCode};
 use super::hop::{CancelReason, Hop};
 use super::mailbox::ClientKey;
 use super::wire::Branch;
-use super::{Outcome, Peer, Proxy, executor};
+use super::{Outcome, Peer, Proxy, Vigil, executor};
 use crate::seal::Seal;
 
 /// How long an INVITE may go on without news. It must be more than three minutes.
@@ -119,6 +119,10 @@ impl Client {
             let response = match self.next(give_up).await {
                 Event::Response(response) => response,
                 Event::Broken => return Err(unreachable(self.peer.flow, CLOSED)),
+                Event::Silence if self.is_alive_unheard(hop) => {
+                    give_up = self.proxy.clock.instant() + TIMER_C;
+                    continue;
+                }
                 Event::Silence | Event::Ended => return Err(silent(self.peer.flow)),
             };
             match response.status() {
@@ -126,6 +130,7 @@ impl Client {
                 StatusCode::TRYING => {}
                 _ => hop.relay(response),
             }
+            hop.vigil.into_iter().for_each(Vigil::hear);
             give_up = self.proxy.clock.instant() + TIMER_C;
         }
     }
@@ -149,6 +154,7 @@ impl Client {
                     break Ok(Some(response));
                 }
                 Event::Response(response) => {
+                    hop.vigil.into_iter().for_each(Vigil::hear);
                     is_answered |= response.status().is_success();
                     if is_answered || !matches!(cancel, Cancel::Sent) {
                         give_up = timer_c;
@@ -158,6 +164,7 @@ impl Client {
                     }
                 }
                 _ if is_answered => return Ok(None),
+                Event::Silence if self.is_alive_unheard(hop) => give_up = timer_c,
                 Event::Silence if may_cancel && self.invite().is_some() => {
                     (cancel, has_rung_out) = (Cancel::Wanted(CancelReason::default()), true);
                 }
@@ -175,6 +182,11 @@ impl Client {
             );
         }
         outcome
+    }
+
+    /// Whether the peer has not responded, but has shown the role that it is at work.
+    fn is_alive_unheard(&self, hop: &Hop<'_>) -> bool {
+        !self.is_heard && hop.vigil.is_some_and(Vigil::is_heard)
     }
 
     /// Acknowledges copies of a failure, and cancels a peer that wakes after we gave it up.

@@ -1,5 +1,5 @@
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use ims_types::Rejection;
@@ -31,6 +31,18 @@ pub(super) struct Exchange {
     pub(super) _memory: OwnedSemaphorePermit,
 }
 
+/// Keeps the 2xx that a fork relays without waiting for its other branches.
+#[derive(Default)]
+struct FirstSuccess(OnceLock<Response>);
+
+impl Upstream for FirstSuccess {
+    fn relay(&self, response: Response) {
+        if response.status().is_success() {
+            let _ = self.0.set(response);
+        }
+    }
+}
+
 impl Proxy {
     /// Sends a request that `role` has made, and returns its final response.
     pub(crate) async fn send(
@@ -49,7 +61,12 @@ impl Proxy {
             cancellation: Arc::default(),
             is_admitted: true.into(),
         };
-        exchange.origin(role).forward(exchange.request.clone().into(), next, |_| {}).await
+        let (origin, success) = (exchange.origin(role), FirstSuccess::default());
+        let last = origin
+            .through(&success, None)
+            .forward(exchange.request.clone().into(), next, |_| {})
+            .await?;
+        Ok(success.0.into_inner().or(last))
     }
 
     /// Starts a procedure that no request waits for. It begins when the current one has to wait.
@@ -99,6 +116,7 @@ impl Exchange {
             exchange: self,
             upstream: self,
             cancellation,
+            vigil: None,
             depth: 0,
         }
     }

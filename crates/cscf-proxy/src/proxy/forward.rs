@@ -9,7 +9,7 @@ use sip_core::{Flow, Protocol, Request, Response, StatusCode, Uri, UriBuf};
 use sip_net::{Destination, ResolveError};
 use smallvec::{SmallVec, smallvec};
 
-use super::hop::{Cancellation, Upstream};
+use super::hop::Upstream;
 use super::{Hop, Outcome, Peer, Protection, boxed, client};
 use crate::boundary;
 use crate::settings::RoleKind;
@@ -45,6 +45,13 @@ pub(crate) struct Hunt<'a> {
     pub(crate) goes_on: fn(StatusCode) -> bool,
 }
 
+impl<'a> Hunt<'a> {
+    /// One that only silence and 503 send on.
+    pub(crate) fn of(nodes: &'a [UriBuf]) -> Self {
+        Self { nodes, last_patience: None, goes_on: |_| false }
+    }
+}
+
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Target {
     Role(RoleKind),
@@ -77,28 +84,8 @@ impl Hop<'_> {
         Ok(last)
     }
 
-    /// The same, but `stop` cancels the request too.
-    pub(crate) async fn forward_until(
-        &self,
-        stop: Option<&Cancellation>,
-        request: Box<Request>,
-        next: Next<'_>,
-        edit: impl Fn(&mut Response) + Send + Sync,
-    ) -> Outcome {
-        let hop = Hop { cancellation: stop.unwrap_or(self.cancellation), ..*self };
-        let pass_cancel_on = async {
-            let _ = hop.cancellation.set(self.cancellation.wait().await.clone());
-            std::future::pending().await
-        };
-        tokio::select! {
-            biased;
-            outcome = pass_cancel_on, if stop.is_some() => outcome,
-            outcome = hop.forward(request, next, edit) => outcome,
-        }
-    }
-
     async fn reach(&self, mut request: Box<Request>, next: Next<'_>) -> Outcome {
-        let mut hunt = &Hunt { nodes: &[], last_patience: None, goes_on: |_| false };
+        let mut hunt = &Hunt::of(&[]);
         let (mut targets, mut is_routed) = (Targets::new(), false);
         match next {
             Next::Peer(peer) => targets.push(Target::Peer(*peer)),
@@ -132,13 +119,14 @@ impl Hop<'_> {
         let (last, others) = targets.split_last().ok_or_else(outside)?;
 
         // RFC 3263 §4.3: silence, a failure of the transport and 503 all lead to the next server.
+        let shared = self.vigil.and_then(|vigil| vigil.patience?.checked_div(targets.len() as u32));
         for target in others {
             match Box::pin(self.attempt(
                 request.clone(),
                 target,
                 is_routed,
                 is_screened,
-                Some(PATIENCE),
+                Some(shared.unwrap_or(PATIENCE)),
             ))
             .await
             {
@@ -197,7 +185,7 @@ impl Hop<'_> {
                 "the next hop is a loopback or link-local address that is not trusted",
             ));
         }
-        boundary::leaving(&mut request.headers);
+        boundary::request_leaving(&mut request);
         let ours: Vec<_> = request.headers.values(RECORD_ROUTE).map(str::to_owned).collect();
         let screen = |response: &mut Response| {
             boundary::entering(&mut response.headers);

@@ -6,7 +6,7 @@ use sip_core::{Method, Request, Response, StatusCode, Uri, UriBuf};
 use tokio::sync::SetOnce;
 
 use super::exchange::Exchange;
-use super::{Arrival, Procedure, Proxy};
+use super::{Arrival, Procedure, Proxy, Vigil};
 use crate::settings::RoleKind;
 
 /// More hops inside the process than any call needs.
@@ -24,12 +24,13 @@ pub(crate) struct Hop<'a> {
     pub(super) exchange: &'a Exchange,
     pub(super) upstream: &'a dyn Upstream,
     pub(super) cancellation: &'a Cancellation,
+    pub(super) vigil: Option<&'a Vigil>,
     pub(super) depth: u8,
 }
 
 /// Takes the responses that cannot wait for their hop to end: provisional ones, and each 2xx to
 /// an INVITE.
-pub(super) trait Upstream: Sync {
+pub(crate) trait Upstream: Sync {
     fn relay(&self, response: Response);
 }
 
@@ -81,7 +82,21 @@ impl Hop<'_> {
         self.cancellation.initialized()
     }
 
-    pub(super) fn cancelled(&self) -> Rejection {
+    /// Waits until the request is cancelled.
+    pub(crate) async fn cancellation(&self) -> &CancelReason {
+        self.cancellation.wait().await
+    }
+
+    /// The same hop, with its responses passing through `upstream`, and with a cancellation of its own.
+    pub(crate) fn through<'b>(
+        &'b self,
+        upstream: &'b dyn Upstream,
+        cancellation: Option<&'b Cancellation>,
+    ) -> Hop<'b> {
+        Hop { upstream, cancellation: cancellation.unwrap_or(self.cancellation), ..*self }
+    }
+
+    pub(crate) fn cancelled(&self) -> Rejection {
         Rejection::new(
             StatusCode::REQUEST_TERMINATED,
             "RFC 3261 §9.2",
@@ -109,6 +124,7 @@ impl Hop<'_> {
             role,
             arrival,
             route: route.as_ref().map(UriBuf::as_uri),
+            vigil: None,
             depth: self.depth + 1,
             ..*self
         };

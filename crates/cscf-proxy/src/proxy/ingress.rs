@@ -143,11 +143,12 @@ impl Proxy {
         }
     }
 
-    /// The listener's role, unless a dialog's route leads to a role that has borrowed its address.
+    /// The listener's role, unless the request is routed to a role that has borrowed its address.
+    /// That role then judges the sender as it would at a listener of its own.
     fn addressee(&self, listener: RoleKind, request: &Request) -> RoleKind {
         let route = request.headers.first_address(ROUTE).ok().flatten();
-        let guest = route.and_then(|route| self.sites.guest_of(route.uri));
-        guest.filter(|_| request.is_in_dialog()).unwrap_or(listener)
+        let guest = self.sites.guest_of(route.map_or(request.uri.as_uri(), |route| route.uri));
+        guest.filter(|_| request.method != Method::REGISTER).unwrap_or(listener)
     }
 
     /// RFC 3261 §16.10. The INVITE's transaction stands in for the CANCEL's: while it lives, each

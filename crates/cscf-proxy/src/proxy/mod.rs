@@ -15,6 +15,7 @@ mod mailbox;
 mod peer;
 mod server;
 mod validation;
+mod vigil;
 mod wire;
 
 use std::net::SocketAddr;
@@ -24,20 +25,22 @@ use std::sync::Arc;
 use ims_types::{Domain, Rejection};
 use security_assoc::SaTable;
 use sip_core::transaction::Timers;
-use sip_core::{Flow, Response, Transport};
-use sip_net::Resolver;
+use sip_core::{Flow, Response, Transport, Uri};
+use sip_net::{Destination, Resolver};
 use store::Expiring;
 use tokio::sync::Semaphore;
 
 pub(crate) use self::arrival::Arrival;
-pub(crate) use self::fork::Fork;
+pub(crate) use self::fork::{Failures, Fork};
 pub(crate) use self::forward::{Hunt, Next, PATIENCE, Target, without_503};
-pub(crate) use self::hop::{CancelReason, Cancellation, Hop};
+pub(crate) use self::hop::{CancelReason, Cancellation, Hop, Upstream};
 use self::mailbox::Mailboxes;
 pub(crate) use self::peer::{Peer, Protection};
 use self::server::Servers;
+pub(crate) use self::vigil::Vigil;
 use crate::Services;
 use crate::clock::Clock;
+use crate::numbers::Numbers;
 use crate::refusals::Refusals;
 use crate::roles::Roles;
 use crate::seal::{Seal, Signer};
@@ -70,6 +73,7 @@ pub(crate) struct Proxy {
     pub(crate) refusals: Refusals,
     pub(crate) trusted: Networks,
     pub(crate) roles: Roles,
+    pub(crate) numbers: Numbers,
     transport: Arc<dyn Transport>,
     /// The security associations of the protected ports.
     sets: Option<Arc<SaTable>>,
@@ -102,6 +106,7 @@ impl Proxy {
             refusals: Refusals::default(),
             trusted: settings.trusted.clone(),
             roles,
+            numbers: Numbers { plan: settings.dial_plan(), hss: services.hss.clone() },
             transport: services.transport.clone(),
             sets,
             resolver: services.resolver.clone(),
@@ -120,6 +125,15 @@ impl Proxy {
             return self.set_of(flow).is_some();
         }
         self.trusted.contains(flow.remote.ip()) || self.roles.iter().any(|role| role.knows(flow))
+    }
+
+    /// Whether every server of `uri` is in the trust domain.
+    pub(crate) async fn is_inside(&self, uri: Uri<'_>) -> bool {
+        let found = match Destination::literal(uri) {
+            Some(destination) => vec![destination],
+            None => self.resolver.resolve(uri).await.unwrap_or_default(),
+        };
+        !found.is_empty() && found.iter().all(|server| self.trusted.contains(server.address.ip()))
     }
 
     /// To be called once a second.

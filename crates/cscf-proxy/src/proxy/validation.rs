@@ -6,6 +6,7 @@ use sip_core::{Flow, Host, Method, Protocol, Request, Response, Scheme, StatusCo
 
 use super::Proxy;
 use super::wire::Branch;
+use crate::privacy;
 use crate::seal::Seal;
 use crate::settings::RoleKind;
 
@@ -45,8 +46,10 @@ impl Proxy {
         if request.method != Method::REGISTER && request.headers.max_forwards()? == Some(0) {
             return Err(too_many_hops());
         }
-        let is_unknown =
-            |tag: &&str| !(listener == RoleKind::PCscf && tag.eq_ignore_ascii_case("sec-agree"));
+        let is_unknown = |tag: &&str| {
+            let is = |known: &str| tag.eq_ignore_ascii_case(known);
+            !(is(privacy::OPTION_TAG) || listener == RoleKind::PCscf && is("sec-agree"))
+        };
         let unknown: Vec<_> = request.headers.values(PROXY_REQUIRE).filter(is_unknown).collect();
         if !unknown.is_empty() && request.method != Method::ACK {
             let reason = "Proxy-Require names an extension that this node lacks";

@@ -5,11 +5,11 @@ use std::sync::Arc;
 
 use ims_types::{PrivateUserIdentity, Rejection, Timestamp};
 use registrar::{Change, Order};
-use sip_core::Request;
+use sip_core::{Request, Response};
 
+use super::third_party::Transaction;
 use super::{SCscf, subscription};
-use crate::proxy::{Next, Proxy};
-use crate::settings::RoleKind;
+use crate::proxy::Proxy;
 use crate::{Registration, Selection};
 
 impl SCscf {
@@ -52,7 +52,7 @@ impl SCscf {
         for private in &users {
             let change = self.registrar.order(order, private, only, proxy.clock.now()).await?;
             has_changed |= !change.is_empty();
-            self.announce(&change, proxy).await;
+            self.announce(&change, None, proxy).await;
         }
         Ok(has_changed)
     }
@@ -62,12 +62,24 @@ impl SCscf {
         private: &PrivateUserIdentity,
         proxy: &Arc<Proxy>,
     ) -> Result<(), Rejection> {
-        self.announce(&self.registrar.subscriber_changed(private).await?, proxy).await;
+        self.announce(&self.registrar.subscriber_changed(private).await?, None, proxy).await;
         Ok(())
     }
 
     /// Announces the change that a REGISTER made, once its 200 has left.
-    pub(super) fn announce_later(&self, change: Change, proxy: &Arc<Proxy>) {
+    pub(super) fn announce_later(
+        &self,
+        change: Change,
+        (request, response): (&Request, &Response),
+        proxy: &Arc<Proxy>,
+    ) {
+        for binding in &change.renewed {
+            self.built_in
+                .iter()
+                .for_each(|(_, server)| server.registered(binding, proxy.clock.now()));
+        }
+        let has_services = change.bindings().any(|binding| binding.profile.services.is_some());
+        let transaction = has_services.then(|| Arc::new((request.clone(), response.clone())));
         // All else that a REGISTER changes, its own 200 tells the P-CSCF.
         let has_ranges = || {
             change
@@ -76,23 +88,27 @@ impl SCscf {
                 .flat_map(|binding| &binding.profile.identities)
                 .any(|entry| entry.identity.is_wildcard())
         };
-        if !change.ended.is_empty() || !self.reg_events.is_idle() || has_ranges() {
+        if has_services || !change.ended.is_empty() || !self.reg_events.is_idle() || has_ranges() {
             proxy.spawn(async move |proxy| {
                 if let Some(own) = &proxy.roles.s_cscf {
-                    own.announce(&change, &proxy).await;
+                    own.announce(&change, transaction.as_ref(), &proxy).await;
                 }
             });
         }
     }
 
-    pub(super) async fn announce(&self, change: &Change, proxy: &Arc<Proxy>) {
+    pub(super) async fn announce(
+        &self,
+        change: &Change,
+        transaction: Option<&Transaction>,
+        proxy: &Arc<Proxy>,
+    ) {
         if change.is_empty() {
             return;
         }
         let now = proxy.clock.now();
-        for ended in &change.ended {
-            send_all(self.calls.release(ended, now), proxy);
-        }
+        change.ended.iter().for_each(|ended| self.calls.release_all(ended, proxy));
+        self.tell_servers(change, transaction, proxy);
         for notification in self.reg_events.notify(change, now).await {
             subscription::deliver(notification, proxy);
         }
@@ -101,14 +117,5 @@ impl SCscf {
         {
             tracing::warn!(user = %change.private, %error, "the P-CSCF cannot follow a change of registration");
         }
-    }
-}
-
-/// Sends requests whose outcome changes nothing.
-pub(super) fn send_all(requests: Vec<Request>, proxy: &Arc<Proxy>) {
-    for request in requests {
-        proxy.spawn(async move |proxy| {
-            drop(proxy.send(RoleKind::SCscf, request, Next::RouteAnywhere).await)
-        });
     }
 }

@@ -3,13 +3,15 @@
 use std::sync::Arc;
 
 use ims_types::header::P_ASSERTED_IDENTITY;
-use ims_types::{Domain, Profile, PublicUserIdentity, Rejection, Timestamp};
+use ims_types::{Domain, Profile, PublicUserIdentity, Rejection};
 use registrar::Binding;
-use sip_core::Uri;
-use sip_core::header::Headers;
+use sip_core::header::{CONTACT, Headers};
+use sip_core::{StatusCode, Uri};
 use smallvec::SmallVec;
 
 use super::SCscf;
+use crate::proxy::{Hop, Target};
+use crate::settings::RoleKind;
 
 impl SCscf {
     /// The bindings of `identity`, or of the wildcard that the HSS knows it by, with the name
@@ -17,8 +19,9 @@ impl SCscf {
     pub(super) async fn bindings(
         &self,
         identity: &PublicUserIdentity,
-        now: Timestamp,
+        hop: &Hop<'_>,
     ) -> Result<(PublicUserIdentity, Vec<Arc<Binding>>), Rejection> {
+        let now = hop.now();
         let bindings = self.registrar.lookup(identity, now).await?;
         if !bindings.is_empty() && !identity.is_wildcard() {
             return Ok((identity.clone(), bindings));
@@ -28,6 +31,18 @@ impl SCscf {
             .locate(identity)
             .await
             .map_err(|error| Rejection::from(error).about(identity))?;
+        if let Some(other) = location.server.filter(|server| *server != self.name)
+            && Box::pin(hop.locate(other.as_uri()))
+                .await
+                .is_ok_and(|found| !found.contains(&Target::Role(RoleKind::SCscf)))
+        {
+            let elsewhere = Rejection::new(
+                StatusCode::USE_PROXY,
+                "TS 24.229 §5.4.3.3",
+                "another S-CSCF serves the user",
+            );
+            return Err(elsewhere.because(identity).with(CONTACT, format_args!("<{other}>")));
+        }
         match location.wildcard {
             Some(range) => {
                 self.registrar.lookup(&range, now).await.map(|bindings| (range, bindings))

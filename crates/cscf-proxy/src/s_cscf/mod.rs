@@ -1,39 +1,67 @@
 //! The S-CSCF (TS 24.229 §5.4): the registrar, and the proxy of each user whom it serves.
 
-mod calls;
+mod agent;
+mod chain;
 mod changes;
+mod charging;
 mod identity;
+mod isc;
 mod originating;
+mod preferences;
 mod subscription;
 mod subsequent;
 mod terminating;
+mod third_party;
 mod token;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
 
 use async_trait::async_trait;
-use hss::Hss;
-use ims_types::header::P_CHARGING_VECTOR;
-use ims_types::{ChargingVector, Domain, Rejection};
+use hss::{Hss, ServerName};
+use ims_types::Rejection;
+use ims_types::service::{FilterCriteria, SharedSubscription};
 use reg_event::{Notifier, NotifierOptions, RegEvents};
 use registrar::{HomeRegistrar, Registrar};
-use sip_core::header::Headers;
 use sip_core::{Method, Request, UriBuf};
-use store::StoreError;
+use store::{Expiring, StoreError};
 
-use self::calls::Calls;
+use self::isc::Visit;
 use crate::Services;
+use crate::application::ApplicationServer;
+use crate::calls::{Calls, Rules};
 use crate::proxy::{Hop, Outcome, Procedure, Proxy, boxed};
 use crate::roles::Role;
-use crate::settings::{self, RoleKind};
+use crate::seal::Seal;
+use crate::settings::{self, RoleKind, Settings};
 use crate::sites::Sites;
 
+const MAX_VISITS: usize = 500_000;
+
+/// A server in this process, with its criteria.
+type BuiltIn = (Vec<Arc<FilterCriteria>>, Arc<dyn ApplicationServer>);
+
 pub(crate) struct SCscf {
+    /// The URI by which the HSS knows it.
+    name: ServerName,
     registrar: Arc<dyn Registrar>,
     reg_events: Box<dyn RegEvents>,
     hss: Arc<dyn Hss>,
-    calls: Calls,
+    pub(crate) calls: Calls,
     challenges_requests: bool,
+    /// Whether it serves every user of the home domain.
+    is_sole: bool,
+    shared_sets: BTreeMap<u32, SharedSubscription>,
+    built_in: Vec<BuiltIn>,
+    /// The requests that are at application servers, by their original dialog identifiers.
+    visits: Expiring<Seal, Arc<Visit>>,
+    /// The servers that a request has waited for in vain.
+    silent_servers: Expiring<Seal, ()>,
+    server_patience: Duration,
+    /// Its high bits are drawn at the start, and its low ones count third-party REGISTERs.
+    third_party_serial: AtomicU64,
     /// Where requests for users of the home domain go: the I-CSCFs, else this S-CSCF itself.
     home: Vec<UriBuf>,
     /// The servers that may subscribe to any user's reg event.
@@ -47,12 +75,13 @@ pub(crate) struct SCscf {
 impl SCscf {
     pub(crate) async fn open(
         settings: &settings::SCscf,
-        domain: &Domain,
+        node: &Settings,
         sites: &Sites,
         services: &Services,
     ) -> Result<Self, StoreError> {
         let own = sites.uri(RoleKind::SCscf).expect("a role that runs has a site");
-        let mut options = registrar::Options::new(domain.clone(), Arc::new(own.clone()));
+        let (domain, name) = (&node.domain, Arc::new(own.clone()));
+        let mut options = registrar::Options::new(domain.clone(), name.clone());
         (options.min_expires, options.max_expires) = (settings.min_expires, settings.max_expires);
         options.gruu_namespace = settings.gruu_namespace;
         options.digest_algorithms.clone_from(&settings.digest_algorithms);
@@ -62,18 +91,36 @@ impl SCscf {
         let (record_route, network) =
             (sites.record_route(RoleKind::SCscf).to_owned(), domain.as_value());
         let options = NotifierOptions::new(
-            format!("sip:{}", record_route.replace(";lr", "")),
+            sites.contact(RoleKind::SCscf, ""),
             network.clone(),
             settings.max_expires,
         );
         let home = sites.entry_points(&settings.home);
+        let rules = Rules {
+            session_expires: settings.session_expires,
+            media: settings.media.clone(),
+            charging: services.charging.clone(),
+        };
         Ok(Self {
+            name,
             reg_events: Box::new(
                 Notifier::open(options, registrar.clone(), &services.store).await?,
             ),
             registrar,
             hss: services.hss.clone(),
-            calls: Calls::default(),
+            calls: Calls::new(RoleKind::SCscf, rules),
+            is_sole: settings.home.is_empty()
+                && node.i_cscf.as_ref().is_none_or(|own| own.s_cscfs.is_empty()),
+            shared_sets: services.shared_sets.clone(),
+            built_in: services
+                .application_servers
+                .iter()
+                .map(|server| (server.criteria(), server.clone()))
+                .collect(),
+            visits: Expiring::new(MAX_VISITS),
+            silent_servers: Expiring::new(MAX_VISITS),
+            server_patience: Duration::from_secs(settings.server_timeout.into()),
+            third_party_serial: (u64::from(rand::random::<u32>()) << 30).into(),
             challenges_requests: settings.challenge_requests,
             home: if home.is_empty() { vec![own] } else { home },
             application_servers: settings
@@ -90,36 +137,12 @@ impl SCscf {
     async fn register(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         let outcome =
             self.registrar.register(&request, hop.now()).await.map(|(response, change)| {
-                change.into_iter().for_each(|change| self.announce_later(change, hop.proxy));
+                change.into_iter().for_each(|change| {
+                    self.announce_later(change, (&request, &response), hop.proxy)
+                });
                 Some(response)
             });
         self.answered_by_us(&request.headers, outcome)
-    }
-
-    /// Each of our own responses tells the sender which network gave it.
-    fn answered_by_us(&self, request: &Headers, mut outcome: Outcome) -> Outcome {
-        let Some(charging) =
-            ChargingVector::of(request).map(|vector| vector.answered_by(&self.network))
-        else {
-            return outcome;
-        };
-        outcome
-            .iter_mut()
-            .flatten()
-            .for_each(|response| response.headers.append(P_CHARGING_VECTOR, charging));
-        outcome.map_err(|rejection| rejection.with(P_CHARGING_VECTOR, charging))
-    }
-
-    /// Puts our network in `orig-ioi` (§5.4.3.2 step 7, §5.4.3.3 step 7), and returns the vector
-    /// for the responses.
-    fn pass_charging(&self, headers: &mut Headers) -> Option<String> {
-        let received = ChargingVector::of(headers)?;
-        let (answer, onward) = (
-            received.answered_by(&self.network).to_string(),
-            ChargingVector::new(received.icid, &self.network).to_string(),
-        );
-        headers.set(P_CHARGING_VECTOR, onward);
-        Some(answer)
     }
 }
 
@@ -132,6 +155,14 @@ impl Role for SCscf {
     ) -> Result<Procedure<'a>, Rejection> {
         if request.method != Method::REGISTER && request.is_in_dialog() {
             return Ok(boxed(|| self.follow_dialog(request, hop)));
+        }
+        if let Some(id) = hop
+            .route
+            .and_then(isc::identifier)
+            .filter(|_| ![Method::REGISTER, Method::ACK].contains(&request.method))
+        {
+            let visit = self.visit_of(id, hop)?;
+            return Ok(boxed(|| self.resume(request, visit, hop)));
         }
         hop.require_trust()?;
         // §5.4.3.1: the mark of our Service-Route, or the parameter that an AS uses.
@@ -147,9 +178,12 @@ impl Role for SCscf {
     }
 
     async fn expire(&self, proxy: &Arc<Proxy>) {
-        self.calls.expire(proxy.clock.now());
+        self.calls.expire(proxy);
+        self.visits.sweep(proxy.clock.now(), drop);
+        self.silent_servers.sweep(proxy.clock.now(), drop);
+        self.tend_built_in(proxy);
         while let Some(change) = self.registrar.next_due(proxy.clock.now()).await {
-            self.announce(&change, proxy).await;
+            self.announce(&change, None, proxy).await;
         }
         while let Some(notification) = self.reg_events.next_due(proxy.clock.now()).await {
             subscription::deliver(notification, proxy);
@@ -157,6 +191,12 @@ impl Role for SCscf {
     }
 
     fn footprint(&self) -> usize {
-        self.registrar.footprint() + self.reg_events.footprint() + self.calls.footprint()
+        let of_servers: usize = self.built_in.iter().map(|(_, server)| server.footprint()).sum();
+        self.registrar.footprint()
+            + self.reg_events.footprint()
+            + self.calls.footprint()
+            + self.visits.count()
+            + self.silent_servers.count()
+            + of_servers
     }
 }

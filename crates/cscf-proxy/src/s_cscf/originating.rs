@@ -1,20 +1,23 @@
 //! TS 24.229 §5.4.3.2: a request from a served user.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use ims_types::header::{
-    P_ACCESS_NETWORK_INFO, P_CHARGING_FUNCTION_ADDRESSES, P_CHARGING_VECTOR, P_PROFILE_KEY,
-    P_SERVED_USER,
+    P_ACCESS_NETWORK_INFO, P_ASSERTED_SERVICE, P_CHARGING_FUNCTION_ADDRESSES, P_CHARGING_VECTOR,
+    P_PREFERRED_SERVICE, P_PROFILE_KEY, P_SERVED_USER, RELAYED_CHARGE,
 };
+use ims_types::service::SessionCase;
 use ims_types::{PublicUserIdentity, Rejection};
 use registrar::Binding;
-use sip_core::header::{CONTACT, Headers, ROUTE};
-use sip_core::{Request, Response, Scheme, StatusCode};
+use sip_core::header::{CONTACT, FROM, Headers, ROUTE};
+use sip_core::{Method, Request, Response, Scheme, StatusCode};
 
-use super::calls::Setup;
+use super::chain::{Chain, Served};
 use super::identity::{add_alias, asserted_identities, is_gruu};
-use super::token::{Leg, Side};
-use super::{SCscf, changes, subscription};
+use super::{SCscf, subscription};
+use crate::calls::{Leg, Near, Opening, Side};
+use crate::privacy::{self, Veil};
 use crate::proxy::{Hop, Hunt, Next, Outcome};
 
 fn forbidden(reason: &'static str) -> Rejection {
@@ -23,49 +26,123 @@ fn forbidden(reason: &'static str) -> Rejection {
 
 impl SCscf {
     pub(super) async fn originate(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
-        let (served, caller) = self.caller(&request.headers, hop).await?;
-        if self.challenges_requests
-            && caller.scheme == registrar::Scheme::Digest
-            && is_from_ue(hop)
+        let (caller, binding) = self.caller(&request.headers, hop).await?;
+        let device = binding.as_ref().filter(|_| is_from_ue(hop));
+        if let Some(device) = device
+            .filter(|device| self.challenges_requests && device.scheme == registrar::Scheme::Digest)
             && let Some(challenge) =
-                self.registrar.challenge(&mut request, &caller, hop.now()).await?
+                self.registrar.challenge(&mut request, device, hop.now()).await?
         {
             return Ok(Some(challenge));
         }
-        let (target, domain, signer) = (request.uri.as_uri(), &hop.proxy.domain, &hop.proxy.signer);
-        let is_for_home = !request.headers.contains(ROUTE)
-            && (target.scheme() != Scheme::Sip || domain.is_host_of(target));
+        let domain = &hop.proxy.domain;
+        hop.proxy.numbers.normalise(&mut request.uri, domain).await;
         if subscription::is_for_reg_event(&request)
-            && let Some(resource) = PublicUserIdentity::of(target).filter(|_| is_for_home)
+            && binding.is_some()
+            && let Some(resource) =
+                PublicUserIdentity::of(request.uri.as_uri()).filter(|_| is_for_home(&request, hop))
             && !self.registrar.lookup(&resource, hop.now()).await?.is_empty()
         {
-            return Box::pin(self.subscribe(&request, resource, Some(&caller), hop)).await;
+            return Box::pin(self.subscribe(&request, resource, binding.as_ref(), hop)).await;
         }
 
         let headers = &mut request.headers;
         add_alias(headers, &caller.profile, domain);
-        headers.remove_all(&[P_SERVED_USER, P_PROFILE_KEY, P_ACCESS_NETWORK_INFO]);
         headers.set_lines(P_CHARGING_FUNCTION_ADDRESSES, &caller.profile.charging_functions);
-        let charging = self.pass_charging(headers);
-        let leg = Leg::new(caller.id, Side::Caller, headers, signer);
-        let setup = self.calls.set_up(leg, &served, &request, hop)?;
-        self.record_route(&mut request, Some(leg), !is_for_home, signer);
+        let charging = self.take_charging(headers);
+        let leg = self.calls.leg(
+            device.map(|device| device.id.0),
+            Side::Caller,
+            &request,
+            &hop.proxy.signer,
+        );
+        let near = device
+            .map_or(Near::Nobody, |device| Near::Binding(device.clone(), caller.listed.clone()));
+        let case = if binding.is_some() {
+            SessionCase::Originating
+        } else {
+            SessionCase::OriginatingUnregistered
+        };
+        let mut chain = self.chain(caller, case, device.cloned());
+        assert_service(&mut request.headers, &chain);
 
-        let hunt = Hunt { nodes: &self.home, last_patience: None, goes_on: |_| false };
-        let next = if is_for_home { Next::Hunt(&hunt) } else { Next::RouteAnywhere };
-        forward_leg(request, next, setup, hop, |response| {
-            response.headers.set_lines(P_CHARGING_VECTOR, &charging)
-        })
+        let opening =
+            Opening { leg, near, claim: self.calls.claim(&request, hop), veil: Veil::default() };
+        let edit = |response: &mut Response| response.headers.set(P_CHARGING_VECTOR, &charging);
+        let setup = self.calls.set_up(Some(opening), &mut request, hop, edit)?;
+        let hop = &setup.hop();
+        let onward = async {
+            match self.run_chain(&mut chain, &request, Some(leg), hop).await {
+                Some(outcome) => outcome,
+                None => self.route_onward(request, Some(leg), hop).await,
+            }
+        };
+        setup.run(pin!(onward)).await
+    }
+
+    /// Steps 7 to 15: the request has been through its application servers.
+    pub(super) async fn route_onward(
+        &self,
+        mut request: Box<Request>,
+        leg: Option<Leg>,
+        hop: &Hop<'_>,
+    ) -> Outcome {
+        let headers = &mut request.headers;
+        headers.remove_all(&[P_SERVED_USER, P_PROFILE_KEY, P_ACCESS_NETWORK_INFO, RELAYED_CHARGE]);
+        self.pass_charging(headers);
+        let veil = Veil::of(headers)?;
+        if !veil.is_open() {
+            return Box::pin(self.route_veiled(request, leg, veil, hop)).await;
+        }
+        self.route(request, leg, hop).await
+    }
+
+    /// A call gets a leg that knows the caller's real name and address, for the way back.
+    async fn route_veiled(
+        &self,
+        mut request: Box<Request>,
+        leg: Option<Leg>,
+        veil: Veil,
+        hop: &Hop<'_>,
+    ) -> Outcome {
+        let signer = &hop.proxy.signer;
+        if leg.is_some() {
+            self.record_route(&mut request, leg, false, signer);
+        }
+        let leg = self.calls.leg(None, Side::Caller, &request, signer);
+        let from = request.headers.get(FROM).unwrap_or_default().to_owned();
+        let opening = Opening { leg, near: Near::Nobody, claim: None, veil };
+        let setup = self.calls.set_up(Some(opening), &mut request, hop, |response| {
+            response.headers.set(FROM, &from)
+        })?;
+        // No other dialog is tracked, so its Contact could not be put back.
+        let is_needed = request.method.creates_dialog() && request.method != Method::INVITE;
+        veil.cover_request(
+            &mut request.headers,
+            &if is_needed { String::new() } else { privacy::contact(&hop.proxy.sites) },
+        );
+        setup.run(pin!(self.route(request, Some(leg), &setup.hop()))).await
+    }
+
+    async fn route(&self, mut request: Box<Request>, leg: Option<Leg>, hop: &Hop<'_>) -> Outcome {
+        let is_for_home = is_for_home(&request, hop);
+        self.record_route(&mut request, leg, !is_for_home, &hop.proxy.signer);
+        let hunt = Hunt::of(&self.home);
+        hop.forward(
+            request,
+            if is_for_home { Next::Hunt(&hunt) } else { Next::RouteAnywhere },
+            |_| {},
+        )
         .await
     }
 
-    /// Steps 1 and 1A: the binding that the request comes from, and the served identity as its
-    /// profile lists it.
+    /// Steps 1 and 1A: the served user, and the binding that the request comes from. A server that
+    /// acts for a user needs none.
     async fn caller(
         &self,
         headers: &Headers,
         hop: &Hop<'_>,
-    ) -> Result<(PublicUserIdentity, Arc<Binding>), Rejection> {
+    ) -> Result<(Served, Option<Arc<Binding>>), Rejection> {
         let mut asserted = asserted_identities(headers).into_iter();
         let named =
             headers.first_address(P_SERVED_USER)?.and_then(|user| PublicUserIdentity::of(user.uri));
@@ -74,8 +151,8 @@ impl SCscf {
             .or_else(|| asserted.next())
             .ok_or_else(|| forbidden("the request asserts no identity"))?;
         let unregistered = || forbidden("the caller is not registered").because(&identity);
-        let (served, mut bindings) =
-            self.bindings(&identity, hop.now()).await.map_err(|_| unregistered())?;
+        let (listed, mut bindings) =
+            self.bindings(&identity, hop).await.map_err(|_| unregistered())?;
 
         // One flow can carry several contacts. And a P-CSCF may still assert a number that has
         // since gone to someone else, so the Service-Route must be the binding's.
@@ -83,19 +160,27 @@ impl SCscf {
         if let (Some(contact), [_, _, ..]) = (contact, &bindings[..]) {
             bindings.sort_by_key(|binding| !binding.contact.as_uri().is_equivalent(contact));
         }
-        let caller = Binding::by_route(&bindings, hop.route).ok_or_else(unregistered)?;
-        if is_from_ue(hop) && !caller.may_send_from(|| headers.origin()) {
-            return Err(forbidden("the request is not from the caller's address").because(&served));
+        let binding = Binding::by_route(&bindings, hop.route);
+        let profile = match binding {
+            Some(binding) if is_from_ue(hop) && !binding.may_send_from(|| headers.origin()) => {
+                return Err(
+                    forbidden("the request is not from the caller's address").because(&listed)
+                );
+            }
+            Some(binding) => binding.profile.clone(),
+            None if is_from_ue(hop) => return Err(unregistered()),
+            None => self
+                .hss
+                .assign_unregistered(&listed, &self.name)
+                .await
+                .map_err(|_| unregistered())?,
+        };
+        if !profile.allows(&listed) {
+            return Err(forbidden("the caller's identity is barred").because(&listed));
         }
-        if !caller.profile.allows(&served) {
-            return Err(forbidden("the caller's identity is barred").because(&served));
-        }
-        if let Some(other) =
-            asserted.next().filter(|other| !is_named && !caller.profile.allows(other))
-        {
-            let (listed, _) = self.bindings(&other, hop.now()).await.map_err(|_| unregistered())?;
-            caller
-                .profile
+        if let Some(other) = asserted.next().filter(|other| !is_named && !profile.allows(other)) {
+            let (listed, _) = self.bindings(&other, hop).await.map_err(|_| unregistered())?;
+            profile
                 .allows(&listed)
                 .then_some(())
                 .ok_or_else(|| forbidden("the second asserted identity is not the caller's"))?;
@@ -107,11 +192,15 @@ impl SCscf {
                 .await
                 .map(|device| device.bindings)
                 .unwrap_or_default();
-            if !device.iter().any(|binding| binding.private == caller.private) {
+            if !device.iter().any(|device| binding.is_some_and(|own| own.private == device.private))
+            {
                 return Err(forbidden("Contact is not a valid GRUU of the caller"));
             }
         }
-        Ok((served, caller.clone()))
+        Ok((
+            Served { identity, listed, profile, is_registered: binding.is_some() },
+            binding.cloned(),
+        ))
     }
 }
 
@@ -120,28 +209,26 @@ fn is_from_ue(hop: &Hop<'_>) -> bool {
     hop.route.is_some_and(|route| route.user() == Some("orig"))
 }
 
-/// Forwards an initial request. If it sets up a call, the network can release that at any moment.
-pub(super) async fn forward_leg(
-    request: Box<Request>,
-    next: Next<'_>,
-    setup: Option<Setup<'_>>,
-    hop: &Hop<'_>,
-    edit: impl Fn(&mut Response) + Send + Sync,
-) -> Outcome {
-    let edit = |response: &mut Response| {
-        if let Some(setup) = setup.as_ref().filter(|_| response.status().is_success()) {
-            changes::send_all(setup.answered(response, &hop.proxy.signer), hop.proxy);
-        }
-        edit(response);
+fn is_for_home(request: &Request, hop: &Hop<'_>) -> bool {
+    let target = request.uri.as_uri();
+    !request.headers.contains(ROUTE)
+        && (target.scheme() != Scheme::Sip || hop.proxy.domain.is_host_of(target))
+}
+
+/// Steps 4B and 4C: the first preferred service that is subscribed is asserted (RFC 6050).
+pub(super) fn assert_service(headers: &mut Headers, chain: &Chain) {
+    let is_icsi = |name: &&str| {
+        let is_urn = name
+            .get(.."urn:urn-7:".len())
+            .is_some_and(|start| start.eq_ignore_ascii_case("urn:urn-7:"));
+        is_urn && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b":.-".contains(&byte))
     };
-    match hop.forward_until(setup.as_ref().map(|setup| &*setup.stop), request, next, edit).await {
-        Ok(Some(_)) | Err(_) if setup.as_ref().is_some_and(Setup::is_released) => {
-            Err(Rejection::new(
-                StatusCode::TEMPORARILY_UNAVAILABLE,
-                "TS 24.229 §5.4.5.1.1",
-                "the registration ended while the call was being set up",
-            ))
-        }
-        outcome => outcome,
+    let preferred =
+        headers.values(P_PREFERRED_SERVICE).filter(is_icsi).find(|name| chain.has_service(name));
+    if let Some(service) =
+        preferred.filter(|_| !headers.contains(P_ASSERTED_SERVICE)).map(str::to_owned)
+    {
+        headers.append(P_ASSERTED_SERVICE, service);
     }
+    headers.remove(P_PREFERRED_SERVICE);
 }

@@ -10,6 +10,7 @@ use sip_core::header::{NameAddr, RECORD_ROUTE};
 use sip_core::{Method, Request, Response, StatusCode, Uri};
 
 use super::SCscf;
+use super::chain::services_of;
 use super::identity::asserted_identities;
 use crate::proxy::{Hop, Next, Outcome, Proxy};
 use crate::settings::RoleKind;
@@ -104,7 +105,14 @@ impl SCscf {
             [] => is_from_a_node(request, &asserted, hop),
             listed => listed.iter().any(|server| is_asserted(server.as_uri())),
         };
-        if is_server {
+        // Step 1: so may a server that the user's filter criteria name.
+        let services =
+            bindings.iter().filter_map(|binding| services_of(&binding.profile, resource));
+        let mut criteria = services.flat_map(|services| self.criteria_of(&services));
+        if is_server
+            || is_from_a_node(request, &asserted, hop)
+                && criteria.any(|criteria| is_asserted(criteria.server.as_uri()))
+        {
             return Ok(Watcher::ApplicationServer);
         }
         // The user's own request, which another S-CSCF has served.

@@ -1,30 +1,34 @@
 //! TS 24.229 §5.4.3.3: a request for a served user.
 
-use std::cmp::Reverse;
+use std::pin::pin;
 use std::sync::Arc;
 
 use ims_types::header::{
-    P_CALLED_PARTY_ID, P_CHARGING_FUNCTION_ADDRESSES, P_CHARGING_VECTOR, P_PROFILE_KEY,
-    P_SERVED_USER, P_USER_DATABASE,
+    P_ASSERTED_SERVICE, P_CALLED_PARTY_ID, P_CHARGING_FUNCTION_ADDRESSES, P_CHARGING_VECTOR,
+    P_PROFILE_KEY, P_SERVED_USER, P_USER_DATABASE, RELAYED_CHARGE,
 };
+use ims_types::service::SessionCase;
 use ims_types::{PublicUserIdentity, Rejection};
 use registrar::Binding;
 use sip_core::header::ROUTE;
-use sip_core::{Request, Response, StatusCode, Uri};
+use sip_core::{Request, Response, StatusCode, Uri, UriBuf};
 
+use super::chain::Served;
 use super::identity::{add_alias, is_gruu};
-use super::originating::forward_leg;
-use super::token::{Leg, Side};
+use super::preferences::{self, Device};
 use super::{SCscf, subscription};
-use crate::proxy::{Fork, Hop, Next, Outcome};
+use crate::calls::{Leg, Near, Opening, Side};
+use crate::privacy::Veil;
+use crate::proxy::{Failures, Fork, Hop, Next, Outcome};
+
+const CLAUSE: &str = "TS 24.229 §5.4.3.3";
 
 /// Whom a request is for, and where they are.
-struct Callee {
-    /// The identity as the profiles list it.
-    served: PublicUserIdentity,
+pub(super) struct Callee {
+    pub(super) served: Served,
     bindings: Vec<Arc<Binding>>,
-    /// For P-Called-Party-ID.
-    called: String,
+    /// What stands for a GRUU towards servers and in P-Called-Party-ID.
+    pub(super) public_gruu: Option<UriBuf>,
 }
 
 impl SCscf {
@@ -32,6 +36,12 @@ impl SCscf {
         if request.headers.contains(ROUTE) {
             self.record_route(&mut request, None, true, &hop.proxy.signer);
             return Box::pin(hop.forward(request, Next::RouteAnywhere, |_| {})).await;
+        }
+        if self.is_addressed(&request, hop) {
+            return Box::pin(self.answer(&request, hop)).await;
+        }
+        if hop.arrival.is_some() {
+            Box::pin(hop.proxy.numbers.normalise(&mut request.uri, &hop.proxy.domain)).await;
         }
         if subscription::is_for_reg_event(&request) {
             return Box::pin(self.subscribe(
@@ -42,121 +52,208 @@ impl SCscf {
             ))
             .await;
         }
-        let Callee { served, mut bindings, called } =
-            self.callee(request.uri.as_uri(), hop).await?;
-        let charging = self.pass_charging(&mut request.headers);
-        request.headers.remove_all(&[P_SERVED_USER, P_USER_DATABASE, P_PROFILE_KEY]);
-        request.headers.set(P_CALLED_PARTY_ID, format_args!("<{called}>"));
-
-        // RFC 5626 §7: each device is rung once, by its latest flow first.
-        bindings.sort_by_key(|binding| {
-            (
-                binding.private.clone(),
-                binding.instance().map(str::to_owned),
-                Reverse(binding.refreshed_at),
-            )
-        });
-        let (devices, charging) =
-            (|| bindings.chunk_by(|a, b| a.is_same_device(b)), charging.as_deref());
-        if devices().nth(1).is_none() {
-            return self.ring(request, &served, &bindings, charging, hop).await;
+        let callee = self.callee(request.uri.as_uri(), hop).await?;
+        let case = if callee.served.is_registered {
+            SessionCase::TerminatingRegistered
+        } else {
+            SessionCase::TerminatingUnregistered
+        };
+        let mut chain = self.chain(callee.served.clone(), case, None);
+        if let Some(public) = &callee.public_gruu {
+            chain.gruu = Some(std::mem::replace(&mut request.uri, public.clone()));
         }
-        let fork = Fork::new(hop);
-        let hop = &fork.hop();
-        Box::pin(
-            fork.join(
-                devices()
-                    .map(|flows| self.ring(request.clone(), &served, flows, charging, hop))
-                    .collect(),
-            ),
-        )
-        .await
+        let headers = &mut request.headers;
+        headers.retain_values(P_ASSERTED_SERVICE, |service| chain.has_service(service));
+        let charging = self.take_charging(headers);
+
+        // A call from elsewhere gets a leg that sees all of it, whoever answers.
+        let opening = self.calls.claim(&request, hop).map(|claim| Opening {
+            leg: self.calls.leg(None, Side::Callee, &request, &hop.proxy.signer),
+            near: Near::Nobody,
+            claim: Some(claim),
+            veil: Veil::default(),
+        });
+        let leg = opening.as_ref().map(|opening| opening.leg);
+        let edit = |response: &mut Response| response.headers.set(P_CHARGING_VECTOR, &charging);
+        let setup = self.calls.set_up(opening, &mut request, hop, edit)?;
+        let hop = &setup.hop();
+        let onward = async {
+            match self.run_chain(&mut chain, &request, leg, hop).await {
+                Some(outcome) => outcome,
+                None => self.deliver(request, &callee, leg, hop).await,
+            }
+        };
+        setup
+            .run(pin!(onward))
+            .await
+            .map_err(|rejection| rejection.with(P_CHARGING_VECTOR, &charging))
     }
 
-    /// Step 8: the contacts of an identity, or those of the one device that a GRUU names.
-    async fn callee(&self, target: Uri<'_>, hop: &Hop<'_>) -> Result<Callee, Rejection> {
-        let mut called = target.as_str().to_owned();
-        let (served, mut bindings) = if is_gruu(target, &hop.proxy.domain) {
+    /// Steps 1 and 8: the contacts of an identity, or those of the one device that a GRUU names.
+    pub(super) async fn callee(&self, target: Uri<'_>, hop: &Hop<'_>) -> Result<Callee, Rejection> {
+        let mut public_gruu = None;
+        let (identity, (listed, mut bindings)) = if is_gruu(target, &hop.proxy.domain) {
             let device = self.registrar.resolve(target, hop.now()).await?;
-            if let Some(gruus) = device
+            let gruus = device
                 .bindings
                 .first()
-                .and_then(|binding| self.registrar.gruus(binding, &device.identity))
-            {
-                called = gruus.public;
-            }
-            (device.identity, device.bindings)
+                .and_then(|binding| self.registrar.gruus(binding, &device.identity));
+            public_gruu = gruus.and_then(|gruus| gruus.public.parse().ok());
+            (device.identity.clone(), (device.identity, device.bindings))
         } else {
-            self.bindings(&crate::i_cscf::callee(target)?, hop.now()).await?
+            let identity = crate::i_cscf::callee(target)?;
+            let found = self.bindings(&identity, hop).await?;
+            (identity, found)
         };
-        let was_listed = !bindings.is_empty();
-        bindings.retain(|binding| binding.profile.allows(&served));
-        match (bindings.is_empty(), was_listed) {
-            (false, _) => Ok(Callee { served, bindings, called }),
-            (true, true) => Err(Rejection::from(hss::HssError::UnknownUser)
-                .because(format_args!("{served} is barred"))),
-            (true, false) => Err(Rejection::new(
+        bindings.sort_by_key(|binding| !binding.profile.allows(&listed));
+        let profile = match bindings.first() {
+            Some(binding) => binding.profile.clone(),
+            None => self
+                .hss
+                .assign_unregistered(&listed, &self.name)
+                .await
+                .map_err(|error| Rejection::from(error).about(&listed))?,
+        };
+        if profile.entry(&listed).is_some_and(|entry| entry.is_barred) {
+            return Err(Rejection::from(hss::HssError::UnknownUser)
+                .because(format_args!("{listed} is barred")));
+        }
+        bindings.retain(|binding| binding.profile.allows(&listed));
+        Ok(Callee {
+            served: Served { identity, listed, profile, is_registered: !bindings.is_empty() },
+            bindings,
+            public_gruu,
+        })
+    }
+
+    /// Steps 7 to 14: the request has been through its application servers.
+    pub(super) async fn deliver(
+        &self,
+        mut request: Box<Request>,
+        callee: &Callee,
+        leg: Option<Leg>,
+        hop: &Hop<'_>,
+    ) -> Outcome {
+        let (served, is_routed) = (&callee.served.listed, request.headers.contains(ROUTE));
+        self.pass_charging(&mut request.headers);
+        request.headers.remove_all(&[
+            P_SERVED_USER,
+            P_USER_DATABASE,
+            P_PROFILE_KEY,
+            RELAYED_CHARGE,
+        ]);
+        if leg.is_some() || is_routed {
+            self.record_route(&mut request, leg, is_routed, &hop.proxy.signer);
+        }
+        if is_routed {
+            return Box::pin(hop.forward(request, Next::RouteAnywhere, |_| {})).await;
+        }
+        let called = callee.public_gruu.as_ref().unwrap_or(&request.uri);
+        request.headers.set(P_CALLED_PARTY_ID, format_args!("<{called}>"));
+
+        match &callee.bindings[..] {
+            [] => Err(Rejection::new(
                 StatusCode::TEMPORARILY_UNAVAILABLE,
-                "TS 24.229 §5.4.3.3",
+                CLAUSE,
                 "the callee is not registered",
             )
             .because(served)),
+            [only] if !preferences::are_explicit(&request.headers) => {
+                self.send_to(request, served, only, hop).await
+            }
+            bindings => Box::pin(self.search(request, served, bindings, hop)).await,
         }
     }
 
-    /// Tries the flows of one device in turn, for as long as they fail as flows.
+    /// Steps 9 and 10a: the devices of one rank ring together, and the ranks in turn.
+    async fn search(
+        &self,
+        request: Box<Request>,
+        served: &PublicUserIdentity,
+        bindings: &[Arc<Binding>],
+        hop: &Hop<'_>,
+    ) -> Outcome {
+        let (ranks, mut failures) = (preferences::rank(&request, bindings)?, Failures::default());
+        for (left, devices) in (0..ranks.len()).rev().zip(&ranks) {
+            let fork = Fork::new(hop);
+            let hop = &fork.hop();
+            let branches =
+                devices.iter().map(|device| self.ring(request.clone(), served, device, hop));
+            if let Some(outcome) = fork.join(branches.collect(), left == 0, &mut failures).await {
+                return outcome;
+            }
+        }
+        let reason = "no device of the callee meets the caller's preferences";
+        Err(Rejection::new(StatusCode::TEMPORARILY_UNAVAILABLE, "RFC 3841 §7.2.4", reason)
+            .because(served))
+    }
+
+    /// Tries the flows of one device in turn, for as long as they fail as flows (RFC 5626 §7).
     async fn ring(
         &self,
         request: Box<Request>,
         served: &PublicUserIdentity,
-        flows: &[Arc<Binding>],
-        charging: Option<&str>,
+        flows: &Device<'_>,
         hop: &Hop<'_>,
     ) -> Outcome {
-        let Some((last, others)) = flows.split_last() else { return Ok(None) };
-        for flow in others {
-            let outcome =
-                Box::pin(self.send_to(request.clone(), served, flow, charging, hop)).await;
+        let mut outcome = Ok(None);
+        for flow in flows {
+            outcome = self.send_along(request.clone(), served, flow, hop).await;
             let status = outcome.as_ref().map_or(Some(StatusCode::FLOW_FAILED), |response| {
                 response.as_ref().map(Response::status)
             });
             if hop.is_cancelled()
                 || !matches!(status, Some(StatusCode::FLOW_FAILED | StatusCode::REQUEST_TIMEOUT))
             {
-                return outcome.map(without_430);
+                break;
             }
         }
-        self.send_to(request, served, last, charging, hop).await.map(without_430)
+        outcome.map(without_430)
+    }
+
+    pub(super) async fn send_to(
+        &self,
+        request: Box<Request>,
+        served: &PublicUserIdentity,
+        binding: &Arc<Binding>,
+        hop: &Hop<'_>,
+    ) -> Outcome {
+        self.send_along(request, served, binding, hop).await.map(without_430)
     }
 
     /// Step 10: to one contact, along its Path.
-    async fn send_to(
+    async fn send_along(
         &self,
         mut request: Box<Request>,
         served: &PublicUserIdentity,
-        binding: &Binding,
-        charging: Option<&str>,
+        binding: &Arc<Binding>,
         hop: &Hop<'_>,
     ) -> Outcome {
-        let leg = Leg::new(binding.id, Side::Callee, &request.headers, &hop.proxy.signer);
-        let setup = self.calls.set_up(leg, served, &request, hop)?;
-        self.record_route(&mut request, Some(leg), false, &hop.proxy.signer);
-        request.uri = binding.contact.as_uri().without_headers().into();
-        if !binding.path.is_empty() {
-            request.headers.prepend(ROUTE, &binding.path);
-        }
-        let functions = binding
-            .profile
-            .charging_functions
-            .as_ref()
-            .filter(|_| binding.visited_network.is_none());
-        request.headers.set_lines(P_CHARGING_FUNCTION_ADDRESSES, functions);
-        let edit = |response: &mut Response| {
-            add_alias(&mut response.headers, &binding.profile, &hop.proxy.domain);
-            response.headers.set_lines(P_CHARGING_VECTOR, charging);
+        let leg = self.calls.leg(Some(binding.id.0), Side::Callee, &request, &hop.proxy.signer);
+        let opening = Opening {
+            leg,
+            near: Near::Binding(binding.clone(), served.clone()),
+            claim: None,
+            veil: Veil::default(),
         };
-        forward_leg(request, Next::RouteAnywhere, setup, hop, edit).await
+        let setup = self.calls.set_up(Some(opening), &mut request, hop, |response| {
+            add_alias(&mut response.headers, &binding.profile, &hop.proxy.domain)
+        })?;
+        self.record_route(&mut request, Some(leg), false, &hop.proxy.signer);
+        address_to(binding, &mut request);
+        setup.run(pin!(setup.hop().forward(request, Next::RouteAnywhere, |_| {}))).await
     }
+}
+
+/// Makes a request one for the contact of `binding`.
+pub(super) fn address_to(binding: &Binding, request: &mut Request) {
+    request.uri = binding.contact.as_uri().without_headers().into();
+    if !binding.path.is_empty() {
+        request.headers.prepend(ROUTE, &binding.path);
+    }
+    let functions =
+        binding.profile.charging_functions.as_ref().filter(|_| binding.visited_network.is_none());
+    request.headers.set_lines(P_CHARGING_FUNCTION_ADDRESSES, functions);
 }
 
 /// RFC 5626 §11.5: a 430 is for us alone.

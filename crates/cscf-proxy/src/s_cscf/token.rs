@@ -1,15 +1,14 @@
 //! The user part of the S-CSCF's Record-Route.
 
 use std::fmt;
+use std::net::IpAddr;
 
-use registrar::BindingId;
 use sip_core::header::{HeaderName, Headers, RECORD_ROUTE};
 use sip_core::{Request, Uri};
 
 use super::SCscf;
+use crate::calls::Leg;
 use crate::seal::{Seal, Signer};
-
-const LEG_DIGITS: usize = 1 + Seal::DIGITS + 8;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Token {
@@ -18,55 +17,15 @@ pub(super) struct Token {
     pub(super) outside: Option<Seal>,
 }
 
-/// A dialog's passage through this S-CSCF on behalf of one contact of a served user.
-#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
-pub(super) struct Leg {
-    pub(super) binding: BindingId,
-    pub(super) side: Side,
-    /// A hash of the caller's tag, which tells the direction of each later request.
-    caller: u32,
-}
-
-/// Which party the served user is.
-#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
-pub(super) enum Side {
-    Caller,
-    Callee,
-}
-
-impl Leg {
-    pub(super) fn new(binding: BindingId, side: Side, initial: &Headers, signer: &Signer) -> Self {
-        Self { binding, side, caller: sender_of(initial, signer) }
-    }
-
-    pub(super) fn first_of(binding: BindingId) -> Self {
-        Self { binding, side: Side::Caller, caller: 0 }
-    }
-
-    /// Which party has sent a request inside the dialog.
-    pub(super) fn sender(self, request: &Headers, signer: &Signer) -> Side {
-        if sender_of(request, signer) == self.caller { Side::Caller } else { Side::Callee }
-    }
-}
-
-fn sender_of(request: &Headers, signer: &Signer) -> u32 {
-    signer.seal("tag").text(request.sender_tag().unwrap_or_default()).finish().0 as u32
-}
-
 impl Token {
     pub(super) fn parse(route: Option<Uri<'_>>) -> Self {
         let user = route.and_then(Uri::user).unwrap_or_default();
-        let (leg, seal) = user.split_at_checked(LEG_DIGITS).unwrap_or(("", user));
-        let leg = || {
-            let side = if leg.starts_with('o') { Side::Caller } else { Side::Callee };
-            let (binding, caller) = leg.get(1..)?.split_at_checked(Seal::DIGITS)?;
-            Some(Leg {
-                binding: BindingId(Seal::parse(binding)?.0),
-                side,
-                caller: u32::from_str_radix(caller, 16).ok()?,
-            })
-        };
-        Self { leg: leg(), outside: Seal::parse(seal) }
+        if let Some(leg) = Leg::parse(user) {
+            return Self { leg: Some(leg), outside: None };
+        }
+        let (leg, seal) =
+            user.split_at_checked(user.len().saturating_sub(Seal::DIGITS)).unwrap_or_default();
+        Self { leg: Leg::parse(leg), outside: Seal::parse(seal) }
     }
 
     /// The seal for the entries of `onward`, in one dialog and on one leg.
@@ -79,19 +38,18 @@ impl Token {
         let sealing = signer.seal("outside").text(&Self { leg, outside: None }.to_string());
         sealing.text(headers.call_id()).route(headers.values(onward)).finish()
     }
+
+    /// The seal for an application server outside the trust domain that has sent a request back.
+    /// The route on from here is not known yet, so it goes by the server's address.
+    pub(super) fn server_seal(server: IpAddr, headers: &Headers, signer: &Signer) -> Seal {
+        signer.seal("server").address((server, 0).into()).text(headers.call_id()).finish()
+    }
 }
 
 /// With its `@`, or nothing.
 impl fmt::Display for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if let Some(Leg { binding, side, caller }) = self.leg {
-            write!(
-                f,
-                "{}{}{caller:08x}",
-                if side == Side::Caller { 'o' } else { 't' },
-                Seal(binding.0)
-            )?;
-        }
+        self.leg.iter().try_for_each(|leg| leg.fmt(f))?;
         self.outside.iter().try_for_each(|seal| seal.fmt(f))?;
         if self.leg.is_some() || self.outside.is_some() { f.write_str("@") } else { Ok(()) }
     }
@@ -109,10 +67,11 @@ impl SCscf {
         if request.is_record_routed() {
             let outside =
                 may_leave.then(|| Token::outside_seal(leg, &request.headers, RECORD_ROUTE, signer));
-            request.headers.prepend(
-                RECORD_ROUTE,
-                format_args!("<sip:{}{}>", Token { leg, outside }, self.record_route),
-            );
+            self.record_route_with(Token { leg, outside }, &mut request.headers);
         }
+    }
+
+    pub(super) fn record_route_with(&self, token: Token, headers: &mut Headers) {
+        headers.prepend(RECORD_ROUTE, format_args!("<sip:{token}{}>", self.record_route));
     }
 }

@@ -2,11 +2,14 @@
 
 mod address;
 mod security;
+mod sessions;
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
 
-use ims_types::Domain;
+use ims_types::{DialPlan, Digits, Domain};
 use security_assoc::BackendOptions;
 use serde::Deserialize;
 use sip_core::DEFAULT_PORT;
@@ -14,6 +17,8 @@ use sip_core::digest::HashFunction;
 
 pub use self::address::{Listener, Network, Networks, NodeUri, TlsListener};
 pub use self::security::{Access, AccessKind, Ipsec, Tls};
+
+pub use self::sessions::{MediaPolicy, SHORTEST_SESSION};
 
 /// The roles of a node, and what they share.
 #[derive(Clone, Debug)]
@@ -75,6 +80,8 @@ pub struct PCscf {
     pub tls: Option<Tls>,
     /// The access networks that authenticate users by themselves.
     pub access: Vec<Access>,
+    /// What its UEs may offer and be offered, if not anything.
+    pub media: Option<MediaPolicy>,
 }
 
 /// The settings of an I-CSCF.
@@ -127,6 +134,22 @@ pub struct SCscf {
     pub digest_algorithms: Vec<HashFunction>,
     /// Whether a user with a password and no TLS must prove it for each new call and message too.
     pub challenge_requests: bool,
+    /// What a local number gets in front of it.
+    pub country_code: Option<Digits>,
+    /// What a number that is dialled with no prefix gets after that.
+    pub area_code: Option<Digits>,
+    /// What users dial before a national number, if not 0.
+    pub national_prefix: Option<Digits>,
+    /// What they dial before a country code, if not 00.
+    pub international_prefix: Option<Digits>,
+    /// The seconds within which a call must show life. With 0, none need.
+    pub session_expires: u32,
+    /// The seconds for which an application server may stay silent.
+    pub server_timeout: u32,
+    /// What its users may offer and be offered, if not anything.
+    pub media: Option<MediaPolicy>,
+    /// The file of each set of filter criteria that profiles name by its number.
+    pub shared_criteria: BTreeMap<String, PathBuf>,
     /// TLS, if it is on.
     pub tls: Option<Tls>,
 }
@@ -166,6 +189,16 @@ impl Settings {
     pub fn listeners(&self) -> impl Iterator<Item = (RoleKind, SocketAddr)> {
         self.roles()
             .flat_map(|(role, listen, _)| listen.iter().map(move |listener| (role, listener.0)))
+    }
+
+    pub(crate) fn dial_plan(&self) -> DialPlan {
+        let mut plan = DialPlan::default();
+        if let Some(own) = self.s_cscf.clone() {
+            (plan.country_code, plan.area_code) = (own.country_code, own.area_code);
+            (plan.national_prefix, plan.international_prefix) =
+                (own.national_prefix, own.international_prefix);
+        }
+        plan
     }
 
     pub(crate) fn roles(&self) -> impl Iterator<Item = (RoleKind, &[Listener], Option<&Domain>)> {
@@ -216,6 +249,7 @@ impl Default for PCscf {
             ipsec: None,
             tls: None,
             access: Vec::new(),
+            media: None,
         }
     }
 }
@@ -234,6 +268,15 @@ impl Default for SCscf {
             max_expires,
             digest_algorithms: Vec::new(),
             challenge_requests: false,
+            country_code: None,
+            area_code: None,
+            national_prefix: None,
+            international_prefix: None,
+            session_expires: 1800,
+            // RFC 4320 §4.1 lets a server that is at work be silent for 3.5 seconds.
+            server_timeout: 4,
+            media: None,
+            shared_criteria: BTreeMap::new(),
             tls: None,
         }
     }

@@ -1,5 +1,7 @@
 //! The HTTP interface: health, and the API behind a token.
 
+mod calls;
+mod messages;
 mod problem;
 mod registrations;
 mod server;
@@ -18,6 +20,7 @@ use axum::{Json, Router, middleware};
 use cscfd::Core;
 use ims_types::PrivateUserIdentity;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use self::problem::Problem;
@@ -30,6 +33,9 @@ const MAX_LIMIT: usize = 10_000;
 
 pub(crate) fn router(core: Arc<Core>, token: Token) -> Router {
     let api = Router::new()
+        .route("/v1/calls", get(calls::list))
+        .route("/v1/calls/{id}", delete(calls::release))
+        .route("/v1/messages", post(messages::send))
         .route("/v1/registrations", get(registrations::list))
         .route("/v1/registrations/{identity}", delete(registrations::deregister))
         .route("/v1/registrations/{identity}/reauthenticate", post(registrations::reauthenticate))
@@ -77,15 +83,9 @@ struct Page {
 impl Page {
     fn read(query: Result<Query<Paging>, QueryRejection>, core: &Core) -> Result<Self, Problem> {
         let Query(Paging { limit, after, skip }) = query?;
-        if limit == Some(0) {
-            return Err(Problem::new(StatusCode::BAD_REQUEST, "limit must be 1 or more"));
-        }
+
         let after = after.map(|after| private_identity(&after, core)).transpose()?;
-        Ok(Self {
-            limit: limit.unwrap_or(DEFAULT_LIMIT).min(MAX_LIMIT),
-            after,
-            skip: skip.unwrap_or(0),
-        })
+        Ok(Self { limit: page_size(limit)?, after, skip: skip.unwrap_or(0) })
     }
 
     /// How many private identities to fetch, so as to know whether a next page exists.
@@ -114,6 +114,22 @@ impl Page {
         });
         (AppendHeaders(link), Json(&before[start..])).into_response()
     }
+}
+
+fn page_size(limit: Option<usize>) -> Result<usize, Problem> {
+    match limit.unwrap_or(DEFAULT_LIMIT) {
+        0 => Err(Problem::new(StatusCode::BAD_REQUEST, "limit must be 1 or more")),
+        limit => Ok(limit.min(MAX_LIMIT)),
+    }
+}
+
+fn json_in<T: DeserializeOwned>(body: &[u8]) -> Result<T, Problem> {
+    serde_json::from_slice(body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body)).map_err(
+        |error| {
+            let fault = if error.is_data() { "has a wrong key" } else { "is not JSON" };
+            Problem::new(StatusCode::BAD_REQUEST, format!("the body {fault}: {error}"))
+        },
+    )
 }
 
 fn private_identity(text: &str, core: &Core) -> Result<PrivateUserIdentity, Problem> {

@@ -14,7 +14,7 @@ use ims_types::{PrivateUserIdentity, PublicUserIdentity};
 use serde::Serialize;
 use serde_json::Value;
 
-use super::{Page, Paging, Problem, private_identity};
+use super::{Page, Paging, Problem, json_in, private_identity};
 
 #[derive(Serialize)]
 pub(super) struct Item {
@@ -73,10 +73,7 @@ pub(super) async fn remove(
 /// The keys of a JSON object with their values as cells. A list becomes its items, with spaces.
 fn columns(body: &[u8]) -> Result<Vec<(String, String)>, Problem> {
     let bad = |text: String| Problem::new(StatusCode::BAD_REQUEST, text);
-    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
-    let Value::Object(object) = serde_json::from_slice(body)
-        .map_err(|error| bad(format!("the body is not JSON: {error}")))?
-    else {
+    let Value::Object(object) = json_in(body)? else {
         return Err(bad(
             r#"the body must be an object, such as {"user": "alice", "password": "…"}"#.into(),
         ));

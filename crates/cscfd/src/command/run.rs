@@ -2,12 +2,13 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::sync::Arc;
 
-use cscfd::{Config, Core, Surroundings};
+use charging::RecordFile;
+use cscfd::{Config, Core, Profiles, Surroundings};
 use ims_types::Domain;
 
 use sip_net::{Dns, SocketOptions, Sockets};
 use store::{EmbeddedStore, MemoryStore, Store};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use tokio::task::JoinSet;
 
@@ -36,8 +37,13 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
         SocketOptions::new(connection_limit() / if protected.is_some() { 2 } else { 1 });
     protected.iter_mut().for_each(|protected| protected.max_connections = options.max_connections);
     options.tls.clone_from(&config.tls);
-    // Those who renew a certificate send it by habit. The files are followed without it.
-    let _hangup = (!config.tls.is_empty()).then(|| signal(SignalKind::hangup())).transpose()?;
+    // Those who renew a certificate or rotate a log send it by habit. Only profiles need it.
+    let has_files =
+        !config.tls.is_empty() || config.records.is_some() || !config.profiles.is_empty();
+    let mut tasks = JoinSet::new();
+    if has_files {
+        tasks.spawn(reload_at(signal(SignalKind::hangup())?, config.profiles.clone()));
+    }
     let sockets = Sockets::bind(&addresses, options)?;
     let descriptions = describe_listeners(&config.settings);
     let http = match &config.admin {
@@ -49,14 +55,17 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
     let mut surroundings =
         Surroundings::new(sockets.clone(), Arc::new(Dns::new(&config.dns)), store.clone());
     surroundings.ipsec.clone_from(&ipsec);
+    if let Some(path) = &config.records {
+        surroundings.charging = Some(Arc::new(RecordFile::open(path)?));
+    }
     let core = Arc::new(Core::start(config, surroundings).await?);
     sockets.serve(Arc::downgrade(core.node()) as _);
     ipsec.iter().for_each(|backend| backend.serve(Arc::downgrade(core.node()) as _));
-    let mut servers = JoinSet::new();
+
     if let Some((listener, token)) = http {
         let token = token.map_or_else(|| Token::kept_in(&data_dir), |given| Ok(Token(given)))?;
         tracing::info!("HTTP listens on {}", listener.local_addr()?);
-        servers.spawn(admin::serve(listener, admin::router(core.clone(), token)));
+        tasks.spawn(admin::serve(listener, admin::router(core.clone(), token)));
     }
 
     for (role, address, transports) in descriptions {
@@ -71,12 +80,26 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
     for (cause, count) in core.node().refusals() {
         tracing::info!(count, "refused or dropped since the start: {cause}");
     }
-    servers.shutdown().await;
+    tasks.shutdown().await;
     drop(core);
     ipsec.iter().for_each(|backend| backend.close());
     store.sync().await?;
     tracing::info!("stopped");
     Ok(())
+}
+
+async fn reload_at(mut hangups: Signal, profiles: Profiles) {
+    while hangups.recv().await.is_some() {
+        let profiles = profiles.clone();
+        // Compiling their expressions must not hold up calls.
+        match tokio::task::spawn_blocking(move || (!profiles.is_empty()).then(|| profiles.reload()))
+            .await
+        {
+            Ok(Some(Ok(()))) => tracing::info!("the profiles are reloaded"),
+            Ok(Some(Err(error))) => tracing::error!("the profiles stay as they were: {error}"),
+            Ok(None) | Err(_) => {}
+        }
+    }
 }
 
 fn open_store(config: &Config) -> Result<Arc<dyn Store>, Failure> {
@@ -101,6 +124,7 @@ The lab core is running. Point a softphone at it:
   domain          {domain}
   user alice      password alice, number +15550101
   user bob        password bob, number +15550102
+  echo test       call echo, or 3246
 
 As a line of baresip's accounts file:
 

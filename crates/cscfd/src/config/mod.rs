@@ -1,6 +1,7 @@
 //! The configuration file, and the files that it names.
 
 mod document;
+mod profiles;
 mod schema;
 mod security;
 mod wording;
@@ -11,6 +12,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::{fs, io};
 
+use app_server::{EchoSettings, SmsSettings};
 use cscf_proxy::settings::Settings;
 use hss::{EmbeddedOptions, Remark, Subscriber, SubscriberFile};
 
@@ -18,6 +20,7 @@ use ims_types::Secret;
 use sip_net::Tls;
 
 use self::document::Document;
+pub use self::profiles::Profiles;
 use self::schema::File;
 
 const LAB: &str = include_str!("../../../../config/lab.toml");
@@ -41,7 +44,13 @@ pub struct Config {
     pub subscribers: Vec<Subscriber>,
     /// What works but looks unintended, each with its file and line.
     pub warnings: Vec<String>,
+    /// The service profiles.
+    pub profiles: Profiles,
+    /// The file for call records.
+    pub records: Option<PathBuf>,
     pub(crate) hss: EmbeddedOptions,
+    pub(crate) sms: SmsSettings,
+    pub(crate) echo: EchoSettings,
 }
 
 /// The settings of the HTTP interface.
@@ -104,7 +113,31 @@ impl Config {
         let folder = path.parent().unwrap_or(Path::new(""));
         let tls = security::load_tls(&settings, folder)
             .map_err(|(key, text)| document.error(&key, &text))?;
+        let sets = settings.s_cscf.as_ref().map(|own| &own.shared_criteria);
+        let profiles = Profiles::named_in(&file, sets, folder)
+            .map_err(|(key, text)| document.error(&key, &text))?;
+        profiles.reload()?;
+        hss.profile = profiles.common.as_ref().map(|source| source.current.clone());
+        hss.profiles = profiles
+            .named
+            .iter()
+            .map(|(name, source)| (name.clone(), source.current.clone()))
+            .collect();
+
         let data_dir = file.data_dir.map(|dir| folder.join(dir));
+        let records = file.charging.records.map(|named| folder.join(named));
+        if let Some(records) = &records {
+            // The node makes its data_dir before it opens the file.
+            let has_folder = records.parent().is_none_or(|own| {
+                own == Path::new("") || own.is_dir() || Some(own) == data_dir.as_deref()
+            });
+            if records.is_dir() || !has_folder {
+                return Err(document.error(
+                    "charging.records",
+                    &format!("{} is not a file in a folder that exists", records.display()),
+                ));
+            }
+        }
         if let Some(blocked) =
             data_dir.iter().flat_map(|dir| dir.ancestors()).find(|part| part.is_file())
         {
@@ -128,9 +161,25 @@ impl Config {
             })?;
             warnings.extend(read.warnings.into_iter().map(located));
             subscribers = read.subscribers;
+            let unprovided = subscribers.iter().find_map(|subscriber| hss.check(subscriber).err());
+            unprovided
+                .map_or(Ok(()), |text| Err(ConfigError(format!("{}: {text}", path.display()))))?;
         }
 
         let dns = file.dns.iter().map(|server| server.0).collect();
-        Ok(Self { settings, data_dir, admin, tls, dns, subscribers, warnings, hss })
+        Ok(Self {
+            settings,
+            data_dir,
+            admin,
+            tls,
+            dns,
+            subscribers,
+            warnings,
+            profiles,
+            records,
+            hss,
+            sms: file.sms,
+            echo: file.echo,
+        })
     }
 }

@@ -1,10 +1,12 @@
 //! The keys of the file, and the rules that span several of them.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use cscf_proxy::settings::{ICscf, Networks, PCscf, RoleKind, SCscf, Settings};
+use app_server::{EchoSettings, SmsSettings};
+use cscf_proxy::settings::{ICscf, Networks, PCscf, RoleKind, SCscf, SHORTEST_SESSION, Settings};
 use ims_types::{Domain, Secret};
 use serde::Deserialize;
 use sip_core::Quoted;
@@ -31,6 +33,12 @@ pub(super) struct File {
     i_cscf: Option<ICscf>,
     #[serde(rename = "s-cscf")]
     s_cscf: Option<SCscf>,
+    #[serde(default)]
+    pub(super) sms: SmsSettings,
+    #[serde(default)]
+    pub(super) echo: EchoSettings,
+    #[serde(default)]
+    pub(super) charging: ChargingTable,
 }
 
 /// The keys of [`File`] that are not tables.
@@ -40,6 +48,8 @@ pub(super) const PLAIN_KEYS: [&str; 5] = ["domain", "roles", "data_dir", "truste
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Hss {
     pub(super) subscribers: Option<PathBuf>,
+    pub(super) profile: Option<PathBuf>,
+    pub(super) profiles: BTreeMap<String, PathBuf>,
     pub(super) avoid_zero_byte_res: bool,
     ccf: Vec<String>,
     ecf: Vec<String>,
@@ -57,6 +67,12 @@ impl Hss {
             .collect();
         (!params.is_empty()).then(|| params.join(";").into())
     }
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct ChargingTable {
+    pub(super) records: Option<PathBuf>,
 }
 
 #[derive(Default, Deserialize)]
@@ -94,6 +110,10 @@ impl File {
         settings.s_cscf = self.role(RoleKind::SCscf, &self.s_cscf, warn);
         check(&settings, &self.roles)?;
         super::security::check(&settings, warn)?;
+        self.check_services()?;
+        if self.charging.records.is_some() && settings.s_cscf.is_none() {
+            warn("charging.records", "only an S-CSCF writes call records, and this node has none");
+        }
 
         let has_peers = listeners(&settings).any(|(role, ..)| role != RoleKind::PCscf)
             || settings.i_cscf.is_none();
@@ -110,6 +130,35 @@ impl File {
             warn("hss.subscribers", "no subscriber file is named");
         }
         Ok(settings)
+    }
+
+    fn check_services(&self) -> Result<(), Fault> {
+        let ([first, last], own) = (self.echo.ports, self.s_cscf.clone().unwrap_or_default());
+        let is_country = |code: &str| (1..=3).contains(&code.len()) && !code.starts_with('0');
+        let (key, text) = if first == 0 || first >= last {
+            ("echo.ports", "expected the first and the last port, such as [40000, 40199]")
+        } else if self.sms.keep_days == 0 {
+            ("sms.keep_days", "no message could be delivered; set it above 0")
+        } else if self.sms.number.as_str().is_empty() {
+            (
+                "sms.number",
+                "phones need a number for the service centre; give one, or leave the key out",
+            )
+        } else if own.country_code.as_ref().is_some_and(|code| !is_country(code.as_str())) {
+            ("s-cscf.country_code", r#"expected one to three digits with no prefix, such as "44""#)
+        } else if own.area_code.is_some() && own.country_code.is_none() {
+            ("s-cscf.area_code", "it needs country_code too")
+        } else if (1..SHORTEST_SESSION).contains(&own.session_expires) {
+            (
+                "s-cscf.session_expires",
+                "RFC 4028 allows no fewer than 90 seconds; raise it, or write 0 for no timer",
+            )
+        } else if !(1..=30).contains(&own.server_timeout) {
+            ("s-cscf.server_timeout", "expected from 1 to 30 seconds, as a request itself lasts 32")
+        } else {
+            return Ok(());
+        };
+        Err((key.into(), text.into()))
     }
 
     pub(super) fn admin(&self) -> Result<Option<Admin>, Fault> {

@@ -19,7 +19,7 @@ impl Node {
     fn start() -> Self {
         let [sip, http] = [(); 2].map(|()| free_address().to_string());
         let folder = folder_with(format!(
-            "{BASE}data_dir = 'data'\nhss.subscribers = 'users.csv'\np-cscf.listen = ['{sip}']\nadmin.listen = '{http}'"
+            "{BASE}data_dir = 'data'\nhss.subscribers = 'users.csv'\np-cscf.listen = ['{sip}']\nadmin.listen = '{http}'\ncharging.records = 'data/calls'"
         ));
         let daemon = Some(Daemon::start(&folder.path().join("node.toml")));
         let token =
@@ -212,4 +212,62 @@ fn subscribers_are_added_replaced_and_removed_and_no_secret_comes_back() {
         [204, 404]
     );
     assert_eq!(node.pages("/api/v1/registrations"), [[""; 0]]);
+}
+
+#[test]
+fn calls_are_listed_in_pages_released_and_recorded() {
+    let node = Node::start();
+    let phone = node.register("alice", 1);
+    let invites = [(); 3]
+        .map(|()| phone.request("INVITE", "sip:echo@ims.example.org", "sip:alice@ims.example.org"));
+    assert!(
+        invites.iter().all(|invite| phone.ask(&invite.to_bytes(), &node.sip).status() == Some(200))
+    );
+    let first = node.api.call("GET", "/api/v1/calls?limit=2", "");
+    let second = node.api.call("GET", &first.next.unwrap(), "");
+    assert_eq!(
+        (first.json.as_array().unwrap().len(), second.json.as_array().unwrap().len(), second.next),
+        (2, 1, None)
+    );
+    let call = &second.json[0];
+    assert_eq!(
+        (&call["state"], &call["caller"]),
+        (&json!("answered"), &json!("sip:alice@ims.example.org"))
+    );
+
+    let path = format!("/api/v1/calls/{}", call["id"].as_str().unwrap());
+    assert_eq!(
+        [&*path, &path, "/api/v1/calls/%C3%A9"].map(|path| node.api.status("DELETE", path)),
+        [204, 404, 404]
+    );
+    assert_eq!(node.api.status("GET", "/api/v1/calls?after=x"), 400);
+    assert_eq!(phone.answers(200).get("Call-ID"), call["call_id"]);
+    let record: Value =
+        serde_json::from_slice(&std::fs::read(node.folder.path().join("data/calls")).unwrap())
+            .unwrap();
+    assert_eq!((&record["icid"], &record["cause"]), (&call["icid"], &json!("released")));
+}
+
+#[test]
+fn a_message_is_stored_over_a_kill_and_delivered() {
+    let mut node = Node::start();
+    let send =
+        |node: &Node, body: Value| node.api.call("POST", "/api/v1/messages", &body.to_string());
+    let stored =
+        send(&node, json!({"to": "alice", "text": "Grüße\r\nVia: x", "from": "+15550100"}));
+    assert_eq!((stored.status, stored.json), (202, json!({"status": "stored"})));
+    for (body, status) in [
+        (json!({"to": "nobody", "text": "x"}), 404),
+        (json!({"to": "sip:a>\r\nVia: x", "text": "x"}), 400),
+        (json!({"to": "alice", "text": ""}), 400),
+        (json!({"to": "alice"}), 400),
+    ] {
+        assert_eq!(send(&node, body).status, status);
+    }
+    node.kill_and_restart();
+    let message = node.register("alice", 1).answers(200);
+    assert_eq!(
+        (message.text(), scripted::uri_of(message.get("From"))),
+        ("Grüße\r\nVia: x", "tel:+15550100")
+    );
 }

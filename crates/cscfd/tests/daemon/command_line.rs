@@ -9,7 +9,7 @@ use nix::unistd::Pid;
 use crate::{BASE, Daemon, cscfd, folder_with, free_address};
 
 /// The exit code, and all that it printed.
-fn outcome(command: &mut Command) -> (i32, String) {
+pub(crate) fn outcome(command: &mut Command) -> (i32, String) {
     let output = command.output().unwrap();
     (
         output.status.code().unwrap(),
@@ -55,6 +55,17 @@ fn a_mistake_is_told_with_file_line_and_remedy() {
             "[i-cscf]\ns_cscfs = [{ uri = '10.0.0.1' }]",
             "node.toml:4: i-cscf.s_cscfs[0].uri: expected a SIP URI",
         ),
+        (
+            "[s-cscf]\ncountry_code = '0044'",
+            "node.toml:4: s-cscf.country_code: expected one to three digits",
+        ),
+        (
+            "[s-cscf]\nsession_expires = 60",
+            "node.toml:4: s-cscf.session_expires: RFC 4028 allows no fewer",
+        ),
+        ("[hss]\nprofile = 'none.xml'", "none.xml: there is no such file"),
+        ("[charging]\nrecords = 'no/calls'", "node.toml:4: charging.records:"),
+        ("[echo]\nports = [9, 1]", "node.toml:4: echo.ports: expected the first and the last"),
         ("[s-cscf]\nmin_expires = -1", "node.toml:4: s-cscf.min_expires: invalid value"),
         (
             "[s-cscf]\nmin_expires = 90\nmax_expires = 80",

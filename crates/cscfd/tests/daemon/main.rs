@@ -2,6 +2,7 @@
 
 mod api;
 mod command_line;
+mod profiles;
 mod ue;
 
 use std::io::{BufRead, BufReader, Lines};

@@ -16,3 +16,8 @@ pub use name_addr::NameAddr;
 pub(crate) use name_addr::tag_of;
 pub use typed::delta_seconds;
 pub use via::{MAGIC_COOKIE, Via};
+
+/// The comma-separated values of one line.
+pub fn values_of(line: &str) -> impl Iterator<Item = &str> {
+    crate::syntax::split(line, b',')
+}

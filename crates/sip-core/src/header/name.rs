@@ -109,7 +109,7 @@ impl NameFilter {
 }
 
 /// Expands the compact forms in IANA's registry.
-fn long_form(written: &str) -> &str {
+pub fn long_form(written: &str) -> &str {
     let &[letter] = written.as_bytes() else { return written };
     match letter.to_ascii_lowercase() {
         b'a' => "Accept-Contact",
@@ -146,6 +146,7 @@ macro_rules! header_names {
 
 header_names! {
     ACCEPT "Accept"
+    ACCEPT_CONTACT "Accept-Contact"
     ACCEPT_ENCODING "Accept-Encoding"
     ALLOW "Allow"
     AUTHENTICATION_INFO "Authentication-Info"
@@ -156,12 +157,15 @@ header_names! {
     CONTENT_LENGTH "Content-Length"
     CONTENT_TYPE "Content-Type"
     CSEQ "CSeq"
+    DATE "Date"
     EVENT "Event"
     EXPIRES "Expires"
     FLOW_TIMER "Flow-Timer"
     FROM "From"
+    IN_REPLY_TO "In-Reply-To"
     MAX_FORWARDS "Max-Forwards"
     MIN_EXPIRES "Min-Expires"
+    MIN_SE "Min-SE"
     PATH "Path"
     PRIVACY "Privacy"
     PROXY_AUTHENTICATE "Proxy-Authenticate"
@@ -172,12 +176,15 @@ header_names! {
     RECORD_ROUTE "Record-Route"
     REFER_TO "Refer-To"
     REFERRED_BY "Referred-By"
+    REJECT_CONTACT "Reject-Contact"
     REPLACES "Replaces"
+    REQUEST_DISPOSITION "Request-Disposition"
     REQUIRE "Require"
     RETRY_AFTER "Retry-After"
     ROUTE "Route"
     RSEQ "RSeq"
     SERVICE_ROUTE "Service-Route"
+    SESSION_EXPIRES "Session-Expires"
     SUBSCRIPTION_STATE "Subscription-State"
     SUPPORTED "Supported"
     TIMESTAMP "Timestamp"

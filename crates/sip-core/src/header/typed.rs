@@ -114,3 +114,10 @@ pub fn delta_seconds(text: &str) -> Option<u32> {
     let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     is_number.then(|| text.parse().unwrap_or(u32::MAX))
 }
+
+impl Headers {
+    /// Whether Content-Type is `wanted`, whatever its case and parameters.
+    pub fn has_type(&self, wanted: &str) -> bool {
+        self.word(CONTENT_TYPE).is_some_and(|(kind, _)| kind.eq_ignore_ascii_case(wanted))
+    }
+}

@@ -2,13 +2,10 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use bytes::Bytes;
 use sdp_types::{Media, Session};
-use sip_core::header::{CONTENT_TYPE, Headers};
 
 use crate::failure::excerpt;
 
-pub(crate) const SDP: &str = "application/sdp";
 const MAX_STREAMS: usize = 16;
 
 /// A variant of G.711.
@@ -44,21 +41,6 @@ impl Codec {
             Self::Pcmu => "PCMU",
             Self::Pcma => "PCMA",
         }
-    }
-}
-
-pub(super) fn sdp_in(headers: &Headers, body: &Bytes) -> Option<Bytes> {
-    body_of_type(SDP, headers, body)
-}
-
-/// A body, or one of its parts, that has the type `wanted`.
-pub(crate) fn body_of_type(wanted: &str, headers: &Headers, body: &Bytes) -> Option<Bytes> {
-    let is_it = |headers: &Headers| {
-        headers.word(CONTENT_TYPE).is_some_and(|(kind, _)| kind.eq_ignore_ascii_case(wanted))
-    };
-    match sip_core::multipart::parts(headers, body).ok()? {
-        Some(parts) => parts.into_iter().find(|part| is_it(&part.headers)).map(|part| part.body),
-        None => (is_it(headers) && !body.is_empty()).then(|| body.clone()),
     }
 }
 

@@ -2,9 +2,10 @@
 
 use ims_types::header::P_MEDIA_AUTHORIZATION;
 use sip_core::header::{ACCEPT, FROM, RACK, RECORD_ROUTE, REQUIRE, RSEQ, TO};
+use sip_core::sdp::{SDP, sdp_in};
 use sip_core::{Dialog, StatusCode};
 
-use super::description::{Description, SDP, sdp_in};
+use super::description::Description;
 use super::leg::{Leg, allows_preconditions, offers};
 use super::session::Session;
 use super::{Call, CallId, Phase};

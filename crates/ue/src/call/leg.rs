@@ -3,9 +3,10 @@
 use std::time::{Duration, Instant};
 
 use sip_core::header::{ALLOW, Headers, REQUIRE, RETRY_AFTER, SUPPORTED};
+use sip_core::sdp::sdp_in;
 use sip_core::{Dialog, Method, Request, Response, StatusCode};
 
-use super::description::{Description, sdp_in};
+use super::description::Description;
 use super::session::Session;
 use crate::agent::{Agent, Incoming, METHODS, Outcome, Owner, Persona};
 

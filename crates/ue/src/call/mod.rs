@@ -13,7 +13,6 @@ use ims_types::PublicUserIdentity;
 use sip_core::{Method, Request, StatusCode, UriBuf};
 
 pub use self::description::Codec;
-pub(crate) use self::description::{SDP, body_of_type};
 use self::incoming::Offered;
 use self::leg::{Change, Leg, Verdict, ask_to_wait};
 use self::outgoing::Dialling;

@@ -2,18 +2,18 @@
 
 use std::net::SocketAddr;
 
+use ims_types::IMS_XML;
 use ims_types::header::P_MEDIA_AUTHORIZATION;
 use sip_core::header::{
     ACCEPT, ALLOW, HeaderName, RACK, REQUIRE, RSEQ, SUPPORTED, TO, delta_seconds,
 };
+use sip_core::sdp::{SDP, sdp_in};
 use sip_core::{Dialog, Method, Request, Response, StatusCode, UriBuf};
 
-use super::description::{SDP, sdp_in};
 use super::leg::{Change, Leg};
 use super::session::Session;
 use super::{Call, CallId, Phase};
 use crate::agent::{Agent, METHODS, Outcome, Owner, Persona, Silence, asserted_in};
-use crate::emergency::IMS_XML;
 use crate::failure::excerpt;
 use crate::{Event, Failure, Fallback, Step, Target};
 

@@ -4,8 +4,9 @@ use std::net::SocketAddr;
 
 use bytes::Bytes;
 use sip_core::header::{CONTENT_TYPE, Headers, REQUIRE, SUPPORTED};
+use sip_core::sdp::SDP;
 
-use super::description::{Codec, Description, SDP};
+use super::description::{Codec, Description};
 
 /// The media of a call, as it is agreed.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

@@ -1,11 +1,12 @@
 //! Which procedure a request is for, and the answers that need none (RFC 3261 §8.2).
 
 use sip_core::header::{ACCEPT, ALLOW, REQUIRE, SUPPORTED, UNSUPPORTED};
+use sip_core::sdp::SDP;
 use sip_core::{Flow, Request, StatusCode};
 
 use super::{MAX_CALLS, Ue};
 use crate::agent::{Incoming, METHODS};
-use crate::call::{Call, SDP};
+use crate::call::Call;
 use crate::{CallId, Party, message};
 
 impl Ue {

@@ -1,0 +1,119 @@
+//! What one leg knows of its call, and the requests that it can make from that.
+
+use std::sync::Arc;
+
+use charging::{CallRecord, Cause};
+use ims_types::header::P_CHARGING_VECTOR;
+use ims_types::{PublicUserIdentity, Timestamp};
+use registrar::Binding;
+use sip_core::header::{CSEQ, Headers, ROUTE};
+use sip_core::{Dialog, Method, Request};
+use smallvec::SmallVec;
+
+use super::Side;
+use crate::privacy::Veil;
+use crate::proxy::Cancellation;
+
+pub(super) struct Call {
+    pub(super) near: Near,
+    pub(super) icid: Option<Box<str>>,
+    pub(super) to_caller: Dialog,
+    /// One for each answer that has not been hung up.
+    pub(super) to_callees: SmallVec<[Dialog; 1]>,
+    pub(super) caller_cseq: u32,
+    pub(super) stage: Stage,
+    /// Cancels the INVITE, for as long as that can still get an answer.
+    pub(super) stop: Option<Arc<Cancellation>>,
+    /// When it ends by itself, and why.
+    pub(super) deadline: Option<(Timestamp, Cause)>,
+    /// Its place on the agenda.
+    pub(super) due: Option<Timestamp>,
+    /// One leg of each call at a node has it, until the end.
+    pub(super) record: Option<Box<CallRecord>>,
+    pub(super) veil: Veil,
+    pub(super) size: usize,
+}
+
+/// The served user's end of a leg.
+pub(crate) enum Near {
+    /// There is no device of theirs on this leg.
+    Nobody,
+    /// At the S-CSCF: their contact, and the identity as its profile lists it.
+    Binding(Arc<Binding>, PublicUserIdentity),
+    /// At the P-CSCF: the Route that leads to their flow.
+    Route(String),
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Stage {
+    Ringing,
+    Answered,
+    /// By a BYE or a failure.
+    Over,
+    /// By the network.
+    Released(Cause),
+}
+
+impl Call {
+    pub(super) fn has_ended(&self) -> bool {
+        matches!(self.stage, Stage::Over | Stage::Released(_))
+    }
+
+    /// Which of the answers a request of `sender`, or its response, belongs to.
+    pub(super) fn answer(&self, sender: Side, headers: &Headers) -> Option<usize> {
+        let callee = sender.callee_tag(headers);
+        self.to_callees.iter().position(|dialog| dialog.remote_tag() == callee)
+    }
+
+    /// Takes the Contact of `party` in a re-INVITE or UPDATE of `sender`, or in its 2xx.
+    pub(super) fn retarget(&mut self, sender: Side, party: Side, headers: &Headers) {
+        const LONGEST_CONTACT: usize = 2048;
+        match (party, self.answer(sender, headers)) {
+            _ if headers
+                .get(sip_core::header::CONTACT)
+                .is_none_or(|contact| contact.len() > LONGEST_CONTACT) => {}
+            (Side::Caller, _) => self.to_caller.refresh_target(headers),
+            (Side::Callee, Some(at)) => self.to_callees[at].refresh_target(headers),
+            (Side::Callee, None) => {}
+        }
+    }
+
+    /// A request to each end of each dialog, as if from the other (TS 24.229 §5.4.5.1.2). Only a
+    /// BYE takes a new CSeq: after any other, the party's own next request must still be in order.
+    pub(super) fn requests(&self, method: Method, served: Side) -> Vec<Request> {
+        let mut requests = Vec::new();
+        for to_callee in &self.to_callees {
+            let (mut to_caller, mut to_callee) = (self.to_caller.clone(), to_callee.clone());
+            to_callee.note_cseq(self.caller_cseq);
+            to_caller.set_local(to_callee.remote());
+            for (party, mut dialog) in [(Side::Caller, to_caller), (Side::Callee, to_callee)] {
+                let mut request = dialog.request(method.clone());
+                let headers = &mut request.headers;
+                if let (false, Ok(cseq)) = (method == Method::BYE, headers.cseq()) {
+                    headers.set(CSEQ, format_args!("{} {method}", cseq.number - 1));
+                }
+                self.name_icid(headers);
+                if party == Side::Callee {
+                    self.veil.cover_request(headers, "");
+                }
+                match &self.near {
+                    _ if party != served => {}
+                    Near::Binding(binding, _) if request.uri.as_uri().params().contains("gr") => {
+                        request.uri = binding.contact.as_uri().without_headers().into()
+                    }
+                    Near::Route(route) => headers.set(ROUTE, route),
+                    Near::Binding(..) | Near::Nobody => {}
+                }
+                requests.push(request);
+            }
+        }
+        requests
+    }
+
+    /// TS 24.229 §4.5.2: the ICID holds for the whole dialog.
+    pub(super) fn name_icid(&self, headers: &mut Headers) {
+        if let Some(icid) = self.icid.as_ref().filter(|_| !headers.contains(P_CHARGING_VECTOR)) {
+            headers.append(P_CHARGING_VECTOR, format_args!("icid-value={icid}"));
+        }
+    }
+}

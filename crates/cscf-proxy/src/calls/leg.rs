@@ -1,0 +1,147 @@
+use std::fmt;
+use std::str::FromStr;
+
+use sip_core::header::Headers;
+use sip_core::{Method, Request};
+
+use super::Calls;
+use crate::seal::{Seal, Signer};
+
+/// A dialog's passage through a role. It is short enough to stand in Record-Route.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) struct Leg {
+    /// The binding or flow of the served user's device. Without one, a random number.
+    pub(crate) owner: u64,
+    pub(crate) has_device: bool,
+    /// Which party the served user is.
+    pub(crate) side: Side,
+    /// A hash of the caller's tag, which tells the direction of each later request.
+    caller: u32,
+    /// The run of the node that tracks it, if it is a call's.
+    pub(super) run: Option<u32>,
+}
+
+/// A party to a dialog.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) enum Side {
+    Caller,
+    Callee,
+}
+
+/// Names a call at one node. It is written as letters and digits.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub struct CallKey {
+    /// First, so that the calls of one device stand together.
+    pub(super) leg: Leg,
+    call_id: Seal,
+}
+
+const LETTERS: [(char, Side, bool); 4] = [
+    ('o', Side::Caller, true),
+    ('t', Side::Callee, true),
+    ('a', Side::Caller, false),
+    ('b', Side::Callee, false),
+];
+
+impl Calls {
+    /// The leg that an initial request begins, for a device or for none.
+    pub(crate) fn leg(
+        &self,
+        device: Option<u64>,
+        side: Side,
+        request: &Request,
+        signer: &Signer,
+    ) -> Leg {
+        let leg = Leg::new(
+            device.unwrap_or_else(rand::random),
+            side,
+            request.headers.sender_tag(),
+            signer,
+        );
+        Leg {
+            has_device: device.is_some(),
+            run: (request.method == Method::INVITE).then_some(self.run),
+            ..leg
+        }
+    }
+}
+
+impl Leg {
+    /// One that can be made again from any request of its dialog.
+    pub(crate) fn new(owner: u64, side: Side, caller_tag: Option<&str>, signer: &Signer) -> Self {
+        Self { owner, has_device: true, side, caller: hash(caller_tag, signer), run: None }
+    }
+
+    /// Which party has sent a request inside the dialog.
+    pub(crate) fn sender(self, request: &Headers, signer: &Signer) -> Side {
+        if hash(request.sender_tag(), signer) == self.caller { Side::Caller } else { Side::Callee }
+    }
+
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        let (_, side, has_device) =
+            LETTERS.into_iter().find(|&(letter, ..)| text.starts_with(letter))?;
+        let (owner, rest) = text[1..].split_at_checked(Seal::DIGITS)?;
+        let (caller, run) = rest.split_at_checked(8)?;
+        let number =
+            |digits: &str| u32::from_str_radix(digits, 16).ok().filter(|_| digits.len() == 8);
+        let run = if run.is_empty() { None } else { Some(number(run)?) };
+        Some(Self { owner: Seal::parse(owner)?.0, has_device, side, caller: number(caller)?, run })
+    }
+}
+
+fn hash(tag: Option<&str>, signer: &Signer) -> u32 {
+    signer.seal("tag").text(tag.unwrap_or_default()).finish().0 as u32
+}
+
+impl Side {
+    pub(crate) fn other(self) -> Self {
+        if self == Self::Caller { Self::Callee } else { Self::Caller }
+    }
+
+    /// The callee's tag in a request that this party has sent, or in its response.
+    pub(super) fn callee_tag(self, headers: &Headers) -> Option<&str> {
+        if self == Self::Caller { headers.recipient_tag() } else { headers.sender_tag() }
+    }
+}
+
+impl CallKey {
+    pub(super) fn new(leg: Leg, headers: &Headers, signer: &Signer) -> Self {
+        Self { leg, call_id: signer.seal("call").text(headers.call_id()).finish() }
+    }
+
+    pub(super) fn first_of(owner: u64) -> Self {
+        Self {
+            leg: Leg { owner, has_device: false, side: Side::Caller, caller: 0, run: None },
+            call_id: Seal(0),
+        }
+    }
+}
+
+impl fmt::Display for Leg {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let own = LETTERS
+            .into_iter()
+            .find(|&(_, side, has_device)| (side, has_device) == (self.side, self.has_device));
+        write!(f, "{}{}", own.ok_or(fmt::Error)?.0, Seal(self.owner))?;
+        match self.run {
+            Some(run) => Seal(u64::from(self.caller) << 32 | u64::from(run)).fmt(f),
+            None => write!(f, "{:08x}", self.caller),
+        }
+    }
+}
+
+impl fmt::Display for CallKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.call_id, self.leg)
+    }
+}
+
+impl FromStr for CallKey {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, &'static str> {
+        let read =
+            |(call_id, leg)| Some(Self { call_id: Seal::parse(call_id)?, leg: Leg::parse(leg)? });
+        text.split_at_checked(Seal::DIGITS).and_then(read).ok_or("that is not the id of a call")
+    }
+}

@@ -1,0 +1,106 @@
+//! The calls that pass through a role, as far as it takes to check, record and release them
+//! (TS 24.229 §5.2.8, §5.4.5).
+
+mod call;
+mod leg;
+mod media;
+mod passage;
+mod release;
+mod session_timer;
+mod setup;
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::Arc;
+use std::time::Duration;
+
+use charging::{CallRecord, Charging};
+use ims_types::Timestamp;
+use parking_lot::Mutex;
+use store::{Agenda, Map};
+
+use self::call::Call;
+pub(crate) use self::call::Near;
+pub use self::leg::CallKey;
+pub(crate) use self::leg::{Leg, Side};
+pub(crate) use self::passage::Passage;
+pub(crate) use self::setup::Opening;
+use crate::seal::Seal;
+use crate::settings::{MediaPolicy, RoleKind};
+
+/// Past it, a new call gets 503.
+const BUDGET: usize = 512 << 20;
+/// A call in which nothing is sent for this long is forgotten.
+const LONGEST_SILENCE: Duration = Duration::from_secs(24 * 3600);
+
+pub(crate) struct Calls {
+    role: RoleKind,
+    /// Tells the legs that are in the table, or have ended, from those before a restart.
+    run: u32,
+    rules: Rules,
+    table: Mutex<Table>,
+    agenda: Agenda<CallKey>,
+    /// The INVITEs under way that have a record, so that their next leg here makes no second one.
+    recorded: Map<Seal, ()>,
+}
+
+/// What the operator asks of calls.
+#[derive(Default)]
+pub(crate) struct Rules {
+    /// The seconds within which a call is to show life, unless they are 0.
+    pub(crate) session_expires: u32,
+    pub(crate) media: Option<MediaPolicy>,
+    pub(crate) charging: Option<Arc<dyn Charging>>,
+}
+
+#[derive(Default)]
+struct Table {
+    calls: BTreeMap<CallKey, Box<Call>>,
+    size: usize,
+}
+
+impl Calls {
+    pub(crate) fn new(role: RoleKind, rules: Rules) -> Self {
+        let (table, agenda, recorded) = Default::default();
+        Self { role, run: rand::random(), rules, table, agenda, recorded }
+    }
+
+    /// Up to `limit` of the calls that have not ended, in the order of their ids.
+    pub(crate) fn list(&self, after: Option<CallKey>, limit: usize) -> Vec<(CallKey, CallRecord)> {
+        let table = self.table.lock();
+        let following =
+            table.calls.range((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
+        following.filter_map(|(id, call)| Some((*id, *call.record.clone()?))).take(limit).collect()
+    }
+
+    pub(crate) fn footprint(&self) -> usize {
+        let table = self.table.lock();
+        table.calls.len() + table.size + self.agenda.count() + self.recorded.len()
+    }
+
+    /// How long a call may be silent before its parties are asked whether they are still there.
+    /// One leg of it does that.
+    fn probe_interval(&self, call: &Call) -> Option<Duration> {
+        let seconds = self.rules.session_expires;
+        (seconds > 0 && call.record.is_some()).then(|| Duration::from_secs(seconds.into()))
+    }
+
+    /// Notes a sign of life.
+    fn hear(&self, id: CallKey, call: &mut Call, now: Timestamp) {
+        if !call.has_ended() {
+            let silent_at = now + self.probe_interval(call).unwrap_or(LONGEST_SILENCE);
+            self.postpone(id, call, call.deadline.map_or(silent_at, |(at, _)| at.min(silent_at)));
+        }
+    }
+
+    fn postpone(&self, id: CallKey, call: &mut Call, due: Timestamp) {
+        self.agenda.reschedule(&id, call.due.replace(due), Some(due));
+    }
+
+    fn remove(&self, table: &mut Table, id: CallKey) {
+        if let Some(call) = table.calls.remove(&id) {
+            table.size -= call.size;
+            self.agenda.reschedule(&id, call.due, None);
+        }
+    }
+}

@@ -1,0 +1,264 @@
+//! A request inside a dialog, on one leg.
+
+use std::time::Duration;
+
+use charging::Cause;
+use ims_types::{Rejection, Timestamp};
+use sip_core::header::{FROM, HeaderName, REASON, TO};
+use sip_core::sdp::sdp_in;
+use sip_core::{Method, Request, Response, StatusCode, UriBuf};
+
+use super::call::{Call, Stage};
+use super::session_timer::Refresh;
+use super::{CallKey, Calls, Leg, Side};
+use crate::privacy::{self, Veil};
+use crate::proxy::{Hop, Outcome};
+
+/// How long a forbidden offer in a response waits for its ACK.
+const ACK_PATIENCE: Duration = Duration::from_secs(32);
+
+pub(crate) struct Passage<'a> {
+    calls: &'a Calls,
+    id: CallKey,
+    pub(crate) sender: Side,
+    /// The GRUU that the served user has given as their target.
+    pub(crate) gruu: Option<UriBuf>,
+    effect: Effect,
+    veil: Veil,
+    /// The header that the veil has changed, as the sender wrote it.
+    written: Option<(HeaderName, String)>,
+}
+
+enum Effect {
+    None,
+    Refresh(Negotiation),
+    /// The callee's tag, the time, and the Reason.
+    Bye(Option<String>, Timestamp, Option<String>),
+}
+
+/// What an INVITE or UPDATE leaves to its response.
+#[derive(Clone, Copy)]
+pub(super) struct Negotiation {
+    refresh: Refresh,
+    awaits_offer: bool,
+}
+
+/// What such a response means for the call.
+#[derive(Clone, Copy)]
+pub(super) enum Terms {
+    Unchanged,
+    /// The session lasts so many seconds, or has no timer.
+    Refreshed(Option<u32>),
+    ForbiddenOffer,
+}
+
+impl Calls {
+    /// Checks a request against its call, and notes what it changes.
+    pub(crate) fn follow(
+        &self,
+        leg: Leg,
+        request: &mut Request,
+        hop: &Hop<'_>,
+    ) -> Result<Passage<'_>, Rejection> {
+        let (signer, now) = (&hop.proxy.signer, hop.now());
+        let (id, sender) =
+            (CallKey::new(leg, &request.headers, signer), leg.sender(&request.headers, signer));
+        let mut passage = Passage {
+            calls: self,
+            id,
+            sender,
+            gruu: None,
+            effect: Effect::None,
+            veil: Veil::default(),
+            written: None,
+        };
+        let mut table = self.table.lock();
+        let call = table.calls.get_mut(&id);
+        let answer = call.as_ref().and_then(|call| call.answer(sender, &request.headers));
+        let stage = call
+            .as_ref()
+            .map(|call| call.stage)
+            .or((leg.run == Some(self.run)).then_some(Stage::Over));
+        admit(&request.method, stage, answer.is_some())?;
+        match request.method.as_str() {
+            "INVITE" | "UPDATE" => {
+                passage.effect =
+                    Effect::Refresh(self.negotiate(request, stage == Some(Stage::Answered))?)
+            }
+            "PRACK" => self.rules.media.iter().try_for_each(|media| media.check(request))?,
+            "BYE" => {
+                let (callee, reason) =
+                    (sender.callee_tag(&request.headers), request.headers.get(REASON));
+                passage.effect = Effect::Bye(callee.map(Into::into), now, reason.map(Into::into));
+            }
+            _ => {}
+        }
+        let Some(call) = call else { return Ok(passage) };
+
+        let cseq = request.headers.cseq()?.number;
+        match sender {
+            Side::Caller => call.caller_cseq = call.caller_cseq.max(cseq),
+            Side::Callee => call.to_caller.note_cseq(cseq),
+        }
+        if let Effect::Refresh(_) = passage.effect {
+            call.retarget(sender, sender, &request.headers);
+        }
+        let served = if leg.side == Side::Caller {
+            Some(&call.to_caller)
+        } else {
+            answer.map(|at| &call.to_callees[at])
+        };
+        passage.gruu = served
+            .map(|dialog| dialog.target())
+            .filter(|target| target.as_uri().params().contains("gr"))
+            .cloned();
+        match (request.method.as_str(), call.deadline) {
+            // TS 24.229 §5.2.8.1.2: the ACK goes first.
+            ("ACK", Some((_, Cause::MediaRefused))) => {
+                self.release_call(id, call, Cause::MediaRefused, hop.proxy)
+            }
+            ("ACK" | "BYE", _) => {}
+            _ => self.hear(id, call, now),
+        }
+        call.name_icid(&mut request.headers);
+        passage.draw_veil(call, request, hop);
+        Ok(passage)
+    }
+
+    /// Whether the table has `leg` for the dialog of `request`.
+    pub(crate) fn has(&self, leg: Leg, request: &Request, hop: &Hop<'_>) -> bool {
+        self.table.lock().calls.contains_key(&CallKey::new(
+            leg,
+            &request.headers,
+            &hop.proxy.signer,
+        ))
+    }
+
+    /// Applies the media policy to an INVITE or UPDATE, and if it `refreshes` the session timer.
+    pub(super) fn negotiate(
+        &self,
+        request: &mut Request,
+        refreshes: bool,
+    ) -> Result<Negotiation, Rejection> {
+        self.rules.media.iter().try_for_each(|media| media.check(request))?;
+        let wanted = if refreshes { self.rules.session_expires } else { 0 };
+        let awaits_offer = self.rules.media.is_some()
+            && request.method == Method::INVITE
+            && sdp_in(&request.headers, &request.body).is_none();
+        Ok(Negotiation { refresh: Refresh::ask(&mut request.headers, wanted)?, awaits_offer })
+    }
+}
+
+/// `stage` is `None` for a dialog that is not tracked: no call's, or from before a restart.
+fn admit(method: &Method, stage: Option<Stage>, is_answered: bool) -> Result<(), Rejection> {
+    let gone =
+        |clause, reason| Err(Rejection::new(StatusCode::CALL_DOES_NOT_EXIST, clause, reason));
+    match (method.as_str(), stage) {
+        ("ACK", _) | (_, None | Some(Stage::Ringing)) => Ok(()),
+        (_, Some(Stage::Released(_))) => {
+            gone("TS 24.229 §5.4.5.1.3", "the network has released the call")
+        }
+        (_, Some(Stage::Answered)) if is_answered => Ok(()),
+        // RFC 5057 §3: the subscription of a REFER outlasts the call.
+        ("NOTIFY" | "SUBSCRIBE", _) => Ok(()),
+        _ => gone("TS 24.229 §5.4.5.2", "the dialog has ended"),
+    }
+}
+
+impl Negotiation {
+    pub(super) fn awaits_offer(self) -> bool {
+        self.awaits_offer
+    }
+
+    pub(super) fn conclude(self, calls: &Calls, response: &mut Response) -> Terms {
+        let media = calls
+            .rules
+            .media
+            .as_ref()
+            .filter(|_| self.awaits_offer && !response.status().is_failure());
+        if media.is_some_and(|media| media.objection(&response.headers, &response.body).is_some()) {
+            Terms::ForbiddenOffer
+        } else if response.status().is_success() {
+            Terms::Refreshed(self.refresh.answered(&mut response.headers))
+        } else {
+            Terms::Unchanged
+        }
+    }
+}
+
+impl Terms {
+    pub(super) fn deadline(
+        self,
+        former: Option<(Timestamp, Cause)>,
+        now: Timestamp,
+    ) -> Option<(Timestamp, Cause)> {
+        match (self, former) {
+            (Self::ForbiddenOffer, _) | (Self::Refreshed(_), Some((_, Cause::MediaRefused))) => {
+                Some((now + ACK_PATIENCE, Cause::MediaRefused))
+            }
+            (Self::Refreshed(seconds), _) => {
+                seconds.map(|seconds| (now.after_seconds(seconds), Cause::SessionExpired))
+            }
+            (Self::Unchanged, _) => former,
+        }
+    }
+}
+
+impl Passage<'_> {
+    /// To be given each response.
+    pub(crate) fn note(&self, response: &mut Response, hop: &Hop<'_>) {
+        if let Effect::Refresh(negotiation) = self.effect {
+            let terms = negotiation.conclude(self.calls, response);
+            if let Some(call) = self.calls.table.lock().calls.get_mut(&self.id) {
+                if response.status().is_success() {
+                    call.retarget(self.sender, self.sender.other(), &response.headers);
+                }
+                if call.stage == Stage::Answered {
+                    call.deadline = terms.deadline(call.deadline, hop.now());
+                    self.calls.hear(self.id, call, hop.now());
+                }
+            }
+        }
+        if let Some((name, written)) = &self.written {
+            response.headers.set(*name, written);
+            if self.sender == Side::Callee {
+                self.veil.cover(&mut response.headers, &privacy::contact(&hop.proxy.sites));
+            }
+        }
+    }
+
+    /// Ends the dialog of a BYE, unless that is refused for what it says (RFC 3261 §15.1.1).
+    pub(crate) fn conclude(&self, outcome: &Outcome) {
+        let is_refused = |response: &Response| {
+            matches!(response.status().as_u16(), 300..500)
+                && !matches!(response.status().as_u16(), 408 | 480 | 481)
+        };
+        let Effect::Bye(callee, sent_at, reason) = &self.effect else { return };
+        let mut table = self.calls.table.lock();
+        let call = table.calls.get_mut(&self.id).filter(|call| call.stage == Stage::Answered);
+        let Some(call) = call.filter(|_| !outcome.iter().flatten().any(is_refused)) else { return };
+        call.to_callees.retain(|dialog| dialog.remote_tag() != callee.as_deref());
+        if call.to_callees.is_empty() {
+            let cause =
+                if self.sender == Side::Caller { Cause::CallerHungUp } else { Cause::CalleeHungUp };
+            self.calls.write_record(call, *sent_at, StatusCode::OK, cause, reason.as_deref());
+            self.calls.forget(&mut table, self.id);
+        }
+    }
+
+    /// Hides the caller from the callee, and shows the caller what it expects to see.
+    fn draw_veil(&mut self, call: &Call, request: &mut Request, hop: &Hop<'_>) {
+        if call.veil.is_open() {
+            return;
+        }
+        let (headers, name) =
+            (&mut request.headers, if self.sender == Side::Caller { FROM } else { TO });
+        (self.veil, self.written) = (call.veil, headers.get(name).map(|line| (name, line.into())));
+        if self.sender == Side::Caller {
+            call.veil.cover_request(headers, &privacy::contact(&hop.proxy.sites));
+        } else {
+            headers.set(TO, call.to_caller.remote());
+            request.uri = call.to_caller.target().clone();
+        }
+    }
+}

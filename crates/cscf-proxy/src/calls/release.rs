@@ -1,0 +1,179 @@
+//! Calls that the network ends (TS 24.229 §5.2.8.1, §5.4.5.1, §5.4.5.3).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use charging::Cause;
+use futures_util::future::join_all;
+use ims_types::Timestamp;
+use registrar::Ended;
+use sip_core::header::REASON;
+use sip_core::{Method, StatusCode};
+
+use super::call::{Call, Near, Stage};
+use super::{CallKey, Calls, Table};
+use crate::proxy::{CancelReason, Next, Proxy};
+use crate::settings::RoleKind;
+
+/// How long a released call is remembered, so that what crosses the release is stopped.
+const AFTERMATH: Duration = Duration::from_secs(40);
+
+impl Calls {
+    /// Cancels or hangs up a call, and says whether there was one.
+    pub(crate) fn release(&self, id: CallKey, cause: Cause, proxy: &Arc<Proxy>) -> bool {
+        let mut table = self.table.lock();
+        let call = table.calls.get_mut(&id).filter(|call| !call.has_ended());
+        call.map(|call| self.release_call(id, call, cause, proxy)).is_some()
+    }
+
+    /// §5.4.5.1.2A: releases the calls that have lost their registration.
+    pub(crate) fn release_all(&self, ended: &Ended, proxy: &Arc<Proxy>) {
+        let (mut table, owner) = (self.table.lock(), ended.binding.id.0);
+        let own = table
+            .calls
+            .range_mut(CallKey::first_of(owner)..)
+            .take_while(|(id, _)| id.leg.owner == owner);
+        for (id, call) in own.filter(|(_, call)| !call.has_ended()) {
+            if matches!(&call.near, Near::Binding(_, served) if ended.survivor.is_none() || ended.has_lost(served))
+            {
+                self.release_call(*id, call, Cause::Deregistered, proxy);
+            }
+        }
+    }
+
+    /// §5.2.8.1.4: the calls of a flow go with it, without a word.
+    pub(crate) fn forget_all(&self, owner: u64) {
+        let mut table = self.table.lock();
+        let own = table
+            .calls
+            .range(CallKey::first_of(owner)..)
+            .map(|(id, _)| *id)
+            .take_while(|id| id.leg.owner == owner);
+        for id in own.collect::<Vec<_>>() {
+            self.remove(&mut table, id);
+        }
+    }
+
+    /// To be called once a second.
+    pub(crate) fn expire(&self, proxy: &Arc<Proxy>) {
+        let now = proxy.clock.now();
+        while let Some(id) = self.agenda.pop_due(now) {
+            let mut table = self.table.lock();
+            let Some(call) = table.calls.get_mut(&id) else { continue };
+            match call.deadline.filter(|&(at, _)| at <= now) {
+                _ if call.has_ended() => self.remove(&mut table, id),
+                _ if call.stage == Stage::Ringing => {}
+                Some((_, Cause::MediaRefused)) => {
+                    self.release_call(id, call, Cause::MediaRefused, proxy)
+                }
+                None if self.probe_interval(call).is_some() => {
+                    self.hear(id, call, now);
+                    probe(id, call, proxy);
+                }
+                // RFC 4028 §8.3: a proxy sends no BYE.
+                lapsed => {
+                    self.write_record(
+                        call,
+                        now,
+                        StatusCode::OK,
+                        lapsed.map_or(Cause::Vanished, |(_, cause)| cause),
+                        None,
+                    );
+                    self.forget(&mut table, id);
+                }
+            }
+        }
+    }
+
+    pub(super) fn release_call(
+        &self,
+        id: CallKey,
+        call: &mut Call,
+        cause: Cause,
+        proxy: &Arc<Proxy>,
+    ) {
+        let status =
+            if call.stage == Stage::Answered { StatusCode::OK } else { self.status_of_release() };
+        self.write_record(call, proxy.clock.now(), status, cause, Some(reason(cause)));
+        (call.stage, call.deadline) = (Stage::Released(cause), None);
+        if let Some(stop) = &call.stop {
+            let _ = stop.set(CancelReason(vec![reason(cause).into()]));
+        }
+        self.hang_up(id, call, cause, proxy);
+        self.postpone(id, call, proxy.clock.now() + AFTERMATH);
+    }
+
+    /// Sends a BYE to each end of each dialog. Their outcome changes nothing.
+    pub(super) fn hang_up(&self, id: CallKey, call: &mut Call, cause: Cause, proxy: &Arc<Proxy>) {
+        let role = self.role;
+        for mut bye in call.requests(Method::BYE, id.leg.side) {
+            bye.headers.append(REASON, reason(cause));
+            proxy.spawn(async move |proxy| drop(proxy.send(role, bye, Next::RouteAnywhere).await));
+        }
+        call.to_callees.clear();
+    }
+
+    /// The caller's answer to an INVITE that the network has released.
+    pub(super) fn status_of_release(&self) -> StatusCode {
+        if self.role == RoleKind::PCscf {
+            StatusCode::SERVER_INTERNAL_ERROR
+        } else {
+            StatusCode::TEMPORARILY_UNAVAILABLE
+        }
+    }
+
+    pub(super) fn write_record(
+        &self,
+        call: &mut Call,
+        at: Timestamp,
+        status: StatusCode,
+        cause: Cause,
+        reason: Option<&str>,
+    ) {
+        if let (Some(mut record), Some(charging)) = (call.record.take(), &self.rules.charging) {
+            record.close(at, status, cause, reason);
+            charging.record(&record);
+        }
+    }
+
+    /// Drops a call that has ended, once no further answer can come.
+    pub(super) fn forget(&self, table: &mut Table, id: CallKey) {
+        match table.calls.get_mut(&id) {
+            Some(call) if call.stop.is_some() => call.stage = Stage::Over,
+            _ => self.remove(table, id),
+        }
+    }
+}
+
+/// Asks each party whether it is still in the call, and releases that if one is not.
+fn probe(id: CallKey, call: &Call, proxy: &Arc<Proxy>) {
+    let requests = call.requests(Method::OPTIONS, id.leg.side);
+    proxy.spawn(async move |proxy| {
+        let sent = requests
+            .into_iter()
+            .map(|options| proxy.send(RoleKind::SCscf, options, Next::RouteAnywhere));
+        let statuses = join_all(sent).await.into_iter().map(|outcome| match outcome {
+            Ok(response) => response.map(|response| response.status()),
+            // Our own overload says nothing of the party.
+            Err(rejection) => {
+                rejection.status().filter(|&status| status == StatusCode::SERVICE_UNAVAILABLE)
+            }
+        });
+        let is_gone = |status: Option<StatusCode>| {
+            status.is_none_or(|status| matches!(status.as_u16(), 408 | 480 | 481))
+        };
+        if let (true, Some(own)) = (statuses.into_iter().any(is_gone), &proxy.roles.s_cscf) {
+            own.calls.release(id, Cause::Vanished, &proxy);
+        }
+    });
+}
+
+fn reason(cause: Cause) -> &'static str {
+    match cause {
+        Cause::Deregistered => r#"SIP;cause=480;text="The registration has ended""#,
+        Cause::Vanished => r#"SIP;cause=408;text="A party no longer answers""#,
+        Cause::MediaRefused => r#"SIP;cause=488;text="The media are not allowed""#,
+        Cause::CallerHungUp => r#"SIP;cause=487;text="The call has ended""#,
+        _ => r#"SIP;cause=503;text="Released by the network""#,
+    }
+}

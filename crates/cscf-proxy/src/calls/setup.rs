@@ -1,0 +1,324 @@
+//! An initial request on one leg, from its arrival to its last response.
+
+use std::pin::Pin;
+use std::sync::Arc;
+
+use charging::{CallRecord, Cause};
+use ims_types::header::P_ASSERTED_IDENTITY;
+use ims_types::{ChargingVector, Rejection};
+use parking_lot::Mutex;
+use sip_core::header::{CONTACT, Headers, REASON, RECORD_ROUTE, RETRY_AFTER, TO, WARNING};
+use sip_core::{Dialog, Method, ParseError, Request, Response, StatusCode};
+use smallvec::SmallVec;
+
+use super::call::{Call, Near, Stage};
+use super::passage::Negotiation;
+use super::{BUDGET, CallKey, Calls, Leg};
+use crate::privacy::Veil;
+use crate::proxy::{Cancellation, Hop, Outcome, Upstream};
+use crate::seal::Seal;
+use crate::settings::RoleKind;
+
+/// What a call holds besides its dialogs.
+const OVERHEAD: usize = 768;
+const MAX_ANSWERS: usize = 8;
+
+/// What a role knows of a new leg.
+pub(crate) struct Opening<'a> {
+    pub(crate) leg: Leg,
+    pub(crate) near: Near,
+    /// Set if this leg is to keep the call's record.
+    pub(crate) claim: Option<Claim<'a>>,
+    pub(crate) veil: Veil,
+}
+
+/// Keeps the later legs of an INVITE from recording it too.
+pub(crate) struct Claim<'a>(&'a Calls, Seal);
+
+/// Stands between a role and what it forwards to. It follows the responses to an INVITE, lets the
+/// network cancel that, and applies the role's edit to the responses of any request.
+pub(crate) struct Setup<'a, F> {
+    parent: &'a Hop<'a>,
+    edit: F,
+    invite: Option<Invite<'a>>,
+}
+
+struct Invite<'a> {
+    calls: &'a Calls,
+    id: CallKey,
+    stop: Arc<Cancellation>,
+    negotiation: Negotiation,
+    /// The entries of Record-Route up to ours.
+    behind: usize,
+    /// The answers so far, so that a copy of one does not revive a dialog that has ended.
+    answers: Mutex<SmallVec<[Seal; 1]>>,
+    _claim: Option<Claim<'a>>,
+}
+
+impl Calls {
+    /// The right to record an INVITE, unless an earlier leg at this node has it.
+    pub(crate) fn claim(&self, request: &Request, hop: &Hop<'_>) -> Option<Claim<'_>> {
+        if request.method != Method::INVITE {
+            return None;
+        }
+        let icid = ChargingVector::of(&request.headers).map_or("", |vector| vector.icid);
+        let key =
+            hop.proxy.signer.seal("record").text(icid).text(request.headers.call_id()).finish();
+        self.recorded.insert(key, ()).is_none().then(|| Claim(self, key))
+    }
+
+    /// Begins a leg. The next entry that the request gets in Record-Route must be its own.
+    pub(crate) fn set_up<'a, F: Fn(&mut Response) + Sync>(
+        &'a self,
+        opening: Option<Opening<'a>>,
+        request: &mut Request,
+        hop: &'a Hop<'a>,
+        edit: F,
+    ) -> Result<Setup<'a, F>, Rejection> {
+        let opening = opening.filter(|_| request.method == Method::INVITE);
+        let invite = opening.map(|opening| self.track(opening, request, hop)).transpose()?;
+        Ok(Setup { parent: hop, edit, invite })
+    }
+
+    fn track<'a>(
+        &'a self,
+        Opening { leg, near, claim, veil }: Opening<'a>,
+        invite: &mut Request,
+        hop: &Hop<'_>,
+    ) -> Result<Invite<'a>, Rejection> {
+        let negotiation = self.negotiate(invite, true);
+        let (id, headers) =
+            (CallKey::new(leg, &invite.headers, &hop.proxy.signer), &invite.headers);
+        let to_caller = Dialog::of_request(headers, "")
+            .or_else(|_| Dialog::of_request(&with_contact(headers.clone()), ""))?;
+        let (vector, stop) = (ChargingVector::of(headers), Arc::new(Cancellation::new()));
+        let mut call = Box::new(Call {
+            near,
+            icid: vector.map(|vector| vector.icid.into()),
+            size: 2 * (to_caller.size() + vector.map_or(0, |vector| vector.icid.len()))
+                + invite.uri.as_uri().as_str().len()
+                + OVERHEAD,
+            to_caller,
+            to_callees: SmallVec::new(),
+            caller_cseq: 0,
+            stage: Stage::Ringing,
+            stop: Some(stop.clone()),
+            deadline: None,
+            due: None,
+            record: claim.is_some().then(|| record_of(invite, vector, hop)),
+            veil,
+        });
+
+        let mut table = self.table.lock();
+        let admitted = match table.calls.get(&id) {
+            // It could hide the other from a release.
+            Some(_) => Err(Rejection::new(
+                StatusCode::LOOP_DETECTED,
+                "RFC 3261 §8.2.2.2",
+                "a call with this Call-ID and From tag is under way",
+            )),
+            None if table.size >= BUDGET => Err(Rejection::new(
+                StatusCode::SERVICE_UNAVAILABLE,
+                "RFC 3261 §21.5.4",
+                "too many calls are under way",
+            )
+            .with(RETRY_AFTER, 30)),
+            None => negotiation,
+        };
+        let negotiation =
+            admitted.inspect_err(|rejection| self.fail(&mut call, Err(rejection), hop))?;
+        table.size += call.size;
+        table.calls.insert(id, call);
+        let behind = headers.values(RECORD_ROUTE).count() + 1;
+        Ok(Invite {
+            calls: self,
+            id,
+            stop,
+            negotiation,
+            behind,
+            answers: Mutex::default(),
+            _claim: claim,
+        })
+    }
+
+    /// Ends a call that has had no answer.
+    fn fail(&self, call: &mut Call, failure: Result<&Response, &Rejection>, hop: &Hop<'_>) {
+        let (status, reason) = match failure {
+            Ok(response) => {
+                (response.status(), response.headers.get(REASON).or(response.headers.get(WARNING)))
+            }
+            Err(rejection) => (
+                rejection.status().unwrap_or(StatusCode::REQUEST_TIMEOUT),
+                Some(rejection.reason()),
+            ),
+        };
+        call.stage = Stage::Over;
+        // The caller sends the same call again.
+        if status != StatusCode::SESSION_INTERVAL_TOO_SMALL {
+            let cause = if hop.is_cancelled() { Cause::Cancelled } else { Cause::Failed };
+            self.write_record(call, hop.now(), status, cause, reason);
+        }
+    }
+}
+
+fn record_of(
+    invite: &Request,
+    vector: Option<ChargingVector<'_>>,
+    hop: &Hop<'_>,
+) -> Box<CallRecord> {
+    let mut record = Box::<CallRecord>::default();
+    record.icid = vector.map(|vector| vector.icid.into());
+    record.orig_ioi = vector.and_then(|vector| vector.orig_ioi).map(Into::into);
+    record.call_id = invite.headers.call_id().into();
+    record.caller = asserted(&invite.headers);
+    record.callee = invite.uri.as_uri().as_str().into();
+    record.started_at = hop.now();
+    record
+}
+
+fn asserted(headers: &Headers) -> Option<Box<str>> {
+    const LONGEST: usize = 256;
+    let uri = headers.first_address(P_ASSERTED_IDENTITY).ok()??.uri.as_str();
+    Some(uri[..uri.floor_char_boundary(LONGEST)].into())
+}
+
+/// A party that names no target is still reached along the route, and its call is still a call.
+fn with_contact(mut headers: Headers) -> Headers {
+    headers.set(CONTACT, "<sip:unknown.invalid>");
+    headers
+}
+
+impl<F: Fn(&mut Response) + Sync> Setup<'_, F> {
+    /// The hop from which the request is to go on.
+    pub(crate) fn hop(&self) -> Hop<'_> {
+        self.parent.through(self, self.invite.as_ref().map(|invite| &*invite.stop))
+    }
+
+    /// Waits for `onward`, which was begun from [`Self::hop`].
+    pub(crate) async fn run(&self, onward: Pin<&mut impl Future<Output = Outcome>>) -> Outcome {
+        let pass_cancel_on = async {
+            if let Some(invite) = &self.invite {
+                let _ = invite.stop.set(self.parent.cancellation().await.clone());
+            }
+            std::future::pending().await
+        };
+        let mut outcome = tokio::select! {
+            biased;
+            outcome = pass_cancel_on => outcome,
+            outcome = onward => outcome,
+        };
+        if let Some(invite) = &self.invite {
+            outcome.iter_mut().flatten().for_each(|response| invite.note(response, self.parent));
+            invite.conclude(&outcome, self.parent)?;
+        }
+        outcome.iter_mut().flatten().for_each(&self.edit);
+        outcome
+    }
+}
+
+impl<F: Fn(&mut Response) + Sync> Upstream for Setup<'_, F> {
+    fn relay(&self, mut response: Response) {
+        self.invite.iter().for_each(|invite| invite.note(&mut response, self.parent));
+        (self.edit)(&mut response);
+        self.parent.relay(response);
+    }
+}
+
+impl Invite<'_> {
+    fn note(&self, response: &mut Response, hop: &Hop<'_>) {
+        let (calls, is_answer) = (self.calls, response.status().is_success());
+        if !response.status().is_final() && !self.negotiation.awaits_offer() {
+            return;
+        }
+        let terms = self.negotiation.conclude(calls, response);
+        let mut table = calls.table.lock();
+        let Some(call) = table.calls.get_mut(&self.id) else { return };
+        if let Some(record) = call.record.as_mut().filter(|record| record.term_ioi.is_none()) {
+            record.term_ioi = ChargingVector::of(&response.headers)
+                .and_then(|vector| vector.term_ioi)
+                .map(Into::into);
+        }
+        let dialog = if is_answer { self.new_dialog(response, hop) } else { None };
+        if dialog.is_some() || !is_answer {
+            call.deadline = terms.deadline(call.deadline, hop.now());
+        }
+        let Some(dialog) = dialog else { return };
+        let size = dialog.size();
+        call.size += size;
+        call.to_callees.push(dialog);
+        if let Some(record) = call.record.as_mut().filter(|record| record.answered_at.is_none()) {
+            (record.answered_at, record.answered_by) =
+                (Some(hop.now()), asserted(&response.headers));
+        }
+        match call.stage {
+            Stage::Ringing | Stage::Answered => {
+                call.stage = Stage::Answered;
+                calls.hear(self.id, call, hop.now());
+            }
+            // The answer has crossed the end of the call.
+            Stage::Released(cause) => calls.hang_up(self.id, call, cause, hop.proxy),
+            Stage::Over => calls.hang_up(self.id, call, Cause::CallerHungUp, hop.proxy),
+        }
+        table.size += size;
+    }
+
+    fn new_dialog(&self, answer: &Response, hop: &Hop<'_>) -> Option<Dialog> {
+        let seal = hop.proxy.signer.seal("answer").text(answer.headers.get(TO)?).finish();
+        let mut answers = self.answers.lock();
+        if answers.contains(&seal) || answers.len() == MAX_ANSWERS {
+            return None;
+        }
+        answers.push(seal);
+        let mended = |_: ParseError| {
+            let mut answer = answer.clone();
+            answer.headers = with_contact(answer.headers);
+            Dialog::of_response(&answer, self.behind)
+        };
+        Dialog::of_response(answer, self.behind).or_else(mended).ok()
+    }
+
+    /// Fails if it is the network that has ended the call before its answer.
+    fn conclude(&self, outcome: &Outcome, hop: &Hop<'_>) -> Result<(), Rejection> {
+        let mut table = self.calls.table.lock();
+        let failure = outcome
+            .as_ref()
+            .map(Option::as_ref)
+            .transpose()
+            .filter(|_| self.answers.lock().is_empty());
+        let (Some(call), Some(failure)) = (table.calls.get_mut(&self.id), failure) else {
+            return Ok(());
+        };
+        let Stage::Released(cause) = call.stage else {
+            self.calls.fail(call, failure, hop);
+            return Ok(());
+        };
+        let reason = match cause {
+            Cause::Deregistered => "the registration ended while the call was being set up",
+            _ => "the network released the call while it was being set up",
+        };
+        let clause = if self.calls.role == RoleKind::PCscf {
+            "TS 24.229 §5.2.8.1.1"
+        } else {
+            "TS 24.229 §5.4.5.1.1"
+        };
+        Err(Rejection::new(self.calls.status_of_release(), clause, reason))
+    }
+}
+
+impl Drop for Invite<'_> {
+    fn drop(&mut self) {
+        let mut table = self.calls.table.lock();
+        let Some(call) = table.calls.get_mut(&self.id) else { return };
+        if call.stop.take_if(|own| Arc::ptr_eq(own, &self.stop)).is_some()
+            && matches!(call.stage, Stage::Ringing | Stage::Over)
+        {
+            self.calls.remove(&mut table, self.id);
+        }
+    }
+}
+
+impl Drop for Claim<'_> {
+    fn drop(&mut self) {
+        self.0.recorded.remove(&self.1);
+    }
+}
