@@ -3,10 +3,14 @@
   <recv request="INVITE">
     <action>
       <ereg regexp="icsi.mmtel" search_in="hdr" header="P-Asserted-Service:" check_it="true" assign_to="seen"/>
+    </action>
+  </recv>
+  <nop>
+    <action>
       <assignstr assign_to="via" value="[last_Via:]"/>
       <assignstr assign_to="route" value="[last_Record-Route:]"/>
     </action>
-  </recv>
+  </nop>
   <send retrans="500"><![CDATA[
 SIP/2.0 183 Session Progress
 [last_Via:]

@@ -2,7 +2,7 @@
 
 use super::{answering, heard, result, run, start, trace};
 use crate::capture::Capture;
-use crate::lab::{Lab, Process, eventually, source};
+use crate::lab::{Lab, Process, source};
 
 const ALICE: &str = "--user alice --password alice";
 const BOB: &str = "--user bob --password bob";
