@@ -362,11 +362,36 @@ fn a_server_outside_the_trust_domain_sees_less_and_cannot_change_who_is_asserted
         bob.receives("ACK");
         alice.sends(caller.request("BYE"));
         let bye = server.receives("BYE");
-        network.server("198.51.100.10:5060").gets(bye.popped("Route").without("Via"), 403);
+        let astray = bye.popped("Route").without("Via").plus("Route", format!("<sip:{SERVER};lr>"));
+        server.gets(astray, 403);
         server.proxies(&bye);
         bob.accepts("BYE");
         server.relays(200);
         alice.receives(200);
+    });
+}
+
+#[test]
+fn a_server_outside_the_trust_domain_cannot_act_as_the_caller_or_reveal_them() {
+    const OUTSIDE: &str = "198.51.100.9:5060";
+    with_criteria(&[on("INVITE", 1, OUTSIDE, 1)], |network| {
+        let (alice, bob, server) =
+            (network.register("alice"), network.register("bob"), network.server(OUTSIDE));
+        let invite = alice.sends(alice.request("INVITE", &bob.identity).plus("Privacy", "id"));
+        let seen = server.receives("INVITE");
+        let own = |method| {
+            server
+                .request_as(&alice.identity, method, &alice.identity)
+                .plus("Route", seen.list("Route")[1])
+        };
+        server.gets(own("SUBSCRIBE").plus("Event", "reg"), 403);
+        server.proxies(&seen.clone().without("Privacy"));
+        let offered = bob.receives("INVITE");
+        assert_eq!((offered.get("P-Asserted-Identity"), offered.get("Privacy")), ("", "id"));
+        bob.answers(&offered, 486);
+        server.relays(486);
+        assert_eq!(alice.outcome_of(&invite).status(), Some(486));
+        server.gets(own("INVITE"), 403);
     });
 }
 

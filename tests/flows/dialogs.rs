@@ -163,8 +163,8 @@ fn a_session_timer_is_asked_for_and_ends_a_call_that_nobody_refreshes() {
             (network.calls().len(), records.len(), records[0]["cause"].as_str()),
             (0, 1, Some("session-expired"))
         );
+        drop([&alice, &bob].map(|party| party.accepts("BYE")));
         alice.gets(caller.request("INFO"), 481);
-        bob.receives_nothing();
     });
 }
 

@@ -99,3 +99,28 @@ fn leaving_out_contact_does_not_hide_a_call() {
         assert_eq!(pick(network, ["status", "cause"]), json!([200, "released"]));
     });
 }
+
+#[test]
+fn a_bye_that_fails_cannot_close_the_record_and_keep_the_call() {
+    each_clean_network(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        let (caller, _) = alice.calls(&bob, &bob.identity);
+        alice.gets(caller.request("INFO").with("CSeq", "2147483647 INFO"), 400);
+        let bye = alice.sends(caller.request("BYE"));
+        bob.answers(&bob.receives("BYE"), 500);
+        assert_eq!(alice.outcome_of(&bye).status(), Some(500));
+        assert!(bob.accepts("BYE").get("Reason").contains("487"));
+        assert_eq!(network.records()[0]["cause"], "caller-hung-up");
+    });
+}
+
+#[test]
+fn a_call_that_is_up_when_the_node_stops_has_its_record() {
+    each_clean_network(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        alice.calls(&bob, &bob.identity);
+        network.advance(40);
+        network.restart_with(SUBSCRIBERS);
+        assert_eq!(network.records()[0]["cause"], "node-stopped");
+    });
+}

@@ -263,13 +263,14 @@ fn a_full_mailbox_refuses_and_loses_nothing() {
     Network::new(Topology::OneNode, None, &[]).run(|network| {
         let (alice, bob) = (network.register("alice"), network.phone("bob"));
         let long = "x".repeat(153 * 50);
-        (0..20).for_each(|_| drop(alice.gets(text(&alice, &bob.identity, &long), 202)));
+        (0..10).for_each(|_| drop(alice.gets(text(&alice, &bob.identity, &long), 202)));
         assert_eq!(
             alice.gets(text(&alice, &bob.identity, "one more"), 480).get("Retry-After"),
             "60"
         );
+        assert_eq!(network.send_message("tel:+15550102", &long), 202);
         bob.registers();
-        assert!((0..20).all(|_| bob.accepts("MESSAGE").text() == long));
+        assert!((0..11).all(|_| bob.accepts("MESSAGE").text() == long));
     });
 }
 
@@ -298,5 +299,50 @@ fn the_s_cscf_itself_takes_plain_text() {
             alice.gets(to_s_cscf().with("Content-Type", "image/png"), 415).get("Accept"),
             "text/plain"
         );
+    });
+}
+
+#[test]
+fn texts_keep_their_order_over_aliases_and_retries() {
+    each_clean_network(|network| {
+        let (alice, bob) = (network.register("alice"), network.phone("bob"));
+        for (to, body) in [(&*bob.identity, "1"), ("tel:+15550102", "2"), (&bob.identity, "3")] {
+            alice.gets(text(&alice, to, body), 202);
+        }
+        bob.registers();
+        bob.answers(&bob.receives("MESSAGE"), 480);
+        bob.answers(&bob.receives("MESSAGE"), 480);
+        network.advance(30);
+        assert_eq!([(); 3].map(|()| bob.accepts("MESSAGE").text().to_owned()), ["1", "2", "3"]);
+        bob.receives_nothing();
+    });
+}
+
+#[test]
+fn a_text_that_a_server_has_rewritten_is_not_kept_again() {
+    let xml = profile(&[criteria(1, &[method("MESSAGE"), case(1)], SERVER, "")]);
+    each_open_network(&[("HSS__PROFILE", "profile.xml"), ("profile.xml", &xml)], |network| {
+        let (alice, bob) = (online(network, "alice"), network.register("bob"));
+        let server = network.peer(SERVER).towards(S_CSCF);
+        submits(&alice, &format!("0101{BOB}{HELLO}"));
+        server.proxies(&server.receives("MESSAGE").with("User-Agent", "b2bua"));
+        assert_eq!(bob.accepts("MESSAGE").text(), "hellohello");
+        server.relays(200);
+        server.receives_nothing();
+    });
+}
+
+#[test]
+fn mail_does_not_go_to_the_next_owner_of_a_number() {
+    each_clean_network(|network| {
+        let alice = network.register("alice");
+        alice.gets(text(&alice, "tel:+15550102", "for bob"), 202);
+        network.remove_subscriber("bob");
+        network.add_subscriber(&[
+            ("user", "eve"),
+            ("password", "eve-secret"),
+            ("msisdn", "15550102"),
+        ]);
+        network.register("eve").receives_nothing();
     });
 }

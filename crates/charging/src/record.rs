@@ -73,6 +73,8 @@ pub enum Cause {
     Vanished,
     /// The callee offered media that policy does not allow.
     MediaRefused,
+    /// The node stopped, and lost sight of the call.
+    NodeStopped,
 }
 
 impl CallRecord {

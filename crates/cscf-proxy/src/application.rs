@@ -10,7 +10,7 @@ use ims_types::header::{P_ASSERTED_IDENTITY, P_CHARGING_VECTOR};
 use ims_types::service::{FilterCriteria, SessionCase};
 use ims_types::{ChargingVector, Domain, Profile, PublicUserIdentity, Rejection, Timestamp};
 use registrar::Binding;
-use sip_core::header::{CALL_ID, CSEQ, FROM, MAX_FORWARDS, TO};
+use sip_core::header::{CALL_ID, CSEQ, FROM, MAX_FORWARDS, TO, VIA, Via};
 use sip_core::{Method, Request, Response, StatusCode, UriBuf};
 
 use crate::proxy::{Hop, Proxy};
@@ -88,6 +88,17 @@ impl<'a> Invocation<'a> {
         Self { request, on_behalf, home: Home::new(hop.proxy), hop }
     }
 
+    /// The address that the request has come from: the one in the first Via from outside the
+    /// trust domain, whatever its sender has written below that.
+    pub fn source(&self) -> Option<IpAddr> {
+        let headers = &self.request.headers;
+        let vias = headers.values(VIA).filter_map(|via| Via::parse(via).ok());
+        let mut sources = vias.filter_map(|via| {
+            via.params.get("received").map_or(via.host.ip(), |ip| ip.parse().ok())
+        });
+        sources.find(|&ip| !self.hop.proxy.trusted.contains(ip)).or_else(|| headers.origin())
+    }
+
     /// Sends a provisional response, or a copy of the 2xx to an INVITE.
     pub fn respond(&self, response: Response) {
         self.hop.relay(response);
@@ -127,6 +138,16 @@ impl Home {
     /// Whose number has been dialled, if anyone's.
     pub async fn identify(&self, number: &str) -> Option<PublicUserIdentity> {
         self.0.numbers.known(&self.0.numbers.plan.readings_of(number)).await.cloned()
+    }
+
+    /// Whether `number` is a way to dial `identity`.
+    pub fn can_mean(&self, number: &str, identity: &PublicUserIdentity) -> bool {
+        self.0.numbers.plan.readings_of(number).candidates.contains(identity)
+    }
+
+    /// The implicit set that has `identity`.
+    pub async fn profile(&self, identity: &PublicUserIdentity) -> Option<Arc<Profile>> {
+        self.0.roles.s_cscf.as_ref()?.profile(identity).await
     }
 
     /// The devices that have registered `identity`. `None` if they may be at another S-CSCF.

@@ -33,6 +33,8 @@ pub(crate) fn entering(headers: &mut Headers) {
         P_PREFERRED_IDENTITY,
         FEATURE_CAPS,
     ]);
+    // RFC 5009 §6: outside, one may say that one knows the header, and may authorise nothing.
+    headers.retain_values(P_EARLY_MEDIA, |value| value.eq_ignore_ascii_case("supported"));
     let is_network_provided = |value: &str| value.to_ascii_lowercase().contains("network-provided");
     headers.retain_values(P_ACCESS_NETWORK_INFO, |value| !is_network_provided(value));
 }

@@ -131,6 +131,9 @@ impl Receiver for Node {
 impl Drop for Node {
     fn drop(&mut self) {
         self.proxy.stop();
+        for calls in self.proxy.roles.calls() {
+            calls.close_records(self.proxy.clock.now());
+        }
     }
 }
 

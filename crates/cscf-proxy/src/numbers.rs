@@ -28,13 +28,20 @@ impl Numbers {
             return;
         }
         let readings = self.plan.readings(uri, domain);
-        if let Some(Ok(number)) = self
-            .known(&readings)
-            .await
-            .or(readings.presumed())
-            .map(|number| number.as_str().parse())
+        let mut meant = self.known(&readings).await.cloned();
+        // A user's name can be digits, which a handset dials as a local number.
+        if meant.is_none()
+            && !readings.candidates.is_empty()
+            && let Some(name) = uri.user().and_then(|user| user.split(';').next())
+            && let Some(named) = PublicUserIdentity::sip(name, domain)
+            && self.is_known(&named).await
         {
-            *target = number;
+            meant = Some(named);
+        }
+        if let Some(Ok(meant)) =
+            meant.as_ref().or(readings.presumed()).map(|own| own.as_str().parse())
+        {
+            *target = meant;
         }
     }
 

@@ -130,8 +130,7 @@ impl Node {
     }
 
     fn table_of_calls(&self) -> Option<&Calls> {
-        let of_p_cscf = self.proxy.roles.p_cscf.as_ref().map(|own| &own.calls);
-        self.s_cscf().map(|own| &own.calls).or(of_p_cscf)
+        self.proxy.roles.calls().next()
     }
 
     fn s_cscf(&self) -> Option<&SCscf> {

@@ -1,10 +1,12 @@
 //! The privacy service of RFC 3323 §5. Withholding the asserted identity is the boundary's part.
 
-use ims_types::Rejection;
-use sip_core::StatusCode;
+use ims_types::header::GEOLOCATION;
+use ims_types::{Domain, Rejection};
 use sip_core::header::{
-    CONTACT, FROM, HeaderName, Headers, IN_REPLY_TO, PRIVACY, PROXY_REQUIRE, USER_AGENT, VIA,
+    AUTHORIZATION, AuthParams, CONTACT, FROM, HeaderName, Headers, IN_REPLY_TO, PRIVACY,
+    PROXY_AUTHORIZATION, PROXY_REQUIRE, USER_AGENT, VIA,
 };
+use sip_core::{Method, Request, StatusCode};
 
 use crate::settings::RoleKind;
 use crate::sites::Sites;
@@ -14,16 +16,22 @@ pub(crate) const OPTION_TAG: &str = "privacy";
 
 const OF_HEADERS: [HeaderName; 3] =
     [HeaderName::new("Call-Info"), HeaderName::new("Organization"), HeaderName::new("Server")];
-const OF_USER: [HeaderName; 4] =
-    [IN_REPLY_TO, HeaderName::new("Reply-To"), HeaderName::new("Subject"), USER_AGENT];
+const OF_USER: [HeaderName; 6] = [
+    GEOLOCATION,
+    HeaderName::new("Remote-Party-ID"),
+    IN_REPLY_TO,
+    HeaderName::new("Reply-To"),
+    HeaderName::new("Subject"),
+    USER_AGENT,
+];
 
 /// What is hidden of a caller.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
 pub(crate) struct Veil {
     /// Their name (§5.3).
-    user: bool,
+    pub(crate) user: bool,
     /// Their address (§5.1).
-    header: bool,
+    pub(crate) header: bool,
 }
 
 /// Whether a message asks for one of `levels`.
@@ -37,15 +45,37 @@ pub(crate) fn contact(sites: &Sites) -> String {
     format!("<{}>", sites.contact(RoleKind::SCscf, "anonymous"))
 }
 
+/// Takes out the credentials for our realm, which name the caller and are nobody else's concern.
+pub(crate) fn drop_credentials(headers: &mut Headers, domain: &Domain) {
+    let is_ours = |line: &str| {
+        AuthParams::parse(line)
+            .is_some_and(|own| own.get("realm").as_deref() == Some(domain.as_str()))
+    };
+    for name in [AUTHORIZATION, PROXY_AUTHORIZATION] {
+        if headers.lines(name).any(is_ours) {
+            let others: Vec<_> =
+                headers.lines(name).filter(|line| !is_ours(line)).map(str::to_owned).collect();
+            headers.set_lines(name, others);
+        }
+    }
+}
+
+/// Only a call is tracked, so the Contact of no other dialog could be put back.
+pub(crate) fn keeps_contact(method: &Method) -> bool {
+    method.creates_dialog() && *method != Method::INVITE
+}
+
 impl Veil {
     /// What an initial request asks for. It is refused if it insists on more than we can do.
-    pub(crate) fn of(headers: &mut Headers) -> Result<Self, Rejection> {
+    pub(crate) fn of(Request { method, headers, .. }: &mut Request) -> Result<Self, Rejection> {
         headers.retain_values(PROXY_REQUIRE, |tag| !tag.eq_ignore_ascii_case(OPTION_TAG));
         if !headers.contains(PRIVACY) {
             return Ok(Self::default());
         }
-        if asks_for(headers, &["critical"]) && asks_for(headers, &["session"]) {
-            let reason = "privacy failure: the network cannot give the level session";
+        let is_lacking = asks_for(headers, &["session"])
+            || keeps_contact(method) && asks_for(headers, &["header"]);
+        if is_lacking && asks_for(headers, &["critical"]) {
+            let reason = "privacy failure: the network cannot give the level session, nor header to a subscription";
             return Err(Rejection::new(StatusCode::SERVER_INTERNAL_ERROR, "RFC 3323 §5", reason));
         }
         Ok(Self { user: asks_for(headers, &["user"]), header: asks_for(headers, &["header"]) })

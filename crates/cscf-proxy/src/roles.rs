@@ -7,6 +7,7 @@ use sip_core::{Flow, Request};
 use store::StoreError;
 
 use crate::Services;
+use crate::calls::Calls;
 use crate::i_cscf::ICscf;
 use crate::p_cscf::PCscf;
 use crate::proxy::{Hop, Procedure, Proxy};
@@ -72,6 +73,13 @@ impl Roles {
             RoleKind::ICscf => self.i_cscf.as_ref().map(|role| role as _),
             RoleKind::SCscf => self.s_cscf.as_ref().map(|role| role as _),
         }
+    }
+
+    /// The tables of calls, the one that sees most first.
+    pub(crate) fn calls(&self) -> impl Iterator<Item = &Calls> {
+        [self.s_cscf.as_ref().map(|own| &own.calls), self.p_cscf.as_ref().map(|own| &own.calls)]
+            .into_iter()
+            .flatten()
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &dyn Role> {

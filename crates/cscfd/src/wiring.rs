@@ -4,7 +4,7 @@ use std::time::SystemTime;
 use app_server::{Echo, ServiceCentre};
 use charging::Charging;
 use cscf_proxy::{Node, Services};
-use hss::{EmbeddedHss, ProvisioningError, Subscriber};
+use hss::{EmbeddedHss, Hss, ProvisioningError, Subscriber};
 use ims_types::{Domain, PrivateUserIdentity, Rejection, Timestamp};
 use security_assoc::SaBackend;
 use sip_core::Transport;
@@ -17,6 +17,7 @@ use crate::Config;
 pub struct Core {
     node: Arc<Node>,
     hss: Arc<EmbeddedHss>,
+    centre: Option<Arc<ServiceCentre>>,
     domain: Domain,
 }
 
@@ -80,9 +81,10 @@ impl Core {
             .into_iter()
             .map(|(id, source)| (id, source.current))
             .collect();
+        let mut centre = None;
         if config.sms.enabled && config.settings.s_cscf.is_some() {
-            let centre = ServiceCentre::open(&config.sms, &services.store, now).await?;
-            services.application_servers.push(Arc::new(centre));
+            let own = Arc::new(ServiceCentre::open(&config.sms, &services.store, now).await?);
+            services.application_servers.push(centre.insert(own).clone());
         }
         if config.echo.enabled {
             services.application_servers.push(Arc::new(Echo::new(config.echo)));
@@ -90,6 +92,7 @@ impl Core {
         Ok(Self {
             node: Node::start(&config.settings, services).await?,
             hss,
+            centre,
             domain: config.settings.domain,
         })
     }
@@ -118,8 +121,9 @@ impl Core {
         private: &PrivateUserIdentity,
         columns: Vec<(String, String)>,
     ) -> Result<Subscriber, SubscriberError> {
+        let former = self.hss.get(private);
         let subscriber = self.hss.replace(private, columns).await?;
-        self.node.subscriber_changed(private).await?;
+        self.follow(private, former).await?;
         Ok(subscriber)
     }
 
@@ -128,8 +132,24 @@ impl Core {
         &self,
         private: &PrivateUserIdentity,
     ) -> Result<(), SubscriberError> {
+        let former = self.hss.get(private);
         self.hss.remove(private).await?;
-        Ok(self.node.subscriber_changed(private).await?)
+        Ok(self.follow(private, former).await?)
+    }
+
+    async fn follow(
+        &self,
+        private: &PrivateUserIdentity,
+        former: Option<Subscriber>,
+    ) -> Result<(), Rejection> {
+        self.node.subscriber_changed(private).await?;
+        let Some((centre, former)) = self.centre.as_ref().zip(former) else { return Ok(()) };
+        for identity in former.public_identities().cloned().collect::<Vec<_>>() {
+            if !self.hss.locate(&identity).await.is_ok_and(|found| found.wildcard.is_none()) {
+                centre.discard(&identity).await?;
+            }
+        }
+        Ok(())
     }
 
     /// The roles, which the transport is to hand its messages to.

@@ -101,6 +101,11 @@ impl EmbeddedHss {
             .collect()
     }
 
+    /// One subscriber.
+    pub fn get(&self, private: &PrivateUserIdentity) -> Option<Subscriber> {
+        self.directory.read().get(private).map(|entry| entry.subscriber.clone())
+    }
+
     /// Whether there is such a subscriber.
     pub fn has(&self, private: &PrivateUserIdentity) -> bool {
         self.directory.read().get(private).is_some()

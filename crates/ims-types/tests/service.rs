@@ -99,7 +99,7 @@ fn a_fault_is_told_with_its_element_and_line() {
             "<RequestURI>: the regular expression is not valid",
         ),
         (
-            with_trigger("<RequestURI>a.{40}b</RequestURI>"),
+            with_trigger("<RequestURI>a.{400}b</RequestURI>"),
             3,
             "<RequestURI>: the regular expression is too complex",
         ),
@@ -107,6 +107,21 @@ fn a_fault_is_told_with_its_element_and_line() {
             with_trigger("<RequestURI>((a{999}){999}){999}</RequestURI>"),
             3,
             "<RequestURI>: the regular expression is too complex",
+        ),
+        (
+            with_trigger("<RequestURI><Content>x</Content></RequestURI>"),
+            3,
+            "<Content>: <RequestURI> holds only text",
+        ),
+        (
+            with_trigger("<SIPHeader><Header>From</Header>joe</SIPHeader>"),
+            3,
+            "<SIPHeader>: its text belongs in",
+        ),
+        (
+            with_trigger("<Extension><RegistrationTyp/></Extension>"),
+            3,
+            "<RegistrationTyp>: it is unknown; write",
         ),
         (with_trigger(&header("a)|(b", "")), 3, "<Header>: the regular expression is not valid"),
         (with_trigger("<Method>INVITE</Metod>"), 3, "<Method>: the XML is not well-formed"),
@@ -175,5 +190,23 @@ proptest! {
         if let Err(error) = Subscription::parse(xml.as_bytes()) {
             prop_assert!((1..=xml.lines().count() + 1).contains(&error.line));
         }
+    }
+}
+
+#[test]
+fn an_expression_with_a_range_of_lengths_or_posix_brackets_is_taken() {
+    for (expression, value, is_match) in [
+        ("0[0-9]{7,12}$", "tel:02079460000", true),
+        ("0[0-9]{7,12}$", "tel:02079460000;x", false),
+        (r"^[^\]+$", r"a\b", false),
+        ("[[]", "a[b", true),
+    ] {
+        let mut request = invite();
+        request.headers.append(sip_core::header::USER_AGENT, value);
+        let xml =
+            with_trigger(&(header("User-Agent", expression) + r#"<v:Method xmlns:v="urn:v"/>"#));
+        let criteria = Subscription::parse(xml.as_bytes()).unwrap().criteria();
+        let situation = Situation::new(&request, SessionCase::Originating, true);
+        assert_eq!(criteria[0].matches(&situation), is_match, "{expression}");
     }
 }

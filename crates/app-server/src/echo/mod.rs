@@ -25,6 +25,7 @@ use self::reflector::Reflector;
 
 const NAME: &str = "echo";
 const MAX_CALLS: usize = 100;
+const MAX_CALLS_OF_USER: usize = 20;
 const LONGEST_CALL: Duration = Duration::from_secs(600);
 const METHODS: &str = "INVITE, ACK, CANCEL, BYE, UPDATE, OPTIONS";
 
@@ -51,6 +52,7 @@ pub struct Echo {
 }
 
 struct Call {
+    caller: Option<PublicUserIdentity>,
     dialog: Mutex<Dialog>,
     reflector: Reflector,
     /// The last SDP that we gave, and its version.
@@ -91,13 +93,19 @@ impl Echo {
             || home.domain().is_host_of(target)
             || target.host().is_some_and(|host| host.to_string().parse::<u64>().is_ok());
         match PublicUserIdentity::of(target) {
+            Some(identity)
+                if identity.is_tel()
+                    && !home.can_mean(self.settings.number.as_str(), &identity) =>
+            {
+                false
+            }
             Some(identity) => is_at_home && !home.knows(&identity).await,
             None => is_at_home,
         }
     }
 
     async fn take_call(self: Arc<Self>, invocation: &Invocation<'_>) -> Result<Verdict, Rejection> {
-        let Invocation { request, home, .. } = invocation;
+        let Invocation { request, home, on_behalf, .. } = invocation;
         let required: Vec<_> = request
             .headers
             .values(REQUIRE)
@@ -110,10 +118,16 @@ impl Echo {
             )
             .with(UNSUPPORTED, required.join(", ")));
         }
-        if self.calls.lock().len() >= MAX_CALLS {
-            return Err(refusal(StatusCode::BUSY_HERE, "the echo number has 100 calls already"));
+        let caller =
+            on_behalf.and_then(|user| Some(user.profile.distinct().next()?.identity.clone()));
+        let of_caller = self.calls.lock().values().filter(|call| call.caller == caller).count();
+        if self.calls.lock().len() >= MAX_CALLS || of_caller >= MAX_CALLS_OF_USER {
+            return Err(refusal(
+                StatusCode::BUSY_HERE,
+                "the echo number has 100 calls already, or 20 of this user",
+            ));
         }
-        let (offer, source) = (offer_in(request)?, request.headers.origin());
+        let (offer, source) = (offer_in(request)?, invocation.source());
         let offered = offer.as_ref().map(|offer| offer.address.ip());
         let peer = source
             .filter(|source| offered.is_none_or(|offered| offered.is_ipv4() == source.is_ipv4()))
@@ -132,6 +146,7 @@ impl Echo {
         let tag = format!("{:016x}", rand::random::<u64>());
         let local = format!("{};tag={tag}", request.headers.get(TO).unwrap_or_default());
         let call = Arc::new(Call {
+            caller,
             dialog: Dialog::of_request(&request.headers, &local)?.into(),
             reflector,
             described: Mutex::default(),
@@ -280,7 +295,9 @@ impl ApplicationServer for Echo {
     fn criteria(&self) -> Vec<Arc<FilterCriteria>> {
         let number =
             Some(self.settings.number.as_str()).filter(|number| !number.is_empty()).unwrap_or(NAME);
-        let target = format!(r"<RequestURI>^(sip|tel):({NAME}|\+?{number})($|[;@])</RequestURI>");
+        let global = format!(r"\+[0-9]*{}", number.trim_start_matches('0'));
+        let target =
+            format!("<RequestURI>^(sip|tel):({NAME}|{number}|{global})($|[;@])</RequestURI>");
         crate::criteria(&[
             &["<Method>INVITE</Method>"],
             &[&target],

@@ -10,15 +10,13 @@ use jiff::fmt::rfc2822::DateTimePrinter;
 use sip_core::header::{ACCEPT_CONTACT, DATE, PRIVACY, REQUEST_DISPOSITION};
 use sip_core::{StatusCode, UriBuf};
 
-use super::letter::{Content, Letter, Message};
+use super::letter::{Content, Letter, Message, Recipient};
 use super::pdu::{Status, ToMobile, UserData};
 use super::submission::Mail;
 use super::{FEATURE, NAME, SMS, ServiceCentre, TEXT, message, takes_sms};
 
 /// A handset takes one message at a time. The next waits this long for its report on the last.
 const PACE: Duration = Duration::from_secs(2);
-/// A message that a handset has taken this often, and never reported on, has reached it.
-const MAX_UNREPORTED: u8 = 3;
 
 #[derive(Clone, Copy)]
 enum Form {
@@ -29,8 +27,8 @@ enum Form {
 
 impl ServiceCentre {
     pub(super) async fn deliver(self: Arc<Self>, recipient: PublicUserIdentity, home: Home) {
-        while let Some((letter, unreported)) = self.mailboxes.next(&recipient, home.now()) {
-            if unreported >= MAX_UNREPORTED {
+        while let Some((letter, is_done)) = self.mailboxes.next(&recipient, home.now()) {
+            if is_done {
                 self.close(&letter, Status::Unconfirmed, &home).await;
             } else if letter.expires_at <= home.now() {
                 let expired = Rejection::silent(
@@ -46,9 +44,12 @@ impl ServiceCentre {
     }
 
     async fn attempt(&self, letter: &Arc<Letter>, home: &Home) {
-        let devices = home.devices(&letter.recipient).await;
-        let (forms, Ok(to)) =
-            (forms_for(letter, devices.as_deref()), letter.recipient.as_str().parse())
+        let Recipient { identity, is_service, .. } = &letter.recipient;
+        if !home.knows(identity).await {
+            return self.close(letter, Status::Expired, home).await;
+        }
+        let devices = home.devices(identity).await.filter(|_| !is_service);
+        let (forms, Ok(to)) = (forms_for(letter, devices.as_deref()), identity.as_str().parse())
         else {
             return self.mailboxes.defer(letter, true, home.now());
         };
@@ -73,7 +74,9 @@ impl ServiceCentre {
         }
         match status.map(StatusCode::as_u16) {
             Some(200..300) => {}
-            Some(404 | 408 | 480 | 503 | 504) => self.mailboxes.defer_all(letter, home.now()),
+            Some(status @ (404 | 408 | 480 | 503 | 504)) => {
+                self.mailboxes.defer_all(letter, status == 408, home.now())
+            }
             other => self.mailboxes.defer(letter, other.is_some(), home.now()),
         }
     }
@@ -96,7 +99,9 @@ impl ServiceCentre {
         );
         let reported = self.mailboxes.await_report(letter, reference, home.now());
         let status = home.send(request, None).await;
-        if status.is_success() {
+        if status.is_success() && letter.recipient.is_service {
+            self.close(letter, Status::Received, home).await;
+        } else if status.is_success() {
             let _ = tokio::time::timeout(PACE, reported.notified()).await;
         }
         status
@@ -122,7 +127,9 @@ impl ServiceCentre {
                 .timestamp_to_rfc9110_string(&letter.accepted_at.to_calendar())
                 .ok(),
         );
+        self.mailboxes.sends(&letter.recipient.mailbox, Some(&request));
         let status = home.send(request, None).await;
+        self.mailboxes.sends(&letter.recipient.mailbox, None);
         for part in parts.iter().filter(|_| status.is_success()) {
             self.close(part, Status::Received, home).await;
         }
@@ -141,7 +148,7 @@ impl ServiceCentre {
                 .keep(
                     Mail {
                         recipient: receipt.sender.clone(),
-                        account: None,
+                        account: letter.account.clone(),
                         lifetime: self.keeping,
                         contents,
                     },

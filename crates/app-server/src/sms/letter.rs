@@ -1,7 +1,7 @@
 //! A short message, or a report on one, as it waits for its recipient.
 
 use ims_types::header::P_ASSERTED_IDENTITY;
-use ims_types::{PublicUserIdentity, Timestamp};
+use ims_types::{Profile, PublicUserIdentity, Timestamp};
 use serde::{Deserialize, Serialize};
 use sip_core::header::{Headers, PRIVACY};
 use store::Record;
@@ -12,12 +12,21 @@ use super::pdu::{Address, Deliver, Status, StatusReport, UserData};
 pub(super) struct Letter {
     /// Its key in the store. Letters are delivered in this order.
     pub(super) serial: u64,
-    pub(super) recipient: PublicUserIdentity,
+    pub(super) recipient: Recipient,
     /// Whose share of the store it takes.
-    pub(super) account: Option<PublicUserIdentity>,
+    pub(super) account: PublicUserIdentity,
     pub(super) accepted_at: Timestamp,
     pub(super) expires_at: Timestamp,
     pub(super) content: Content,
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+pub(super) struct Recipient {
+    pub(super) identity: PublicUserIdentity,
+    /// The same for all its aliases, so that their letters keep one order and one limit.
+    pub(super) mailbox: PublicUserIdentity,
+    /// Whether it is a public service, which has no device and sends no report.
+    pub(super) is_service: bool,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -48,7 +57,7 @@ pub(super) struct Sender {
 /// What lets a sender match a status report to its message.
 #[derive(Clone, Deserialize, Serialize)]
 pub(super) struct Receipt {
-    pub(super) sender: PublicUserIdentity,
+    pub(super) sender: Recipient,
     /// TP-MR.
     pub(super) reference: u8,
     pub(super) destination: Address,
@@ -93,6 +102,17 @@ impl Letter {
                 }
                 .to_bytes()
             }
+        }
+    }
+}
+
+impl Recipient {
+    pub(super) fn new(identity: &PublicUserIdentity, profile: &Profile) -> Self {
+        let service = profile.services.as_ref().and_then(|own| own.service_identity(identity));
+        Self {
+            identity: identity.clone(),
+            mailbox: profile.tel_alias(identity).map_or(identity, |alias| &alias.identity).clone(),
+            is_service: service.is_some_and(|service| profile.entry(&service).is_some()),
         }
     }
 }

@@ -4,16 +4,23 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ims_types::{Profile, PublicUserIdentity, Timestamp};
+use bytes::Bytes;
+use ims_types::{ChargingVector, Profile, PublicUserIdentity, Timestamp};
 use parking_lot::Mutex;
+use sip_core::Request;
 use store::Agenda;
 use tokio::sync::Notify;
 
-use super::letter::Letter;
+use super::letter::{Content, Letter};
 
 const MAX_LETTERS: usize = 200_000;
 const MAX_FOR_RECIPIENT: usize = 1000;
 const MAX_OF_ACCOUNT: usize = 2000;
+/// So that one sender cannot fill another's mailbox.
+const MAX_OF_ACCOUNT_FOR_RECIPIENT: usize = 500;
+/// After so many, a message that a handset takes and never reports on has reached it, a report that
+/// it refuses is given up, and a letter that gets no answer makes way for those behind it.
+const MAX_ATTEMPTS: u8 = 3;
 const FIRST_RETRY: Duration = Duration::from_secs(30);
 const LONGEST_RETRY: Duration = Duration::from_secs(3600);
 /// TR1N of TS 24.011 §10.
@@ -31,7 +38,7 @@ pub(super) struct Mailboxes {
 struct State {
     boxes: HashMap<PublicUserIdentity, Mailbox>,
     /// Letters that are on their way to the store count too.
-    by_account: HashMap<Option<PublicUserIdentity>, usize>,
+    by_account: HashMap<PublicUserIdentity, usize>,
     count: usize,
     last_serial: u64,
 }
@@ -44,6 +51,8 @@ struct Mailbox {
     /// Whether there has been a reason to try again since the last attempt began.
     is_woken: bool,
     reported: Arc<Notify>,
+    /// The ICID and the body of the text that is on its way.
+    sending: Option<(String, Bytes)>,
 }
 
 struct Slot {
@@ -52,6 +61,8 @@ struct Slot {
     failures: u32,
     /// How often a handset has taken it with a 200 and sent no report.
     unreported: u8,
+    /// How often a registered device has not answered it.
+    timeouts: u8,
     hold: Hold,
 }
 
@@ -87,20 +98,22 @@ impl Mailboxes {
         mailboxes
     }
 
-    /// Makes room for `count` letters, and returns the first of their serials. A report has no
-    /// account, and always gets room: it takes that of its message.
+    /// Makes room for letters, and returns the first of their serials. A report always gets room:
+    /// it takes that of its message.
     pub(super) fn reserve(
         &self,
-        recipient: &PublicUserIdentity,
-        account: &Option<PublicUserIdentity>,
-        count: usize,
+        mailbox: &PublicUserIdentity,
+        account: &PublicUserIdentity,
+        contents: &[Content],
     ) -> Option<u64> {
-        let mut state = self.state.lock();
+        let (mut state, count) = (self.state.lock(), contents.len());
+        let slots = state.boxes.get(mailbox).map_or(&[][..], |own| &own.slots);
+        let of_account = slots.iter().filter(|slot| slot.letter.account == *account).count();
         let has_room = state.count + count <= MAX_LETTERS
-            && state.boxes.get(recipient).map_or(0, |own| own.slots.len()) + count
-                <= MAX_FOR_RECIPIENT
+            && slots.len() + count <= MAX_FOR_RECIPIENT
+            && of_account + count <= MAX_OF_ACCOUNT_FOR_RECIPIENT
             && state.by_account.get(account).unwrap_or(&0) + count <= MAX_OF_ACCOUNT;
-        (has_room || account.is_none()).then(|| {
+        (has_room || matches!(contents, [Content::Report(..)])).then(|| {
             state.charge(account, count as isize);
             state.last_serial += count as u64;
             state.last_serial + 1 - count as u64
@@ -108,7 +121,7 @@ impl Mailboxes {
     }
 
     /// Gives back room that was not used.
-    pub(super) fn release(&self, account: &Option<PublicUserIdentity>, count: usize) {
+    pub(super) fn release(&self, account: &PublicUserIdentity, count: usize) {
         self.state.lock().charge(account, -(count as isize));
     }
 
@@ -119,7 +132,7 @@ impl Mailboxes {
     }
 
     fn insert(&self, state: &mut State, letter: Letter, due: Timestamp) {
-        let recipient = letter.recipient.clone();
+        let recipient = letter.recipient.mailbox.clone();
         let mailbox = state
             .boxes
             .entry(recipient.clone())
@@ -129,6 +142,7 @@ impl Mailboxes {
             due,
             failures: 0,
             unreported: 0,
+            timeouts: 0,
             hold: Hold::Recipient,
         });
         self.urge(&recipient, mailbox, Urge::Waiting, due);
@@ -155,6 +169,9 @@ impl Mailboxes {
             .iter_mut()
             .filter(|slot| urge == Urge::All || slot.hold == Hold::Recipient)
             .for_each(|slot| slot.due = slot.due.min(due));
+        if urge == Urge::All {
+            mailbox.slots.iter_mut().for_each(|slot| slot.failures = 0);
+        }
         mailbox.is_woken = true;
         if let Some(former) = mailbox.due {
             self.agenda.reschedule(
@@ -173,18 +190,21 @@ impl Mailboxes {
         Some(recipient)
     }
 
-    /// The first letter that is due or has expired, and how often it has gone unreported.
+    /// The first letter that is due or has expired, and whether it has been tried often enough.
     pub(super) fn next(
         &self,
         recipient: &PublicUserIdentity,
         now: Timestamp,
-    ) -> Option<(Arc<Letter>, u8)> {
+    ) -> Option<(Arc<Letter>, bool)> {
         let mut state = self.state.lock();
         let mailbox = state.boxes.get_mut(recipient)?;
         mailbox.is_woken = false;
         let due = |slot: &Slot| slot.due.min(slot.letter.expires_at);
         if let Some(slot) = mailbox.slots.iter().find(|slot| due(slot) <= now) {
-            return Some((slot.letter.clone(), slot.unreported));
+            let is_unwanted = matches!(slot.letter.content, Content::Report(..))
+                && slot.hold == Hold::Change
+                && slot.failures >= MAX_ATTEMPTS.into();
+            return Some((slot.letter.clone(), is_unwanted || slot.unreported >= MAX_ATTEMPTS));
         }
         mailbox.due = mailbox.slots.iter().map(due).min();
         self.agenda.reschedule(recipient, None, mailbox.due);
@@ -200,10 +220,9 @@ impl Mailboxes {
         let message = letter.readable()?;
         let Some(own) = message.data.part() else { return Some(vec![letter.clone()]) };
         let (state, mut parts) = (self.state.lock(), vec![None; own.total.into()]);
-        for other in [letter]
-            .into_iter()
-            .chain(state.boxes.get(&letter.recipient)?.slots.iter().map(|slot| &slot.letter))
-        {
+        for other in [letter].into_iter().chain(
+            state.boxes.get(&letter.recipient.mailbox)?.slots.iter().map(|slot| &slot.letter),
+        ) {
             let sibling = other.readable().filter(|sibling| {
                 other.account == letter.account && sibling.sender == message.sender
             });
@@ -227,7 +246,9 @@ impl Mailboxes {
         now: Timestamp,
     ) -> Arc<Notify> {
         let mut state = self.state.lock();
-        let Some(mailbox) = state.boxes.get_mut(&letter.recipient) else { return Arc::default() };
+        let Some(mailbox) = state.boxes.get_mut(&letter.recipient.mailbox) else {
+            return Arc::default();
+        };
         for slot in &mut mailbox.slots {
             if slot.letter.serial == letter.serial {
                 (slot.hold, slot.due, slot.unreported) =
@@ -257,7 +278,8 @@ impl Mailboxes {
     /// Puts off a letter that was refused, or that no device of the recipient can take yet.
     pub(super) fn defer(&self, letter: &Letter, is_refused: bool, now: Timestamp) {
         let mut state = self.state.lock();
-        let Some(Mailbox { slots, is_woken, .. }) = state.boxes.get_mut(&letter.recipient) else {
+        let Some(Mailbox { slots, is_woken, .. }) = state.boxes.get_mut(&letter.recipient.mailbox)
+        else {
             return;
         };
         if let Some(slot) = slots.iter_mut().find(|slot| slot.letter.serial == letter.serial) {
@@ -268,33 +290,61 @@ impl Mailboxes {
         }
     }
 
-    /// Puts off all that is due, and `letter` with it, because the recipient is not there.
-    pub(super) fn defer_all(&self, letter: &Letter, now: Timestamp) {
+    /// Puts off `letter` and all that is due or waits behind it, because the recipient is not there.
+    /// If they are registered and `is_silent`, the fault may be the letter's.
+    pub(super) fn defer_all(&self, letter: &Letter, is_silent: bool, now: Timestamp) {
         let mut state = self.state.lock();
-        let Some(Mailbox { slots, is_woken, .. }) = state.boxes.get_mut(&letter.recipient) else {
+        let Some(Mailbox { slots, is_woken, .. }) = state.boxes.get_mut(&letter.recipient.mailbox)
+        else {
             return;
         };
-        for slot in
-            slots.iter_mut().filter(|slot| slot.due <= now || slot.letter.serial == letter.serial)
-        {
-            slot.fail(Hold::Recipient, now);
-            if *is_woken {
-                slot.due = now;
-            }
+        let Some(first) = slots.iter_mut().find(|slot| slot.letter.serial == letter.serial) else {
+            return;
+        };
+        first.timeouts = first.timeouts.saturating_add(is_silent.into());
+        if is_silent && first.timeouts >= MAX_ATTEMPTS {
+            return first.fail(Hold::Change, now);
         }
+        first.fail(Hold::Recipient, now);
+        let due = if *is_woken { now } else { first.due };
+        for slot in slots.iter_mut().filter(|slot| slot.due <= now || slot.hold == Hold::Recipient)
+        {
+            (slot.hold, slot.due) = (Hold::Recipient, due);
+        }
+    }
+
+    /// Notes the text that is on its way from a mailbox, or that none is.
+    pub(super) fn sends(&self, mailbox: &PublicUserIdentity, text: Option<&Request>) {
+        if let Some(mailbox) = self.state.lock().boxes.get_mut(mailbox) {
+            mailbox.sending = text.map(|text| (icid_of(text).to_owned(), text.body.clone()));
+        }
+    }
+
+    /// Whether `text` is that one, after whatever an application server has done to its headers.
+    pub(super) fn is_sending(&self, mailbox: &PublicUserIdentity, text: &Request) -> bool {
+        let state = self.state.lock();
+        let sending = state.boxes.get(mailbox).and_then(|own| own.sending.as_ref());
+        sending.is_some_and(|(icid, body)| icid == icid_of(text) || *body == text.body)
+    }
+
+    /// The letters that wait for `identity` or in its mailbox.
+    pub(super) fn letters_for(&self, identity: &PublicUserIdentity) -> Vec<Arc<Letter>> {
+        let state = self.state.lock();
+        let slots = state.boxes.get(identity).into_iter().flat_map(|own| &own.slots);
+        slots.map(|slot| slot.letter.clone()).collect()
     }
 
     /// Says whether it was still there.
     pub(super) fn remove(&self, letter: &Letter, now: Timestamp) -> bool {
         let mut state = self.state.lock();
-        let Some(mailbox) = state.boxes.get_mut(&letter.recipient) else { return false };
+        let Some(mailbox) = state.boxes.get_mut(&letter.recipient.mailbox) else { return false };
         let Some(at) = mailbox.slots.iter().position(|slot| slot.letter.serial == letter.serial)
         else {
             return false;
         };
         mailbox.slots.remove(at);
         if mailbox.slots.is_empty() {
-            self.urge(&letter.recipient, mailbox, Urge::Waiting, now);
+            self.urge(&letter.recipient.mailbox, mailbox, Urge::Waiting, now);
         }
         state.charge(&letter.account, -1);
         true
@@ -315,8 +365,12 @@ impl Mailboxes {
     }
 }
 
+fn icid_of(request: &Request) -> &str {
+    ChargingVector::of(&request.headers).map_or("", |vector| vector.icid)
+}
+
 impl State {
-    fn charge(&mut self, account: &Option<PublicUserIdentity>, change: isize) {
+    fn charge(&mut self, account: &PublicUserIdentity, change: isize) {
         self.count = self.count.saturating_add_signed(change);
         let own = self.by_account.remove(account).unwrap_or(0).saturating_add_signed(change);
         if own > 0 {

@@ -14,7 +14,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use cscf_proxy::application::{ApplicationServer, Home, Invocation, Verdict};
 use ims_types::service::FilterCriteria;
-use ims_types::{Digits, Rejection, Timestamp};
+use ims_types::{Digits, PublicUserIdentity, Rejection, Timestamp};
 use registrar::{Binding, ContactEvent};
 use serde::Deserialize;
 use sip_core::header::{CONTENT_TYPE, USER_AGENT};
@@ -24,6 +24,7 @@ use store::{Expiring, Store, StoreError, Table};
 use self::letter::Letter;
 use self::mailboxes::{Mailboxes, Urge};
 use self::pdu::Address;
+use self::submission::Progress;
 
 const NAME: &str = "sms";
 const SMS: &str = "application/vnd.3gpp.sms";
@@ -54,8 +55,8 @@ pub struct ServiceCentre {
     keeping: Duration,
     table: Table<Letter>,
     mailboxes: Mailboxes,
-    /// Hashes of what was lately accepted, and whether its sender has been told so.
-    recent: Expiring<u64, bool>,
+    /// By their hashes, the messages that were lately submitted.
+    recent: Expiring<u64, Progress>,
     /// The next RP message reference.
     references: AtomicU8,
     /// The next reference for the parts of a long text.
@@ -86,6 +87,15 @@ impl ServiceCentre {
             references: rand::random::<u8>().into(),
             concatenations: rand::random::<u8>().into(),
         })
+    }
+
+    /// Drops the mail of an identity that its subscriber has lost, lest its next owner get that.
+    pub async fn discard(&self, identity: &PublicUserIdentity) -> Result<(), StoreError> {
+        for letter in self.mailboxes.letters_for(identity) {
+            self.table.remove(&letter.key()).await?;
+            self.mailboxes.remove(&letter, letter.accepted_at);
+        }
+        Ok(())
     }
 }
 

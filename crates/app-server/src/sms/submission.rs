@@ -8,16 +8,16 @@ use std::time::Duration;
 
 use cscf_proxy::application::{ApplicationServer, Home, Invocation, OnBehalf, Verdict};
 use encoding_rs::{Encoding, UTF_8};
-use ims_types::{PublicUserIdentity, Rejection, Timestamp};
+use ims_types::{Profile, PublicUserIdentity, Rejection, Timestamp};
 use sip_core::header::{
-    CONTENT_ENCODING, CONTENT_TYPE, IN_REPLY_TO, REQUEST_DISPOSITION, RETRY_AFTER,
+    ACCEPT_CONTACT, CONTENT_ENCODING, CONTENT_TYPE, IN_REPLY_TO, REQUEST_DISPOSITION, RETRY_AFTER,
 };
-use sip_core::{Request, Response, StatusCode};
+use sip_core::{Host, Request, Response, StatusCode, Uri};
 
-use super::letter::{Content, Letter, Message, Receipt, Sender, asserted};
+use super::letter::{Content, Letter, Message, Receipt, Recipient, Sender, asserted};
 use super::mailboxes::Urge;
 use super::pdu::{Cause, FromMobile, Status, Submit, ToMobile, UserData, submit_report};
-use super::{NAME, SMS, ServiceCentre, message, takes_sms};
+use super::{FEATURE, NAME, SMS, ServiceCentre, message, takes_sms};
 
 /// For how long a repeated submission is known as one.
 const RECENT: Duration = Duration::from_secs(600);
@@ -27,10 +27,19 @@ const DOWNLOADS: std::ops::RangeInclusive<u8> = 0x7c..=0x7f;
 
 static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
+/// How far a submission has come.
+#[derive(Clone, Copy)]
+pub(super) enum Progress {
+    Storing,
+    Stored,
+    /// Its sender has had the RP-ACK.
+    Acknowledged,
+}
+
 /// Letters that are yet to get their serials.
 pub(super) struct Mail {
-    pub(super) recipient: PublicUserIdentity,
-    pub(super) account: Option<PublicUserIdentity>,
+    pub(super) recipient: Recipient,
+    pub(super) account: PublicUserIdentity,
     pub(super) lifetime: Duration,
     pub(super) contents: Vec<Content>,
 }
@@ -46,16 +55,12 @@ impl ServiceCentre {
         let accepted = Ok(Verdict::Answer(Response::to(request, StatusCode::ACCEPTED)));
         let mut fingerprint = None;
         let reply = match (FromMobile::read(&request.body), on_behalf) {
+            (Ok(FromMobile::Report { .. }), Some(_)) if is_for_another_centre(request, home) => {
+                return Ok(Verdict::Pass);
+            }
             (Ok(FromMobile::Report { reference, refusal }), _) => {
-                let known = self.take_report(reference, refusal, invocation).await;
-                // It answers the service centre of another S-CSCF.
-                let is_for_another = request.uri.as_uri().user() == Some(NAME)
-                    && request.uri.as_uri().as_str() != home.uri(NAME);
-                return if !known && is_for_another && on_behalf.is_some() {
-                    Ok(Verdict::Pass)
-                } else {
-                    accepted
-                };
+                self.take_report(reference, refusal, invocation).await;
+                return accepted;
             }
             (_, None) => return Ok(Verdict::Pass),
             (Ok(FromMobile::MemoryAvailable { reference }), Some(user)) => {
@@ -84,12 +89,13 @@ impl ServiceCentre {
             message(home, user.identity.as_str().parse()?, &home.uri(NAME), SMS, reply.to_bytes());
         report.headers.append(IN_REPLY_TO, request.headers.call_id());
         report.headers.append(REQUEST_DISPOSITION, "fork");
+        report.headers.append(ACCEPT_CONTACT, format_args!("*;{FEATURE};require;explicit"));
         let (centre, device, own) = (self.clone(), user.device.cloned(), home.clone());
         home.spawn(async move {
             if let (true, Some(hash)) =
                 (own.send(report, device.as_deref()).await.is_success(), fingerprint)
             {
-                centre.recent.with(&hash, own.now(), |is_told| *is_told = true);
+                centre.recent.with(&hash, own.now(), |progress| *progress = Progress::Acknowledged);
             }
         });
         self.tend(home);
@@ -112,24 +118,19 @@ impl ServiceCentre {
             recipient_of(&submit.destination.text(), home).await.ok_or(Cause::UnassignedNumber)?;
         // The first octet has the flag that marks a repetition.
         let hash = HASHER.hash_one((user.identity, &pdu[1..]));
-        if self.recent.with(&hash, now, |is_told| submit.is_repetition || !*is_told) == Some(true) {
-            return Ok(hash);
+        match self.recent.with(&hash, now, |progress| *progress) {
+            Some(Progress::Storing) => return Err(Cause::TemporaryFailure),
+            Some(Progress::Stored) => return Ok(hash),
+            Some(Progress::Acknowledged) if submit.is_repetition => return Ok(hash),
+            _ => self.recent.insert(hash, Progress::Storing, now + RECENT),
         }
+        let sender = Recipient::new(user.identity, user.profile);
         let Submit { reference, destination, protocol, data, .. } = submit;
-        let receipt = submit.wants_report.then(|| Receipt {
-            sender: user.identity.clone(),
-            reference,
-            destination,
-        });
+        let receipt =
+            submit.wants_report.then(|| Receipt { sender: sender.clone(), reference, destination });
         let mail = Mail {
             recipient,
-            account: Some(
-                user.profile
-                    .distinct()
-                    .next()
-                    .map_or(user.identity, |entry| &entry.identity)
-                    .clone(),
-            ),
+            account: sender.mailbox,
             lifetime: submit.validity.map_or(self.keeping, |wanted| wanted.min(self.keeping)),
             contents: vec![Content::Message(Message {
                 sender: Sender::of(&request.headers),
@@ -138,18 +139,17 @@ impl ServiceCentre {
                 receipt,
             })],
         };
-        self.keep(mail, home).await?;
-        self.recent.insert(hash, false, now + RECENT);
+        self.keep(mail, home).await.inspect_err(|_| _ = self.recent.take(&hash, now))?;
+        self.recent.insert(hash, Progress::Stored, now + RECENT);
         Ok(hash)
     }
 
-    /// Says whether a letter was waiting for the report.
     async fn take_report(
         &self,
         reference: u8,
         refusal: Option<u8>,
         Invocation { request, on_behalf, home, .. }: &Invocation<'_>,
-    ) -> bool {
+    ) {
         let own = on_behalf
             .iter()
             .flat_map(|user| &user.profile.identities)
@@ -157,7 +157,7 @@ impl ServiceCentre {
         let Some(letter) =
             self.mailboxes.reported(own.chain(asserted(&request.headers)), reference)
         else {
-            return false;
+            return;
         };
         match refusal {
             None => self.close(&letter, Status::Received, home).await,
@@ -167,12 +167,14 @@ impl ServiceCentre {
                     "a handset has refused a short message, which goes on waiting",
                 );
                 home.report(
-                    &refused.because(format_args!("{} gave the cause {cause}", letter.recipient)),
+                    &refused.because(format_args!(
+                        "{} gave the cause {cause}",
+                        letter.recipient.identity
+                    )),
                 );
                 self.mailboxes.defer(&letter, true, home.now());
             }
         }
-        true
     }
 
     /// A text goes straight to a softphone. It is kept for a user who is away, who has only
@@ -183,13 +185,12 @@ impl ServiceCentre {
         Invocation { request, home, .. }: &Invocation<'_>,
     ) -> Result<Verdict, Rejection> {
         let devices = home.devices(user.identity).await.unwrap_or_default();
-        let is_service = user
-            .profile
-            .services
-            .as_ref()
-            .is_some_and(|own| own.service_identity(user.identity).is_some());
-        let is_kept = devices.iter().all(takes_sms) || self.mailboxes.has_mail(user.identity);
-        let is_ours = is_kept && !is_service && !request.uri.as_uri().params().contains("gr");
+        let recipient = Recipient::new(user.identity, user.profile);
+        let is_kept = devices.iter().all(takes_sms) || self.mailboxes.has_mail(&recipient.mailbox);
+        let is_ours = is_kept
+            && !recipient.is_service
+            && !self.mailboxes.is_sending(&recipient.mailbox, request)
+            && !request.uri.as_uri().params().contains("gr");
         let Some(text) = is_ours.then(|| text_of(request)).flatten() else {
             return Ok(Verdict::Pass);
         };
@@ -210,11 +211,10 @@ impl ServiceCentre {
         let content = |data| {
             Content::Message(Message { sender: sender.clone(), protocol: 0, data, receipt: None })
         };
+        let account = asserted(&request.headers).max_by_key(PublicUserIdentity::is_tel);
         let mail = Mail {
-            recipient: user.identity.clone(),
-            account: Some(
-                asserted(&request.headers).next().unwrap_or_else(|| user.identity.clone()),
-            ),
+            account: account.unwrap_or_else(|| recipient.mailbox.clone()),
+            recipient,
             lifetime: self.keeping,
             contents: parts.ok_or_else(too_long)?.into_iter().map(content).collect(),
         };
@@ -234,7 +234,10 @@ impl ServiceCentre {
         home: &Home,
     ) -> Result<(), Cause> {
         let (count, accepted_at) = (contents.len(), home.now());
-        let first = self.mailboxes.reserve(&recipient, &account, count).ok_or(Cause::Congestion)?;
+        let first = self
+            .mailboxes
+            .reserve(&recipient.mailbox, &account, &contents)
+            .ok_or(Cause::Congestion)?;
         let expires_at: Timestamp = accepted_at + lifetime;
         let letter = |(serial, content)| Letter {
             serial,
@@ -265,11 +268,25 @@ impl ServiceCentre {
 }
 
 /// A sender who has no number is shown by their user name, and is answered by that.
-async fn recipient_of(dialled: &str, home: &Home) -> Option<PublicUserIdentity> {
-    match PublicUserIdentity::sip(dialled, home.domain()).filter(|_| !dialled.starts_with('+')) {
-        Some(named) if home.knows(&named).await => Some(named),
-        _ => home.identify(dialled).await,
-    }
+async fn recipient_of(dialled: &str, home: &Home) -> Option<Recipient> {
+    let named =
+        PublicUserIdentity::sip(dialled, home.domain()).filter(|_| !dialled.starts_with('+'));
+    let identity = match named {
+        Some(named) if home.knows(&named).await => named,
+        _ => home.identify(dialled).await?,
+    };
+    let profile = home.profile(&identity).await.unwrap_or_else(|| Profile::new(Vec::new()).into());
+    Some(Recipient::new(&identity, &profile))
+}
+
+/// Whether a report answers an operator's service centre, or that of another S-CSCF.
+fn is_for_another_centre(request: &Request, home: &Home) -> bool {
+    let (target, own) = (request.uri.as_uri(), home.uri(NAME));
+    let is_number = |host: Host<'_>| host.to_string().parse::<u64>().is_ok();
+    target.host().is_some_and(|host| !is_number(host))
+        && !home.domain().is_host_of(target)
+        && Uri::parse(&own)
+            .is_ok_and(|own| (own.host(), own.port()) != (target.host(), target.port()))
 }
 
 /// `None` if it is empty, or not what it claims to be.

@@ -10,8 +10,8 @@ use sip_core::header::{CSEQ, Headers, ROUTE};
 use sip_core::{Dialog, Method, Request};
 use smallvec::SmallVec;
 
-use super::Side;
-use crate::privacy::Veil;
+use super::{Leg, Side};
+
 use crate::proxy::Cancellation;
 
 pub(super) struct Call {
@@ -30,7 +30,7 @@ pub(super) struct Call {
     pub(super) due: Option<Timestamp>,
     /// One leg of each call at a node has it, until the end.
     pub(super) record: Option<Box<CallRecord>>,
-    pub(super) veil: Veil,
+
     pub(super) size: usize,
 }
 
@@ -80,7 +80,7 @@ impl Call {
 
     /// A request to each end of each dialog, as if from the other (TS 24.229 §5.4.5.1.2). Only a
     /// BYE takes a new CSeq: after any other, the party's own next request must still be in order.
-    pub(super) fn requests(&self, method: Method, served: Side) -> Vec<Request> {
+    pub(super) fn requests(&self, method: Method, leg: Leg) -> Vec<(Side, Request)> {
         let mut requests = Vec::new();
         for to_callee in &self.to_callees {
             let (mut to_caller, mut to_callee) = (self.to_caller.clone(), to_callee.clone());
@@ -94,17 +94,17 @@ impl Call {
                 }
                 self.name_icid(headers);
                 if party == Side::Callee {
-                    self.veil.cover_request(headers, "");
+                    leg.veil.cover_request(headers, "");
                 }
                 match &self.near {
-                    _ if party != served => {}
+                    _ if party != leg.side => {}
                     Near::Binding(binding, _) if request.uri.as_uri().params().contains("gr") => {
                         request.uri = binding.contact.as_uri().without_headers().into()
                     }
                     Near::Route(route) => headers.set(ROUTE, route),
                     Near::Binding(..) | Near::Nobody => {}
                 }
-                requests.push(request);
+                requests.push((party, request));
             }
         }
         requests

@@ -5,6 +5,7 @@ use sip_core::header::Headers;
 use sip_core::{Method, Request};
 
 use super::Calls;
+use crate::privacy::Veil;
 use crate::seal::{Seal, Signer};
 
 /// A dialog's passage through a role. It is short enough to stand in Record-Route.
@@ -19,6 +20,8 @@ pub(crate) struct Leg {
     caller: u32,
     /// The run of the node that tracks it, if it is a call's.
     pub(super) run: Option<u32>,
+    /// What is hidden of the caller past it.
+    pub(crate) veil: Veil,
 }
 
 /// A party to a dialog.
@@ -36,11 +39,15 @@ pub struct CallKey {
     call_id: Seal,
 }
 
-const LETTERS: [(char, Side, bool); 4] = [
-    ('o', Side::Caller, true),
-    ('t', Side::Callee, true),
-    ('a', Side::Caller, false),
-    ('b', Side::Callee, false),
+const OPEN: Veil = Veil { user: false, header: false };
+const LETTERS: [(char, Side, bool, Veil); 7] = [
+    ('o', Side::Caller, true, OPEN),
+    ('t', Side::Callee, true, OPEN),
+    ('a', Side::Caller, false, OPEN),
+    ('b', Side::Callee, false, OPEN),
+    ('u', Side::Caller, false, Veil { user: true, header: false }),
+    ('h', Side::Caller, false, Veil { user: false, header: true }),
+    ('v', Side::Caller, false, Veil { user: true, header: true }),
 ];
 
 impl Calls {
@@ -69,23 +76,42 @@ impl Calls {
 impl Leg {
     /// One that can be made again from any request of its dialog.
     pub(crate) fn new(owner: u64, side: Side, caller_tag: Option<&str>, signer: &Signer) -> Self {
-        Self { owner, has_device: true, side, caller: hash(caller_tag, signer), run: None }
+        Self {
+            owner,
+            has_device: true,
+            side,
+            caller: hash(caller_tag, signer),
+            run: None,
+            veil: OPEN,
+        }
     }
 
-    /// Which party has sent a request inside the dialog.
-    pub(crate) fn sender(self, request: &Headers, signer: &Signer) -> Side {
-        if hash(request.sender_tag(), signer) == self.caller { Side::Caller } else { Side::Callee }
+    /// Which party has sent a request inside the dialog. `None` if neither tag is the caller's.
+    pub(crate) fn sender(self, request: &Headers, signer: &Signer) -> Option<Side> {
+        let tags = [(Side::Caller, request.sender_tag()), (Side::Callee, request.recipient_tag())];
+        tags.into_iter().find(|&(_, tag)| hash(tag, signer) == self.caller).map(|(side, _)| side)
+    }
+
+    pub(crate) fn is_of_call(self) -> bool {
+        self.run.is_some()
     }
 
     pub(crate) fn parse(text: &str) -> Option<Self> {
-        let (_, side, has_device) =
+        let (_, side, has_device, veil) =
             LETTERS.into_iter().find(|&(letter, ..)| text.starts_with(letter))?;
         let (owner, rest) = text[1..].split_at_checked(Seal::DIGITS)?;
         let (caller, run) = rest.split_at_checked(8)?;
         let number =
             |digits: &str| u32::from_str_radix(digits, 16).ok().filter(|_| digits.len() == 8);
         let run = if run.is_empty() { None } else { Some(number(run)?) };
-        Some(Self { owner: Seal::parse(owner)?.0, has_device, side, caller: number(caller)?, run })
+        Some(Self {
+            owner: Seal::parse(owner)?.0,
+            has_device,
+            side,
+            caller: number(caller)?,
+            run,
+            veil,
+        })
     }
 }
 
@@ -111,7 +137,14 @@ impl CallKey {
 
     pub(super) fn first_of(owner: u64) -> Self {
         Self {
-            leg: Leg { owner, has_device: false, side: Side::Caller, caller: 0, run: None },
+            leg: Leg {
+                owner,
+                has_device: false,
+                side: Side::Caller,
+                caller: 0,
+                run: None,
+                veil: OPEN,
+            },
             call_id: Seal(0),
         }
     }
@@ -119,9 +152,9 @@ impl CallKey {
 
 impl fmt::Display for Leg {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let own = LETTERS
-            .into_iter()
-            .find(|&(_, side, has_device)| (side, has_device) == (self.side, self.has_device));
+        let own = LETTERS.into_iter().find(|&(_, side, has_device, veil)| {
+            (side, has_device, veil) == (self.side, self.has_device, self.veil)
+        });
         write!(f, "{}{}", own.ok_or(fmt::Error)?.0, Seal(self.owner))?;
         match self.run {
             Some(run) => Seal(u64::from(self.caller) << 32 | u64::from(run)).fmt(f),

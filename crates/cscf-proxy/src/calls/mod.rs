@@ -14,7 +14,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
-use charging::{CallRecord, Charging};
+use charging::{CallRecord, Cause, Charging};
 use ims_types::Timestamp;
 use parking_lot::Mutex;
 use store::{Agenda, Map};
@@ -33,6 +33,11 @@ const BUDGET: usize = 512 << 20;
 /// A call in which nothing is sent for this long is forgotten.
 const LONGEST_SILENCE: Duration = Duration::from_secs(24 * 3600);
 
+/// How long a released call is remembered, so that what crosses the release is stopped.
+const AFTERMATH: Duration = Duration::from_secs(40);
+/// RFC 3261 §8.1.1.5 allows one more, which the network's BYE may need.
+const HIGHEST_CSEQ: u32 = (1 << 31) - 2;
+
 pub(crate) struct Calls {
     role: RoleKind,
     /// Tells the legs that are in the table, or have ended, from those before a restart.
@@ -40,8 +45,8 @@ pub(crate) struct Calls {
     rules: Rules,
     table: Mutex<Table>,
     agenda: Agenda<CallKey>,
-    /// The INVITEs under way that have a record, so that their next leg here makes no second one.
-    recorded: Map<Seal, ()>,
+    /// How many callers' legs each INVITE under way has, so that its callee's makes no second record.
+    recorded: Map<Seal, usize>,
 }
 
 /// What the operator asks of calls.
@@ -89,7 +94,12 @@ impl Calls {
     fn hear(&self, id: CallKey, call: &mut Call, now: Timestamp) {
         if !call.has_ended() {
             let silent_at = now + self.probe_interval(call).unwrap_or(LONGEST_SILENCE);
-            self.postpone(id, call, call.deadline.map_or(silent_at, |(at, _)| at.min(silent_at)));
+            // The leg that ends a session which has expired needs the others for its BYEs.
+            let waits =
+                |cause| cause == Cause::SessionExpired && self.probe_interval(call).is_none();
+            let end =
+                call.deadline.map(|(at, cause)| if waits(cause) { at + AFTERMATH } else { at });
+            self.postpone(id, call, end.map_or(silent_at, |at| at.min(silent_at)));
         }
     }
 

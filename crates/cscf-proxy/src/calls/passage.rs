@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use charging::Cause;
 use ims_types::{Rejection, Timestamp};
-use sip_core::header::{FROM, HeaderName, REASON, TO};
+use sip_core::header::{FROM, HeaderName, Headers, REASON, TO};
 use sip_core::sdp::sdp_in;
 use sip_core::{Method, Request, Response, StatusCode, UriBuf};
 
 use super::call::{Call, Stage};
+use super::release::cause_of;
 use super::session_timer::Refresh;
-use super::{CallKey, Calls, Leg, Side};
-use crate::privacy::{self, Veil};
+use super::{AFTERMATH, CallKey, Calls, HIGHEST_CSEQ, Leg, Side};
+use crate::privacy;
 use crate::proxy::{Hop, Outcome};
 
 /// How long a forbidden offer in a response waits for its ACK.
@@ -24,7 +25,8 @@ pub(crate) struct Passage<'a> {
     /// The GRUU that the served user has given as their target.
     pub(crate) gruu: Option<UriBuf>,
     effect: Effect,
-    veil: Veil,
+    /// Whether the caller may be the one who answers. A callee can take the caller's tag.
+    covers_response: bool,
     /// The header that the veil has changed, as the sender wrote it.
     written: Option<(HeaderName, String)>,
 }
@@ -61,15 +63,25 @@ impl Calls {
         hop: &Hop<'_>,
     ) -> Result<Passage<'_>, Rejection> {
         let (signer, now) = (&hop.proxy.signer, hop.now());
+        let headers = &request.headers;
+        let stranger = || {
+            Rejection::new(
+                StatusCode::CALL_DOES_NOT_EXIST,
+                "RFC 3261 §12.2.2",
+                "neither tag is the caller's",
+            )
+        };
         let (id, sender) =
-            (CallKey::new(leg, &request.headers, signer), leg.sender(&request.headers, signer));
+            (CallKey::new(leg, headers, signer), leg.sender(headers, signer).ok_or_else(stranger)?);
+        let cseq = if hop.is_own() { headers.cseq()?.number } else { checked_cseq(headers)? };
         let mut passage = Passage {
             calls: self,
             id,
             sender,
             gruu: None,
             effect: Effect::None,
-            veil: Veil::default(),
+            covers_response: sender == Side::Callee
+                || headers.sender_tag() == headers.recipient_tag(),
             written: None,
         };
         let mut table = self.table.lock();
@@ -93,9 +105,10 @@ impl Calls {
             }
             _ => {}
         }
-        let Some(call) = call else { return Ok(passage) };
-
-        let cseq = request.headers.cseq()?.number;
+        let Some(call) = call else {
+            passage.draw_veil(None, request, hop);
+            return Ok(passage);
+        };
         match sender {
             Side::Caller => call.caller_cseq = call.caller_cseq.max(cseq),
             Side::Callee => call.to_caller.note_cseq(cseq),
@@ -121,7 +134,7 @@ impl Calls {
             _ => self.hear(id, call, now),
         }
         call.name_icid(&mut request.headers);
-        passage.draw_veil(call, request, hop);
+        passage.draw_veil(Some(call), request, hop);
         Ok(passage)
     }
 
@@ -147,6 +160,17 @@ impl Calls {
             && sdp_in(&request.headers, &request.body).is_none();
         Ok(Negotiation { refresh: Refresh::ask(&mut request.headers, wanted)?, awaits_offer })
     }
+}
+
+pub(super) fn checked_cseq(headers: &Headers) -> Result<u32, Rejection> {
+    let too_high = || {
+        Rejection::new(
+            StatusCode::BAD_REQUEST,
+            "RFC 3261 §8.1.1.5",
+            "CSeq leaves no room for a BYE",
+        )
+    };
+    Some(headers.cseq()?.number).filter(|&number| number <= HIGHEST_CSEQ).ok_or_else(too_high)
 }
 
 /// `stage` is `None` for a dialog that is not tracked: no call's, or from before a restart.
@@ -221,14 +245,14 @@ impl Passage<'_> {
         }
         if let Some((name, written)) = &self.written {
             response.headers.set(*name, written);
-            if self.sender == Side::Callee {
-                self.veil.cover(&mut response.headers, &privacy::contact(&hop.proxy.sites));
+            if self.covers_response {
+                self.id.leg.veil.cover(&mut response.headers, &self.contact(hop));
             }
         }
     }
 
     /// Ends the dialog of a BYE, unless that is refused for what it says (RFC 3261 §15.1.1).
-    pub(crate) fn conclude(&self, outcome: &Outcome) {
+    pub(crate) fn conclude(&self, outcome: &Outcome, hop: &Hop<'_>) {
         let is_refused = |response: &Response| {
             matches!(response.status().as_u16(), 300..500)
                 && !matches!(response.status().as_u16(), 408 | 480 | 481)
@@ -237,28 +261,47 @@ impl Passage<'_> {
         let mut table = self.calls.table.lock();
         let call = table.calls.get_mut(&self.id).filter(|call| call.stage == Stage::Answered);
         let Some(call) = call.filter(|_| !outcome.iter().flatten().any(is_refused)) else { return };
+        let hung_up =
+            if self.sender == Side::Caller { Cause::CallerHungUp } else { Cause::CalleeHungUp };
+        let cause =
+            reason.as_deref().filter(|_| hop.is_own()).and_then(cause_of).unwrap_or(hung_up);
+        // A BYE can be made to fail, so as to close the record and keep the call. So the leg with
+        // the record sends one of its own, for which the others stay.
+        let is_heard = |response: &Response| matches!(response.status().as_u16(), 200..300 | 481);
+        if !hop.is_own() && !outcome.iter().flatten().any(is_heard) {
+            if call.record.is_none() && call.to_callees.len() == 1 {
+                call.deadline = Some((hop.now() + AFTERMATH, cause));
+                return self.calls.hear(self.id, call, hop.now());
+            }
+            let is_lost = |party, bye: &Request| {
+                party != self.sender && self.sender.callee_tag(&bye.headers) == callee.as_deref()
+            };
+            self.calls.send_byes(self.id, call, cause, is_lost, hop.proxy);
+        }
         call.to_callees.retain(|dialog| dialog.remote_tag() != callee.as_deref());
         if call.to_callees.is_empty() {
-            let cause =
-                if self.sender == Side::Caller { Cause::CallerHungUp } else { Cause::CalleeHungUp };
             self.calls.write_record(call, *sent_at, StatusCode::OK, cause, reason.as_deref());
             self.calls.forget(&mut table, self.id);
         }
     }
 
     /// Hides the caller from the callee, and shows the caller what it expects to see.
-    fn draw_veil(&mut self, call: &Call, request: &mut Request, hop: &Hop<'_>) {
-        if call.veil.is_open() {
+    fn draw_veil(&mut self, call: Option<&Call>, request: &mut Request, hop: &Hop<'_>) {
+        if self.id.leg.veil.is_open() {
             return;
         }
         let (headers, name) =
             (&mut request.headers, if self.sender == Side::Caller { FROM } else { TO });
-        (self.veil, self.written) = (call.veil, headers.get(name).map(|line| (name, line.into())));
+        self.written = headers.get(name).map(|line| (name, line.into()));
         if self.sender == Side::Caller {
-            call.veil.cover_request(headers, &privacy::contact(&hop.proxy.sites));
-        } else {
+            self.id.leg.veil.cover_request(headers, &self.contact(hop));
+        } else if let Some(call) = call {
             headers.set(TO, call.to_caller.remote());
             request.uri = call.to_caller.target().clone();
         }
+    }
+
+    fn contact(&self, hop: &Hop<'_>) -> String {
+        if self.id.leg.is_of_call() { privacy::contact(&hop.proxy.sites) } else { String::new() }
     }
 }

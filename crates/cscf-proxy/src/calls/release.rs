@@ -1,22 +1,18 @@
 //! Calls that the network ends (TS 24.229 §5.2.8.1, §5.4.5.1, §5.4.5.3).
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use charging::Cause;
 use futures_util::future::join_all;
 use ims_types::Timestamp;
 use registrar::Ended;
 use sip_core::header::REASON;
-use sip_core::{Method, StatusCode};
+use sip_core::{Method, Request, StatusCode};
 
 use super::call::{Call, Near, Stage};
-use super::{CallKey, Calls, Table};
+use super::{AFTERMATH, CallKey, Calls, Side, Table};
 use crate::proxy::{CancelReason, Next, Proxy};
 use crate::settings::RoleKind;
-
-/// How long a released call is remembered, so that what crosses the release is stopped.
-const AFTERMATH: Duration = Duration::from_secs(40);
 
 impl Calls {
     /// Cancels or hangs up a call, and says whether there was one.
@@ -70,7 +66,11 @@ impl Calls {
                     self.hear(id, call, now);
                     probe(id, call, proxy);
                 }
-                // RFC 4028 §8.3: a proxy sends no BYE.
+                // RFC 4028 §8.3 has a proxy send no BYE. But a callee that knows no timers would
+                // then stay in a call whose record is closed.
+                Some((_, Cause::SessionExpired)) if self.probe_interval(call).is_some() => {
+                    self.release_call(id, call, Cause::SessionExpired, proxy)
+                }
                 lapsed => {
                     self.write_record(
                         call,
@@ -105,12 +105,39 @@ impl Calls {
 
     /// Sends a BYE to each end of each dialog. Their outcome changes nothing.
     pub(super) fn hang_up(&self, id: CallKey, call: &mut Call, cause: Cause, proxy: &Arc<Proxy>) {
+        self.send_byes(id, call, cause, |_, _| true, proxy);
+        call.to_callees.clear();
+    }
+
+    pub(super) fn send_byes(
+        &self,
+        id: CallKey,
+        call: &Call,
+        cause: Cause,
+        is_wanted: impl Fn(Side, &Request) -> bool,
+        proxy: &Arc<Proxy>,
+    ) {
         let role = self.role;
-        for mut bye in call.requests(Method::BYE, id.leg.side) {
+        for (_, mut bye) in call
+            .requests(Method::BYE, id.leg)
+            .into_iter()
+            .filter(|(party, bye)| is_wanted(*party, bye))
+        {
             bye.headers.append(REASON, reason(cause));
             proxy.spawn(async move |proxy| drop(proxy.send(role, bye, Next::RouteAnywhere).await));
         }
-        call.to_callees.clear();
+    }
+
+    /// Writes the record of each call that is still up, as the node stops.
+    pub(crate) fn close_records(&self, now: Timestamp) {
+        for call in self.table.lock().calls.values_mut() {
+            let status = if call.stage == Stage::Ringing {
+                StatusCode::REQUEST_TIMEOUT
+            } else {
+                StatusCode::OK
+            };
+            self.write_record(call, now, status, Cause::NodeStopped, None);
+        }
     }
 
     /// The caller's answer to an INVITE that the network has released.
@@ -147,11 +174,11 @@ impl Calls {
 
 /// Asks each party whether it is still in the call, and releases that if one is not.
 fn probe(id: CallKey, call: &Call, proxy: &Arc<Proxy>) {
-    let requests = call.requests(Method::OPTIONS, id.leg.side);
+    let requests = call.requests(Method::OPTIONS, id.leg);
     proxy.spawn(async move |proxy| {
         let sent = requests
             .into_iter()
-            .map(|options| proxy.send(RoleKind::SCscf, options, Next::RouteAnywhere));
+            .map(|(_, options)| proxy.send(RoleKind::SCscf, options, Next::RouteAnywhere));
         let statuses = join_all(sent).await.into_iter().map(|outcome| match outcome {
             Ok(response) => response.map(|response| response.status()),
             // Our own overload says nothing of the party.
@@ -168,12 +195,20 @@ fn probe(id: CallKey, call: &Call, proxy: &Arc<Proxy>) {
     });
 }
 
+/// The cause that one of our own BYEs gives as its Reason.
+pub(super) fn cause_of(given: &str) -> Option<Cause> {
+    [Cause::Deregistered, Cause::MediaRefused, Cause::Released]
+        .into_iter()
+        .find(|&cause| reason(cause) == given)
+}
+
 fn reason(cause: Cause) -> &'static str {
     match cause {
+        Cause::SessionExpired => r#"SIP;cause=408;text="The session was not refreshed""#,
         Cause::Deregistered => r#"SIP;cause=480;text="The registration has ended""#,
         Cause::Vanished => r#"SIP;cause=408;text="A party no longer answers""#,
         Cause::MediaRefused => r#"SIP;cause=488;text="The media are not allowed""#,
-        Cause::CallerHungUp => r#"SIP;cause=487;text="The call has ended""#,
+        Cause::CallerHungUp | Cause::CalleeHungUp => r#"SIP;cause=487;text="The call has ended""#,
         _ => r#"SIP;cause=503;text="Released by the network""#,
     }
 }

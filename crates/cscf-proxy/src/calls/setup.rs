@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use charging::{CallRecord, Cause};
 use ims_types::header::P_ASSERTED_IDENTITY;
@@ -12,15 +13,16 @@ use sip_core::{Dialog, Method, ParseError, Request, Response, StatusCode};
 use smallvec::SmallVec;
 
 use super::call::{Call, Near, Stage};
-use super::passage::Negotiation;
-use super::{BUDGET, CallKey, Calls, Leg};
-use crate::privacy::Veil;
+use super::passage::{Negotiation, checked_cseq};
+use super::{BUDGET, CallKey, Calls, Leg, Side};
+
 use crate::proxy::{Cancellation, Hop, Outcome, Upstream};
 use crate::seal::Seal;
 use crate::settings::RoleKind;
 
 /// What a call holds besides its dialogs.
 const OVERHEAD: usize = 768;
+const LARGEST_DIALOG: usize = 8192;
 const MAX_ANSWERS: usize = 8;
 
 /// What a role knows of a new leg.
@@ -29,11 +31,10 @@ pub(crate) struct Opening<'a> {
     pub(crate) near: Near,
     /// Set if this leg is to keep the call's record.
     pub(crate) claim: Option<Claim<'a>>,
-    pub(crate) veil: Veil,
 }
 
-/// Keeps the later legs of an INVITE from recording it too.
-pub(crate) struct Claim<'a>(&'a Calls, Seal);
+/// The right to record an INVITE. That of a caller's leg keeps the callee's from recording it too.
+pub(crate) struct Claim<'a>(&'a Calls, Option<Seal>);
 
 /// Stands between a role and what it forwards to. It follows the responses to an INVITE, lets the
 /// network cancel that, and applies the role's edit to the responses of any request.
@@ -52,19 +53,24 @@ struct Invite<'a> {
     behind: usize,
     /// The answers so far, so that a copy of one does not revive a dialog that has ended.
     answers: Mutex<SmallVec<[Seal; 1]>>,
+    has_rung: AtomicBool,
     _claim: Option<Claim<'a>>,
 }
 
 impl Calls {
-    /// The right to record an INVITE, unless an earlier leg at this node has it.
-    pub(crate) fn claim(&self, request: &Request, hop: &Hop<'_>) -> Option<Claim<'_>> {
+    /// The right to record an INVITE, unless `side` is the callee's and the caller's leg has it.
+    pub(crate) fn claim(&self, side: Side, request: &Request, hop: &Hop<'_>) -> Option<Claim<'_>> {
         if request.method != Method::INVITE {
             return None;
         }
         let icid = ChargingVector::of(&request.headers).map_or("", |vector| vector.icid);
         let key =
             hop.proxy.signer.seal("record").text(icid).text(request.headers.call_id()).finish();
-        self.recorded.insert(key, ()).is_none().then(|| Claim(self, key))
+        if side == Side::Callee {
+            return (!self.recorded.contains_key(&key)).then_some(Claim(self, None));
+        }
+        *self.recorded.entry(key).or_default() += 1;
+        Some(Claim(self, Some(key)))
     }
 
     /// Begins a leg. The next entry that the request gets in Record-Route must be its own.
@@ -82,7 +88,7 @@ impl Calls {
 
     fn track<'a>(
         &'a self,
-        Opening { leg, near, claim, veil }: Opening<'a>,
+        Opening { leg, near, claim }: Opening<'a>,
         invite: &mut Request,
         hop: &Hop<'_>,
     ) -> Result<Invite<'a>, Rejection> {
@@ -91,6 +97,11 @@ impl Calls {
             (CallKey::new(leg, &invite.headers, &hop.proxy.signer), &invite.headers);
         let to_caller = Dialog::of_request(headers, "")
             .or_else(|_| Dialog::of_request(&with_contact(headers.clone()), ""))?;
+        checked_cseq(headers)?;
+        if to_caller.size() > LARGEST_DIALOG {
+            let reason = "From, To, Call-ID, Contact and Record-Route are over 8 KiB together";
+            return Err(Rejection::new(StatusCode::MESSAGE_TOO_LARGE, "RFC 3261 §21.5.7", reason));
+        }
         let (vector, stop) = (ChargingVector::of(headers), Arc::new(Cancellation::new()));
         let mut call = Box::new(Call {
             near,
@@ -106,7 +117,6 @@ impl Calls {
             deadline: None,
             due: None,
             record: claim.is_some().then(|| record_of(invite, vector, hop)),
-            veil,
         });
 
         let mut table = self.table.lock();
@@ -126,7 +136,7 @@ impl Calls {
             None => negotiation,
         };
         let negotiation =
-            admitted.inspect_err(|rejection| self.fail(&mut call, Err(rejection), hop))?;
+            admitted.inspect_err(|rejection| self.fail(&mut call, Err(rejection), false, hop))?;
         table.size += call.size;
         table.calls.insert(id, call);
         let behind = headers.values(RECORD_ROUTE).count() + 1;
@@ -137,12 +147,19 @@ impl Calls {
             negotiation,
             behind,
             answers: Mutex::default(),
+            has_rung: false.into(),
             _claim: claim,
         })
     }
 
     /// Ends a call that has had no answer.
-    fn fail(&self, call: &mut Call, failure: Result<&Response, &Rejection>, hop: &Hop<'_>) {
+    fn fail(
+        &self,
+        call: &mut Call,
+        failure: Result<&Response, &Rejection>,
+        has_rung: bool,
+        hop: &Hop<'_>,
+    ) {
         let (status, reason) = match failure {
             Ok(response) => {
                 (response.status(), response.headers.get(REASON).or(response.headers.get(WARNING)))
@@ -154,7 +171,7 @@ impl Calls {
         };
         call.stage = Stage::Over;
         // The caller sends the same call again.
-        if status != StatusCode::SESSION_INTERVAL_TOO_SMALL {
+        if has_rung || !matches!(status.as_u16(), 401 | 407 | 422) {
             let cause = if hop.is_cancelled() { Cause::Cancelled } else { Cause::Failed };
             self.write_record(call, hop.now(), status, cause, reason);
         }
@@ -227,6 +244,7 @@ impl<F: Fn(&mut Response) + Sync> Upstream for Setup<'_, F> {
 impl Invite<'_> {
     fn note(&self, response: &mut Response, hop: &Hop<'_>) {
         let (calls, is_answer) = (self.calls, response.status().is_success());
+        self.has_rung.fetch_or(!response.status().is_final(), Ordering::Relaxed);
         if !response.status().is_final() && !self.negotiation.awaits_offer() {
             return;
         }
@@ -289,7 +307,7 @@ impl Invite<'_> {
             return Ok(());
         };
         let Stage::Released(cause) = call.stage else {
-            self.calls.fail(call, failure, hop);
+            self.calls.fail(call, failure, self.has_rung.load(Ordering::Relaxed), hop);
             return Ok(());
         };
         let reason = match cause {
@@ -319,6 +337,11 @@ impl Drop for Invite<'_> {
 
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
-        self.0.recorded.remove(&self.1);
+        if let Some(key) = self.1 {
+            self.0.recorded.remove_if_mut(&key, |_, count| {
+                *count -= 1;
+                *count == 0
+            });
+        }
     }
 }

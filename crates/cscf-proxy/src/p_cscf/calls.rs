@@ -7,7 +7,7 @@ use sip_core::Request;
 use super::PCscf;
 use super::token::{FlowId, Token};
 use crate::calls::{Leg, Near, Opening, Passage, Side};
-use crate::privacy::Veil;
+
 use crate::proxy::Hop;
 
 /// Marks the Route of our own BYE to a UE, which the released call must not stop.
@@ -29,8 +29,7 @@ impl PCscf {
                 Token::Terminating(id),
                 self.authority
             )),
-            claim: self.calls.claim(request, hop),
-            veil: Veil::default(),
+            claim: self.calls.claim(side, request, hop),
         })
     }
 

@@ -4,8 +4,8 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use ims_types::header::{
-    P_ASSERTED_IDENTITY, P_CHARGING_FUNCTION_ADDRESSES, P_CHARGING_VECTOR, P_EARLY_MEDIA,
-    P_PREFERRED_IDENTITY, P_PROFILE_KEY,
+    P_ASSERTED_IDENTITY, P_CHARGING_FUNCTION_ADDRESSES, P_CHARGING_VECTOR, P_PREFERRED_IDENTITY,
+    P_PROFILE_KEY,
 };
 use ims_types::{
     ChargingVector, Domain, IMS_XML, ProfileEntry, PublicUserIdentity, Rejection, Timestamp,
@@ -60,10 +60,7 @@ impl PCscf {
         let id = id.map_err(|rejection| self.explain(rejection, &request.headers, source))?;
         hop.admit();
         boundary::strip_target(&mut request);
-        // §5.2.6.3.1: a UE may say that it knows the header, and may authorise no early media.
-        request
-            .headers
-            .retain_values(P_EARLY_MEDIA, |value| value.eq_ignore_ascii_case("supported"));
+
         let is_recorded = request.is_record_routed();
         let passage = self.follow(id, true, &mut request, hop)?;
         let edit = |response: &mut Response| {
@@ -96,7 +93,7 @@ impl PCscf {
             })
         };
         let outcome = setup.run(pin!(sent)).await;
-        passage.iter().for_each(|passage| passage.conclude(&outcome));
+        passage.iter().for_each(|passage| passage.conclude(&outcome, hop));
         outcome
     }
 

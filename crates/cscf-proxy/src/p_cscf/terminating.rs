@@ -75,7 +75,7 @@ impl PCscf {
             })
         };
         let outcome = setup.run(pin!(sent)).await;
-        passage.iter().for_each(|passage| passage.conclude(&outcome));
+        passage.iter().for_each(|passage| passage.conclude(&outcome, hop));
         outcome
     }
 

@@ -53,6 +53,11 @@ impl Hop<'_> {
         })
     }
 
+    /// Whether a role of this process has made the request.
+    pub(crate) fn is_own(&self) -> bool {
+        self.exchange.arrival.is_none()
+    }
+
     /// Refuses a request from outside the trust domain.
     pub(crate) fn require_trust(&self) -> Result<(), Rejection> {
         let reason = "the source is not in this node's `trusted` list";

@@ -64,7 +64,10 @@ impl Proxy {
                 "the request has come back unchanged",
             ));
         }
-        self.undo_strict_route(request)?;
+        // Before that, the Request-URI is a UE's to write, and must not become a Route.
+        if request.is_in_dialog() {
+            self.undo_strict_route(request)?;
+        }
         Ok(fingerprint)
     }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ims_types::header::{P_ASSERTED_IDENTITY, P_CALLED_PARTY_ID};
-use ims_types::{PublicUserIdentity, Rejection, Timestamp};
+use ims_types::{Profile, PublicUserIdentity, Rejection, Timestamp};
 use registrar::Binding;
 use sip_core::header::{ACCEPT, ALLOW, ROUTE};
 use sip_core::{Method, Request, Response, StatusCode};
@@ -136,6 +136,10 @@ impl SCscf {
             bindings = self.registrar.lookup(&range, now).await.ok()?;
         }
         Some(bindings).filter(|bindings| self.is_sole || !bindings.is_empty())
+    }
+
+    pub(crate) async fn profile(&self, identity: &PublicUserIdentity) -> Option<Arc<Profile>> {
+        self.hss.assign_unregistered(identity, &self.name).await.ok()
     }
 
     pub(super) fn tend_built_in(&self, proxy: &Arc<Proxy>) {

@@ -27,8 +27,8 @@ pub(super) struct Chain {
     pub(super) case: SessionCase,
     /// The device that the request has come from.
     pub(super) device: Option<Arc<Binding>>,
-    /// The GRUU that it was for, while the public one stands in.
-    pub(super) gruu: Option<UriBuf>,
+    /// The public GRUU that stands in for the one that it was for, and that.
+    pub(super) gruu: Option<(UriBuf, UriBuf)>,
     services: Option<Arc<ServiceProfile>>,
     /// The operator's. Those of the built-in servers come after them.
     criteria: Vec<Arc<FilterCriteria>>,

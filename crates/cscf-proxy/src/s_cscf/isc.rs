@@ -10,16 +10,17 @@ use ims_types::header::{
 };
 use ims_types::service::{DefaultHandling, FilterCriteria, SessionCase};
 use ims_types::{ChargingVector, PublicUserIdentity, Rejection};
-use sip_core::header::{HeaderName, ROUTE};
-use sip_core::{Request, Response, StatusCode, Uri};
+use parking_lot::Mutex;
+use sip_core::header::{EVENT, HeaderName, Headers, PRIVACY, RECORD_ROUTE, ROUTE};
+use sip_core::{Method, Request, Response, StatusCode, Uri};
 
 use super::SCscf;
 use super::chain::Chain;
 use super::identity::is_gruu;
 use super::originating::assert_service;
-use super::token::Token;
+
 use crate::boundary;
-use crate::calls::Leg;
+use crate::calls::{Leg, Near, Opening, Side};
 use crate::proxy::{Hop, Next, Outcome, Vigil};
 use crate::seal::Seal;
 
@@ -30,14 +31,59 @@ const LONGEST_VISIT: Duration = Duration::from_secs(24 * 3600);
 /// A B2BUA may answer first, and send its own request within this time.
 const LINGER: Duration = Duration::from_secs(32);
 /// What a server outside the trust domain cannot vouch for, so that it is put back.
-const VOUCHED: [HeaderName; 3] = [P_ASSERTED_IDENTITY, P_ASSERTED_SERVICE, P_CHARGING_VECTOR];
+const VOUCHED: [HeaderName; 5] =
+    [EVENT, P_ASSERTED_IDENTITY, P_ASSERTED_SERVICE, P_CHARGING_VECTOR, ROUTE];
+/// How many requests such a server may make of one, and how many answers to them are remembered.
+const MAX_RETURNS: usize = 16;
 
 /// A request that is at a server. Its original dialog identifier leads here.
 pub(super) struct Visit {
     /// With that server done.
     chain: Chain,
-    vouched: [Vec<String>; 3],
+    method: Method,
+    vouched: [Vec<String>; 5],
+    privacy: Option<String>,
     vigil: Vigil,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    returns: usize,
+    /// Whether the server has answered.
+    is_over: bool,
+    /// Who has answered behind a server outside the trust domain.
+    answers: Vec<Answer>,
+}
+
+struct Answer {
+    tag: String,
+    identities: Vec<String>,
+    privacy: Option<String>,
+}
+
+impl Visit {
+    fn note_answer(&self, headers: &Headers) {
+        let (answers, tag) =
+            (&mut self.state.lock().answers, headers.recipient_tag().unwrap_or_default());
+        answers.retain(|known| known.tag != tag);
+        answers.truncate(MAX_RETURNS);
+        answers.push(Answer {
+            tag: tag.into(),
+            identities: headers.lines(P_ASSERTED_IDENTITY).map(Into::into).collect(),
+            privacy: headers.get(PRIVACY).map(Into::into),
+        });
+    }
+
+    fn restore_answer(&self, headers: &mut Headers) {
+        let state = self.state.lock();
+        if let Some(answer) =
+            state.answers.iter().find(|known| Some(&*known.tag) == headers.recipient_tag())
+        {
+            headers.set_lines(P_ASSERTED_IDENTITY, &answer.identities);
+            answer.privacy.iter().for_each(|asked| headers.set(PRIVACY, asked));
+        }
+    }
 }
 
 /// The original dialog identifier in a Route entry of ours.
@@ -117,8 +163,11 @@ impl SCscf {
         let vouched = VOUCHED.map(|name| request.headers.lines(name).map(Into::into).collect());
         let visit = Arc::new(Visit {
             chain: chain.clone(),
+            method: request.method.clone(),
             vouched,
+            privacy: request.headers.get(PRIVACY).map(Into::into),
             vigil: Vigil::lasting(self.server_patience),
+            state: Mutex::default(),
         });
         self.visits.insert(id, visit.clone(), hop.now() + LONGEST_VISIT);
         self.record_route(&mut request, leg, true, &hop.proxy.signer);
@@ -127,7 +176,7 @@ impl SCscf {
         let watched = visit.vigil.over(hop);
         let outcome = tokio::select! {
             biased;
-            outcome = watched.forward(request, Next::RouteAnywhere, |_| {}) => Some(outcome),
+            outcome = watched.forward(request, Next::RouteAnywhere, |response| visit.restore_answer(&mut response.headers)) => Some(outcome),
             () = visit.vigil.expiry(hop) => None,
         };
         // From now on a server that has failed cannot send the request back, to go on twice.
@@ -143,7 +192,13 @@ impl SCscf {
                 Err(Failure::Refused(response))
             }
             Some(outcome) => {
-                self.visits.insert(id, visit.clone(), hop.now() + LINGER);
+                if outcome
+                    .as_ref()
+                    .is_ok_and(|last| last.as_ref().is_none_or(|own| own.status().is_success()))
+                {
+                    visit.state.lock().is_over = true;
+                    self.visits.insert(id, visit.clone(), hop.now() + LINGER);
+                }
                 Ok(outcome)
             }
         }
@@ -187,7 +242,12 @@ impl SCscf {
     }
 
     /// Takes a request that a server has sent back, as a proxy or as a B2BUA.
-    pub(super) fn visit_of(&self, id: Seal, hop: &Hop<'_>) -> Result<Arc<Visit>, Rejection> {
+    pub(super) fn visit_of(
+        &self,
+        id: Seal,
+        method: &Method,
+        hop: &Hop<'_>,
+    ) -> Result<Arc<Visit>, Rejection> {
         let Some(visit) = self.visits.with(&id, hop.now(), |visit| visit.clone()) else {
             hop.require_trust()?;
             let reason = "the original dialog identifier is unknown, or its server was given up";
@@ -197,6 +257,10 @@ impl SCscf {
                 reason,
             ));
         };
+        if *method != visit.method || visit.state.lock().returns >= MAX_RETURNS {
+            hop.require_trust()?;
+        }
+        visit.state.lock().returns += 1;
         hop.admit();
         visit.vigil.hear();
         Ok(visit)
@@ -209,20 +273,14 @@ impl SCscf {
         hop: &Hop<'_>,
     ) -> Outcome {
         let outside = hop.arrival.filter(|_| !hop.is_trusted());
-        if let Some(arrival) = outside {
+        let signer = &hop.proxy.signer;
+        if outside.is_some() {
             boundary::entering(&mut request.headers);
-            if request.is_record_routed() {
-                let seal = Token::server_seal(
-                    arrival.flow.remote.ip(),
-                    &request.headers,
-                    &hop.proxy.signer,
-                );
-                self.record_route_with(
-                    Token { leg: None, outside: Some(seal) },
-                    &mut request.headers,
-                );
-            }
+            visit.privacy.iter().for_each(|asked| request.headers.set(PRIVACY, asked));
+            self.record_route(&mut request, None, false, signer);
         }
+        let behind =
+            request.is_record_routed().then(|| request.headers.values(RECORD_ROUTE).count());
         for (name, lines) in VOUCHED.into_iter().zip(&visit.vouched) {
             if outside.is_some() || name == P_CHARGING_VECTOR && !request.headers.contains(name) {
                 request.headers.set_lines(name, lines);
@@ -239,27 +297,42 @@ impl SCscf {
             assert_service(&mut request.headers, &chain);
         }
 
-        let (charging, _claim) =
-            (self.take_charging(&mut request.headers), self.calls.claim(&request, hop));
-        let setup = self.calls.set_up(None, &mut request, hop, |response| {
+        // An INVITE that comes after the first is a call of its own.
+        let charging = self.take_charging(&mut request.headers);
+        let mut claim = self.calls.claim(Side::Caller, &request, hop);
+        let is_another = |state: &State| state.is_over || state.returns > 1;
+        let opening = claim.take_if(|_| is_another(&visit.state.lock())).map(|claim| Opening {
+            leg: self.calls.leg(None, Side::Caller, &request, signer),
+            near: Near::Nobody,
+            claim: Some(claim),
+        });
+        let leg = opening.as_ref().map(|opening| opening.leg);
+        let setup = self.calls.set_up(opening, &mut request, hop, |response| {
             response.headers.set(P_CHARGING_VECTOR, &charging);
             if outside.is_some() {
+                behind
+                    .iter()
+                    .for_each(|&behind| self.seal_onward(&mut response.headers, behind, signer));
+                visit.note_answer(&response.headers);
                 boundary::response_leaving(response);
             }
         })?;
         let hop = &setup.hop();
         let onward = async {
-            if let Some(outcome) = self.run_chain(&mut chain, &request, None, hop).await {
+            if let Some(outcome) = self.run_chain(&mut chain, &request, leg, hop).await {
                 return outcome;
             }
             if !chain.case.is_terminating() {
-                return self.route_onward(request, None, hop).await;
+                return self.route_onward(request, leg, hop).await;
             }
             // §5.4.3.3 step 3B.
-            let is_gruu = is_gruu(request.uri.as_uri(), &hop.proxy.domain);
-            let target = chain.gruu.as_ref().filter(|_| is_gruu).unwrap_or(&request.uri);
+            let gruu = chain.gruu.as_ref().filter(|(public, _)| {
+                public.as_uri().is_equivalent(request.uri.as_uri())
+                    && request.uri.as_uri().params().contains("gr")
+            });
+            let target = gruu.map_or(&request.uri, |(_, called)| called);
             let callee = self.callee(target.as_uri(), hop).await?;
-            self.deliver(request, &callee, None, hop).await
+            self.deliver(request, &callee, leg, hop).await
         };
         setup.run(pin!(onward)).await
     }

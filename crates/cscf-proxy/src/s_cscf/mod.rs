@@ -161,7 +161,7 @@ impl Role for SCscf {
             .and_then(isc::identifier)
             .filter(|_| ![Method::REGISTER, Method::ACK].contains(&request.method))
         {
-            let visit = self.visit_of(id, hop)?;
+            let visit = self.visit_of(id, &request.method, hop)?;
             return Ok(boxed(|| self.resume(request, visit, hop)));
         }
         hop.require_trust()?;

@@ -11,7 +11,7 @@ use ims_types::service::SessionCase;
 use ims_types::{PublicUserIdentity, Rejection};
 use registrar::Binding;
 use sip_core::header::{CONTACT, FROM, Headers, ROUTE};
-use sip_core::{Method, Request, Response, Scheme, StatusCode};
+use sip_core::{Request, Response, Scheme, StatusCode};
 
 use super::chain::{Chain, Served};
 use super::identity::{add_alias, asserted_identities, is_gruu};
@@ -66,8 +66,7 @@ impl SCscf {
         let mut chain = self.chain(caller, case, device.cloned());
         assert_service(&mut request.headers, &chain);
 
-        let opening =
-            Opening { leg, near, claim: self.calls.claim(&request, hop), veil: Veil::default() };
+        let opening = Opening { leg, near, claim: self.calls.claim(Side::Caller, &request, hop) };
         let edit = |response: &mut Response| response.headers.set(P_CHARGING_VECTOR, &charging);
         let setup = self.calls.set_up(Some(opening), &mut request, hop, edit)?;
         let hop = &setup.hop();
@@ -90,7 +89,8 @@ impl SCscf {
         let headers = &mut request.headers;
         headers.remove_all(&[P_SERVED_USER, P_PROFILE_KEY, P_ACCESS_NETWORK_INFO, RELAYED_CHARGE]);
         self.pass_charging(headers);
-        let veil = Veil::of(headers)?;
+        privacy::drop_credentials(headers, &hop.proxy.domain);
+        let veil = Veil::of(&mut request)?;
         if !veil.is_open() {
             return Box::pin(self.route_veiled(request, leg, veil, hop)).await;
         }
@@ -109,14 +109,14 @@ impl SCscf {
         if leg.is_some() {
             self.record_route(&mut request, leg, false, signer);
         }
-        let leg = self.calls.leg(None, Side::Caller, &request, signer);
+        let mut leg = self.calls.leg(None, Side::Caller, &request, signer);
+        leg.veil = veil;
         let from = request.headers.get(FROM).unwrap_or_default().to_owned();
-        let opening = Opening { leg, near: Near::Nobody, claim: None, veil };
+        let opening = Opening { leg, near: Near::Nobody, claim: None };
         let setup = self.calls.set_up(Some(opening), &mut request, hop, |response| {
             response.headers.set(FROM, &from)
         })?;
-        // No other dialog is tracked, so its Contact could not be put back.
-        let is_needed = request.method.creates_dialog() && request.method != Method::INVITE;
+        let is_needed = privacy::keeps_contact(&request.method);
         veil.cover_request(
             &mut request.headers,
             &if is_needed { String::new() } else { privacy::contact(&hop.proxy.sites) },

@@ -17,12 +17,11 @@ impl SCscf {
     /// Record-Route had when the dialog left for there.
     pub(super) async fn follow_dialog(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         let (Token { leg, outside }, signer) = (Token::parse(hop.route), &hop.proxy.signer);
-        let source =
-            hop.arrival.map(|arrival| arrival.flow.remote.ip()).filter(|_| !hop.is_trusted());
-        let is_from_outside = source.zip(outside).is_some_and(|(source, seal)| {
-            seal == Token::outside_seal(leg, &request.headers, ROUTE, signer)
-                || leg.is_none() && seal == Token::server_seal(source, &request.headers, signer)
-        });
+        let headers = &request.headers;
+        let is_from_outside = !hop.is_trusted()
+            && outside.is_some_and(|seal| {
+                seal == Token::outside_seal(leg, headers, headers.values(ROUTE), signer)
+            });
         if is_from_outside {
             hop.admit();
             boundary::entering(&mut request.headers);
@@ -36,6 +35,10 @@ impl SCscf {
             return Box::pin(self.answer(&request, hop)).await;
         }
 
+        if request.method == Method::INVITE && leg.is_some_and(|leg| !leg.is_of_call()) {
+            let reason = "a call cannot begin inside the dialog of a subscription";
+            return Err(Rejection::new(StatusCode::FORBIDDEN, "RFC 6665 §4.5.2", reason));
+        }
         let mut passage = leg.map(|leg| self.calls.follow(leg, &mut request, hop)).transpose()?;
         if let (Some(leg), Some(passage)) = (leg, &mut passage)
             && leg.has_device
@@ -51,7 +54,7 @@ impl SCscf {
             }
         };
         let outcome = hop.forward(request, Next::RouteAnywhere, edit).await;
-        passage.iter().for_each(|passage| passage.conclude(&outcome));
+        passage.iter().for_each(|passage| passage.conclude(&outcome, hop));
         outcome
     }
 

@@ -18,7 +18,7 @@ use super::identity::{add_alias, is_gruu};
 use super::preferences::{self, Device};
 use super::{SCscf, subscription};
 use crate::calls::{Leg, Near, Opening, Side};
-use crate::privacy::Veil;
+
 use crate::proxy::{Failures, Fork, Hop, Next, Outcome};
 
 const CLAUSE: &str = "TS 24.229 §5.4.3.3";
@@ -60,18 +60,18 @@ impl SCscf {
         };
         let mut chain = self.chain(callee.served.clone(), case, None);
         if let Some(public) = &callee.public_gruu {
-            chain.gruu = Some(std::mem::replace(&mut request.uri, public.clone()));
+            chain.gruu =
+                Some((public.clone(), std::mem::replace(&mut request.uri, public.clone())));
         }
         let headers = &mut request.headers;
         headers.retain_values(P_ASSERTED_SERVICE, |service| chain.has_service(service));
         let charging = self.take_charging(headers);
 
         // A call from elsewhere gets a leg that sees all of it, whoever answers.
-        let opening = self.calls.claim(&request, hop).map(|claim| Opening {
+        let opening = self.calls.claim(Side::Callee, &request, hop).map(|claim| Opening {
             leg: self.calls.leg(None, Side::Callee, &request, &hop.proxy.signer),
             near: Near::Nobody,
             claim: Some(claim),
-            veil: Veil::default(),
         });
         let leg = opening.as_ref().map(|opening| opening.leg);
         let edit = |response: &mut Response| response.headers.set(P_CHARGING_VECTOR, &charging);
@@ -230,12 +230,8 @@ impl SCscf {
         hop: &Hop<'_>,
     ) -> Outcome {
         let leg = self.calls.leg(Some(binding.id.0), Side::Callee, &request, &hop.proxy.signer);
-        let opening = Opening {
-            leg,
-            near: Near::Binding(binding.clone(), served.clone()),
-            claim: None,
-            veil: Veil::default(),
-        };
+        let opening =
+            Opening { leg, near: Near::Binding(binding.clone(), served.clone()), claim: None };
         let setup = self.calls.set_up(Some(opening), &mut request, hop, |response| {
             add_alias(&mut response.headers, &binding.profile, &hop.proxy.domain)
         })?;

@@ -1,9 +1,8 @@
 //! The user part of the S-CSCF's Record-Route.
 
 use std::fmt;
-use std::net::IpAddr;
 
-use sip_core::header::{HeaderName, Headers, RECORD_ROUTE};
+use sip_core::header::{Headers, RECORD_ROUTE};
 use sip_core::{Request, Uri};
 
 use super::SCscf;
@@ -29,20 +28,14 @@ impl Token {
     }
 
     /// The seal for the entries of `onward`, in one dialog and on one leg.
-    pub(super) fn outside_seal(
+    pub(super) fn outside_seal<'a>(
         leg: Option<Leg>,
         headers: &Headers,
-        onward: HeaderName,
+        onward: impl Iterator<Item = &'a str>,
         signer: &Signer,
     ) -> Seal {
         let sealing = signer.seal("outside").text(&Self { leg, outside: None }.to_string());
-        sealing.text(headers.call_id()).route(headers.values(onward)).finish()
-    }
-
-    /// The seal for an application server outside the trust domain that has sent a request back.
-    /// The route on from here is not known yet, so it goes by the server's address.
-    pub(super) fn server_seal(server: IpAddr, headers: &Headers, signer: &Signer) -> Seal {
-        signer.seal("server").address((server, 0).into()).text(headers.call_id()).finish()
+        sealing.text(headers.call_id()).route(onward).finish()
     }
 }
 
@@ -65,13 +58,34 @@ impl SCscf {
         signer: &Signer,
     ) {
         if request.is_record_routed() {
-            let outside =
-                may_leave.then(|| Token::outside_seal(leg, &request.headers, RECORD_ROUTE, signer));
+            let outside = may_leave.then(|| {
+                Token::outside_seal(
+                    leg,
+                    &request.headers,
+                    request.headers.values(RECORD_ROUTE),
+                    signer,
+                )
+            });
             self.record_route_with(Token { leg, outside }, &mut request.headers);
         }
     }
 
-    pub(super) fn record_route_with(&self, token: Token, headers: &mut Headers) {
+    /// In a response, seals our entry `behind` entries from the end for the route beyond it, which
+    /// was not known when a server outside the trust domain sent the request back.
+    pub(super) fn seal_onward(&self, headers: &mut Headers, behind: usize, signer: &Signer) {
+        let mut entries: Vec<_> = headers.values(RECORD_ROUTE).map(str::to_owned).collect();
+        if let Some(at) = entries.len().checked_sub(behind) {
+            let onward = entries[..at].iter().rev().map(String::as_str);
+            let token = Token {
+                leg: None,
+                outside: Some(Token::outside_seal(None, headers, onward, signer)),
+            };
+            entries[at] = format!("<sip:{token}{}>", self.record_route);
+            headers.set_lines(RECORD_ROUTE, entries);
+        }
+    }
+
+    fn record_route_with(&self, token: Token, headers: &mut Headers) {
         headers.prepend(RECORD_ROUTE, format_args!("<sip:{token}{}>", self.record_route));
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
 use ims_types::service::{ProfileError, SharedSubscription, Subscription};
@@ -34,7 +35,7 @@ impl Profiles {
     ) -> Result<Self, Fault> {
         let source = |key: String, named: &PathBuf| {
             let path = folder.join(named);
-            match fs::read(&path) {
+            match head_of(&path) {
                 Ok(_) => Ok(Source { path, current: SharedSubscription::default() }),
                 Err(cause) => Err((
                     key,
@@ -90,7 +91,7 @@ impl Profiles {
 
     fn read(&self, Source { path, .. }: &Source) -> Result<Subscription, ConfigError> {
         let located = |line, text: &str| ConfigError(format!("{}:{line}: {text}", path.display()));
-        let bytes = fs::read(path).map_err(|cause| {
+        let bytes = head_of(path).map_err(|cause| {
             ConfigError(format!("{}: {}", path.display(), wording::unreadable(&cause)))
         })?;
         let subscription = Subscription::parse(&bytes)
@@ -109,4 +110,11 @@ impl Profiles {
             None => Ok(subscription),
         }
     }
+}
+
+/// Enough of a file to show that it is too large for a profile.
+fn head_of(path: &Path) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    fs::File::open(path)?.take(2 << 20).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }

@@ -137,6 +137,8 @@ impl File {
         let is_country = |code: &str| (1..=3).contains(&code.len()) && !code.starts_with('0');
         let (key, text) = if first == 0 || first >= last {
             ("echo.ports", "expected the first and the last port, such as [40000, 40199]")
+        } else if self.echo.address.is_some_and(|ip| ip.is_unspecified() || ip.is_multicast()) {
+            ("echo.address", "phones send their RTP there, so it must be an address of one host")
         } else if self.sms.keep_days == 0 {
             ("sms.keep_days", "no message could be delivered; set it above 0")
         } else if self.sms.number.as_str().is_empty() {

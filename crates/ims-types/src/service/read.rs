@@ -1,5 +1,5 @@
-//! Reads the XML of TS 29.228 annex E. Whatever the schema leaves open, which is any `Extension`
-//! and any other namespace, is passed over. Any other element that is unknown is a fault.
+//! Reads the XML of TS 29.228 annex E. What is in another namespace is passed over, and so is what
+//! later releases put into an `Extension`. Any other element that is unknown is a fault.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -36,10 +36,13 @@ type Outcome<T> = Result<T, ProfileError>;
 impl Subscription {
     /// Reads an `IMSSubscription`, or one `ServiceProfile` by itself.
     pub fn parse(bytes: &[u8]) -> Outcome<Self> {
-        let text = decode(bytes).map_err(|text| ProfileError { line: 1, text: text.into() })?;
-        let root = Element::parse(&text.replace("\r\n", "\n").replace('\r', "\n"))?;
+        let mut root = Element::parse(&decode(bytes)?.replace("\r\n", "\n").replace('\r', "\n"))?;
+        tidy(&mut root)?;
         if memberships(&root) > MAX_TRIGGERS {
-            return Err(fault(&root, format!("it has more than {MAX_TRIGGERS} triggers")));
+            return Err(fault(
+                &root,
+                format!("it has more than {MAX_TRIGGERS} triggers and wildcards"),
+            ));
         }
         let profiles = match root.name.as_str() {
             "ServiceProfile" => vec![service_profile(&root)?],
@@ -53,27 +56,77 @@ impl Subscription {
     }
 }
 
-fn decode(bytes: &[u8]) -> Result<String, &'static str> {
+fn decode(bytes: &[u8]) -> Outcome<String> {
     let declared = || {
         let start = String::from_utf8_lossy(bytes.split(|&byte| byte == b'>').next()?).into_owned();
         let label = start.split_once("encoding")?.1.split(['"', '\'']).nth(1)?.to_owned();
         Encoding::for_label(label.as_bytes()).map(Encoding::output_encoding)
     };
     let encoding = match bytes {
-        _ if bytes.len() > LARGEST_FILE => return Err("the profile is over 1 MiB"),
+        _ if bytes.len() > LARGEST_FILE => {
+            return Err(ProfileError { line: 1, text: "the profile is over 1 MiB".into() });
+        }
         [_, 0, ..] => UTF_16LE,
         [0, _, ..] => UTF_16BE,
         _ => declared().unwrap_or(UTF_8),
     };
     match encoding.decode(bytes) {
         (text, _, false) => Ok(text.into_owned()),
-        _ => Err("the text is not in the encoding that it declares; save it as UTF-8"),
+        (text, ..) => Err(ProfileError {
+            line: text.split('\u{fffd}').next().unwrap_or_default().matches('\n').count() + 1,
+            text: "the text is not in the encoding that it declares; save it as UTF-8".into(),
+        }),
     }
 }
 
-/// How many triggers there are, each once for every group that it is in.
+/// Drops what is in another namespace, and finds the slips that would change a profile unnoticed.
+fn tidy(element: &mut Element) -> Outcome<()> {
+    const EXTENSIONS: [&str; 7] = [
+        "IdentityType",
+        "IncludeRegisterRequest",
+        "IncludeRegisterResponse",
+        "ListOfServiceIds",
+        "RegistrationType",
+        "SharedIFCSetID",
+        "WildcardedPSI",
+    ];
+    let has_prefix = element.has_prefix;
+    element.children.retain(|child| {
+        child.has_prefix == has_prefix && child.attribute("xmlns").is_none_or(str::is_empty)
+    });
+    match (element.name.as_str(), element.children.first()) {
+        ("RequestURI" | "Content" | "Header" | "Line", Some(child)) => {
+            return Err(fault(child, format!("<{}> holds only text", element.name)));
+        }
+        ("SIPHeader" | "SessionDescription", Some(_)) if !text(element).is_empty() => {
+            return Err(fault(element, "its text belongs in <Content>"));
+        }
+        ("Extension", _) => {
+            for child in
+                element.children.iter().filter(|own| !EXTENSIONS.contains(&own.name.as_str()))
+            {
+                let is_near = |known: &&str| {
+                    strsim::levenshtein(
+                        &known.to_lowercase(),
+                        &format!("{:.60}", child.name.to_lowercase()),
+                    ) <= 2
+                };
+                if let Some(meant) = EXTENSIONS.into_iter().find(is_near) {
+                    return Err(fault(child, format!("it is unknown; write <{meant}>")));
+                }
+            }
+        }
+        _ => {}
+    }
+    element.children.iter_mut().try_for_each(tidy)
+}
+
+/// How many wildcards and triggers there are, each of these once for every group that it is in.
 fn memberships(element: &Element) -> usize {
-    usize::from(element.name == "Group") + element.children.iter().map(memberships).sum::<usize>()
+    let is_wildcard =
+        matches!(element.name.as_str(), "Identity" | "WildcardedPSI") && element.text.contains('!');
+    usize::from(element.name == "Group" || is_wildcard)
+        + element.children.iter().map(memberships).sum::<usize>()
 }
 
 fn service_profile(element: &Element) -> Outcome<Arc<ServiceProfile>> {
@@ -100,7 +153,7 @@ fn service_profile(element: &Element) -> Outcome<Arc<ServiceProfile>> {
 
 fn listed(element: &Element) -> Outcome<Listed> {
     known(element, &["BarringIndication", "Identity"])?;
-    flag(element, "BarringIndication")?;
+    let is_barred = flag(element, "BarringIndication")?;
     let kinds = extended(element, "IdentityType")
         .map(|kind| choice(kind, &[false, true, true, false, false]));
     let is_service = kinds.last().transpose()?.unwrap_or(false);
@@ -116,7 +169,7 @@ fn listed(element: &Element) -> Outcome<Listed> {
         Wildcard::new(&identity)
             .ok_or_else(|| fault(written, "the regular expression between the two ! is not valid"))
     });
-    Ok(Listed { range: range.transpose()?, identity, is_service })
+    Ok(Listed { range: range.transpose()?, identity, is_service: is_service && !is_barred })
 }
 
 fn filter_criteria(element: &Element) -> Outcome<Arc<FilterCriteria>> {
@@ -213,12 +266,8 @@ fn pattern(element: &Element, compile: fn(&str) -> Result<Pattern, String>) -> O
 }
 
 fn known(element: &Element, names: &[&str]) -> Outcome<()> {
-    let is_known = |child: &&Element| {
-        child.has_prefix
-            || child.attribute("xmlns").is_some()
-            || child.name == "Extension"
-            || names.contains(&child.name.as_str())
-    };
+    let is_known =
+        |child: &&Element| child.name == "Extension" || names.contains(&child.name.as_str());
     element.children.iter().find(|child| !is_known(child)).map_or(Ok(()), |stranger| {
         Err(fault(
             stranger,
