@@ -18,6 +18,8 @@ pub struct CallRecord {
     pub callee: Box<str>,
     /// The identity that was asserted in the answer.
     pub answered_by: Option<Box<str>>,
+    /// Whether it is an emergency call. `answered_by` is then the PSAP.
+    pub emergency: bool,
     /// The caller's network.
     pub orig_ioi: Option<Box<str>>,
     /// The callee's network.

@@ -1,9 +1,10 @@
 //! The edge of the trust domain (TS 24.229 §4.4, RFC 3325). A UE is outside it.
 
 use ims_types::header::*;
-use sip_core::header::{HeaderName, Headers, REASON, ROUTE};
+use sip_core::header::{HeaderName, Headers, REASON, RECORD_ROUTE, ROUTE};
 use sip_core::{Request, Response};
 
+use crate::emergency::CALL_BACK;
 use crate::privacy::asks_for;
 
 /// What only the trust domain may see or say.
@@ -35,6 +36,7 @@ pub(crate) fn entering(headers: &mut Headers) {
     ]);
     // RFC 5009 §6: outside, one may say that one knows the header, and may authorise nothing.
     headers.retain_values(P_EARLY_MEDIA, |value| value.eq_ignore_ascii_case("supported"));
+    headers.retain_values(PRIORITY, |value| !value.eq_ignore_ascii_case(CALL_BACK));
     let is_network_provided = |value: &str| value.to_ascii_lowercase().contains("network-provided");
     headers.retain_values(P_ACCESS_NETWORK_INFO, |value| !is_network_provided(value));
 }
@@ -64,6 +66,16 @@ pub(crate) fn request_leaving(request: &mut Request) {
 pub(crate) fn response_leaving(response: &mut Response) {
     leaving(&mut response.headers);
     response.headers.remove_all(&[P_ASSERTED_SERVICE, REASON]);
+}
+
+/// Puts `ours` in the place of the last `sent` entries of Record-Route: our part of the route is
+/// not a peer's to change, or to leave out.
+pub(crate) fn restore_route(response: &mut Response, sent: usize, ours: &[String]) {
+    let mut route: Vec<_> = response.headers.values(RECORD_ROUTE).map(str::to_owned).collect();
+    if !route.is_empty() || !response.status().is_failure() {
+        route.splice(route.len().saturating_sub(sent).., ours.iter().cloned());
+        response.headers.set_lines(RECORD_ROUTE, route);
+    }
 }
 
 /// Screens the Request-URI, whichever way it crosses.

@@ -3,11 +3,15 @@
 //! A [`Node`] runs any set of roles. A hop between two of them is a function call on the parsed
 //! message; only a hop that leaves the process has a Via, a transaction and timers.
 
+mod anchor;
 pub mod application;
 mod boundary;
 mod calls;
 mod clock;
+mod e_cscf;
+mod emergency;
 mod i_cscf;
+mod ibcf;
 mod node;
 mod numbers;
 mod operation;

@@ -5,8 +5,9 @@ use std::time::{Duration, SystemTime};
 
 use charging::Charging;
 use hss::Hss;
-use ims_types::Timestamp;
 use ims_types::service::SharedSubscription;
+use ims_types::{Secret, Timestamp};
+use policy::{MediaRelay, Rtpengine};
 use security_assoc::{SaBackend, SaTable};
 use sip_core::{Discard, Flow, Malformed, Message, Receiver, Transport};
 use sip_net::Resolver;
@@ -47,6 +48,10 @@ pub struct Services {
     pub store: Arc<dyn Store>,
     /// Takes the record of each call.
     pub charging: Option<Arc<dyn Charging>>,
+    /// Speaks to the media relays that the settings name.
+    pub relay: Arc<dyn MediaRelay>,
+    /// The keys for topology hiding. The first encrypts, and all decrypt.
+    pub hiding_keys: Vec<Secret<[u8; 16]>>,
     /// The sets of filter criteria that profiles name by number.
     pub shared_sets: BTreeMap<u32, SharedSubscription>,
     /// The S-CSCF's built-in application servers, in the order in which they are tried.
@@ -70,6 +75,8 @@ impl Services {
             hss,
             store,
             charging: None,
+            relay: Arc::new(Rtpengine::default()),
+            hiding_keys: Vec::new(),
             shared_sets: BTreeMap::new(),
             application_servers: Vec::new(),
             now: SystemTime::now().into(),

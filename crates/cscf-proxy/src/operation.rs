@@ -8,7 +8,7 @@ use sip_core::{Method, StatusCode, UriBuf};
 
 use crate::Node;
 use crate::application::Home;
-use crate::calls::{CallKey, Calls};
+use crate::calls::CallKey;
 use crate::s_cscf::SCscf;
 
 /// One registered contact.
@@ -92,15 +92,18 @@ impl Node {
         }
     }
 
-    /// Up to `limit` of the calls that follow `after`: those of the S-CSCF, or on a node without one
-    /// those of the P-CSCF.
+    /// Up to `limit` of the calls that follow `after`, in the order of their keys.
     pub fn calls(&self, after: Option<CallKey>, limit: usize) -> Vec<(CallKey, CallRecord)> {
-        self.table_of_calls().map_or_else(Vec::new, |calls| calls.list(after, limit))
+        let mut all: Vec<_> =
+            self.proxy.roles.calls().flat_map(|calls| calls.list(after, limit)).collect();
+        all.sort_by_key(|&(key, _)| key);
+        all.truncate(limit);
+        all
     }
 
     /// Cancels or hangs up one of those, and says whether it was there.
     pub fn release(&self, call: CallKey) -> bool {
-        self.table_of_calls().is_some_and(|calls| calls.release(call, Cause::Released, &self.proxy))
+        self.proxy.roles.calls().any(|calls| calls.release(call, Cause::Released, &self.proxy))
     }
 
     /// Has the S-CSCF send a user `text`, in its own name or as `from`. Returns the final status.
@@ -127,10 +130,6 @@ impl Node {
         request.headers.append(CONTENT_TYPE, "text/plain;charset=UTF-8");
         request.body = text.to_owned().into();
         Ok(home.send(request, None).await)
-    }
-
-    fn table_of_calls(&self) -> Option<&Calls> {
-        self.proxy.roles.calls().next()
     }
 
     fn s_cscf(&self) -> Option<&SCscf> {

@@ -8,7 +8,9 @@ use store::StoreError;
 
 use crate::Services;
 use crate::calls::Calls;
+use crate::e_cscf::ECscf;
 use crate::i_cscf::ICscf;
+use crate::ibcf::Ibcf;
 use crate::p_cscf::PCscf;
 use crate::proxy::{Hop, Procedure, Proxy};
 use crate::s_cscf::SCscf;
@@ -25,8 +27,8 @@ pub(crate) trait Role: Send + Sync {
         hop: &'a Hop<'a>,
     ) -> Result<Procedure<'a>, Rejection>;
 
-    /// Whether a user is registered over `flow`.
-    fn knows(&self, _flow: Flow) -> bool {
+    /// Whether `flow` is that of a user who is registered, or of a peer.
+    fn knows(&self, _flow: Flow, _proxy: &Proxy) -> bool {
         false
     }
 
@@ -45,6 +47,8 @@ pub(crate) struct Roles {
     pub(crate) p_cscf: Option<PCscf>,
     i_cscf: Option<ICscf>,
     pub(crate) s_cscf: Option<SCscf>,
+    pub(crate) e_cscf: Option<ECscf>,
+    pub(crate) ibcf: Option<Ibcf>,
 }
 
 impl Roles {
@@ -56,13 +60,19 @@ impl Roles {
     ) -> Result<Self, StoreError> {
         let mut roles = Self::default();
         if let Some(own) = &settings.p_cscf {
-            roles.p_cscf = Some(PCscf::open(own, settings, sites, &services.store, sets).await?);
+            roles.p_cscf = Some(PCscf::open(own, settings, sites, services, sets).await?);
         }
         if let Some(own) = &settings.i_cscf {
             roles.i_cscf = Some(ICscf::new(own, sites, services.hss.clone()));
         }
         if let Some(own) = &settings.s_cscf {
             roles.s_cscf = Some(SCscf::open(own, settings, sites, services).await?);
+        }
+        if let Some(own) = &settings.e_cscf {
+            roles.e_cscf = Some(ECscf::new(own, settings.domain.as_value(), sites, services));
+        }
+        if let Some(own) = &settings.ibcf {
+            roles.ibcf = Some(Ibcf::open(own, settings, sites, services).await?);
         }
         Ok(roles)
     }
@@ -72,19 +82,27 @@ impl Roles {
             RoleKind::PCscf => self.p_cscf.as_ref().map(|role| role as _),
             RoleKind::ICscf => self.i_cscf.as_ref().map(|role| role as _),
             RoleKind::SCscf => self.s_cscf.as_ref().map(|role| role as _),
+            RoleKind::ECscf => self.e_cscf.as_ref().map(|role| role as _),
+            RoleKind::Ibcf => self.ibcf.as_ref().map(|role| role as _),
         }
     }
 
-    /// The tables of calls, the one that sees most first.
+    /// The tables whose calls are listed. Beside an S-CSCF, the P-CSCF's would only repeat some.
     pub(crate) fn calls(&self) -> impl Iterator<Item = &Calls> {
-        [self.s_cscf.as_ref().map(|own| &own.calls), self.p_cscf.as_ref().map(|own| &own.calls)]
-            .into_iter()
-            .flatten()
+        [
+            self.s_cscf
+                .as_ref()
+                .map(|own| &own.calls)
+                .or(self.p_cscf.as_ref().map(|own| &own.calls)),
+            self.e_cscf.as_ref().map(|own| &own.calls),
+            self.ibcf.as_ref().map(|own| &own.calls),
+        ]
+        .into_iter()
+        .flatten()
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &dyn Role> {
-        [self.get(RoleKind::PCscf), self.get(RoleKind::ICscf), self.get(RoleKind::SCscf)]
-            .into_iter()
-            .flatten()
+        use RoleKind::{ECscf, ICscf, Ibcf, PCscf, SCscf};
+        [PCscf, ICscf, SCscf, ECscf, Ibcf].into_iter().filter_map(|kind| self.get(kind))
     }
 }

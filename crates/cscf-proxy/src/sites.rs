@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::net::{IpAddr, SocketAddr};
 
-use sip_core::{Host, Protocol, Uri, UriBuf};
+use sip_core::{Flow, Host, Protocol, Uri, UriBuf};
 use sip_net::Destination;
 
 use crate::settings::{NodeUri, RoleKind, Settings};
@@ -81,10 +81,17 @@ impl Sites {
     fn facing_core(&self, role: RoleKind, node: Option<IpAddr>) -> Option<Listener> {
         let has_own = self.has_listener(role);
         let rank = |own: &Listener| {
+            // The IBCF's TLS is for peers, and its address is the last that another role should use.
+            let is_border = own.role == RoleKind::Ibcf;
             let kind = [Kind::TlsForNodes, Kind::Plain, Kind::TlsForUes]
                 .iter()
                 .position(|&kind| kind == own.kind)?;
-            Some((kind, node.map(|node| distance(own.address.ip(), node))))
+            Some((
+                is_border,
+                is_border && own.kind != Kind::Plain,
+                kind,
+                node.map(|node| distance(own.address.ip(), node)),
+            ))
         };
         let usable = self.listeners.iter().filter(|own| own.role == role || !has_own);
         usable
@@ -144,9 +151,20 @@ impl Sites {
         ["sip:", &self.get(role)?.authority].concat().parse().ok()
     }
 
-    /// The entry points that are `configured`, else this node's I-CSCF.
-    pub(crate) fn entry_points(&self, configured: &[NodeUri]) -> Vec<UriBuf> {
-        let own = self.uri(RoleKind::ICscf).filter(|_| configured.is_empty());
+    /// The same as [`Self::record_route`], for the peer at the other end of `flow`.
+    pub(crate) fn face(&self, role: RoleKind, Flow { protocol, local, .. }: Flow) -> String {
+        let transport = protocol.uri_param();
+        match self.get(role).and_then(|site| site.name.as_ref()) {
+            _ if !self.has_listener(role) => format!("{local}{transport};lr;{ROLE_PARAM}={role}"),
+            _ if self.role_at(local) != Some(role) => self.record_route(role).into(),
+            Some(name) => format!("{name}:{}{transport};lr", local.port()),
+            None => format!("{local}{transport};lr"),
+        }
+    }
+
+    /// The nodes that are `configured`, else this node's own `role`.
+    pub(crate) fn nodes(&self, role: RoleKind, configured: &[NodeUri]) -> Vec<UriBuf> {
+        let own = self.uri(role).filter(|_| configured.is_empty());
         configured.iter().map(|node| node.0.clone()).chain(own).collect()
     }
 
@@ -190,6 +208,10 @@ impl Sites {
             .find(|role| guest.eq_ignore_ascii_case(role.as_str()))?;
         self.role_at(uri.socket_addr()?)?;
         (!self.has_listener(role)).then_some(role)
+    }
+
+    pub(crate) fn has_name(&self, host: Host<'_>) -> bool {
+        self.sites.iter().any(|site| site.name.as_deref().map(Host::Name) == Some(host))
     }
 
     pub(crate) fn has_ip(&self, ip: IpAddr) -> bool {
@@ -242,7 +264,7 @@ fn distance(a: IpAddr, b: IpAddr) -> (bool, bool, Reverse<u32>) {
 }
 
 /// A lab's domain can be an address, which no name can be put in front of.
-fn internal_zone(settings: &Settings) -> &str {
+pub(crate) fn internal_zone(settings: &Settings) -> &str {
     let domain = settings.domain.as_str();
     if matches!(Host::parse(domain), Some(Host::Name(_))) { domain } else { "invalid" }
 }

@@ -6,6 +6,7 @@ use charging::Charging;
 use cscf_proxy::{Node, Services};
 use hss::{EmbeddedHss, Hss, ProvisioningError, Subscriber};
 use ims_types::{Domain, PrivateUserIdentity, Rejection, Timestamp};
+use policy::{MediaRelay, Rtpengine};
 use security_assoc::SaBackend;
 use sip_core::Transport;
 use sip_net::Resolver;
@@ -46,6 +47,8 @@ pub struct Surroundings {
     pub store: Arc<dyn Store>,
     /// Takes call records.
     pub charging: Option<Arc<dyn Charging>>,
+    /// Speaks to media relays.
+    pub relay: Arc<dyn MediaRelay>,
     /// The time at the start.
     pub now: Timestamp,
 }
@@ -63,6 +66,7 @@ impl Surroundings {
             resolver,
             store,
             charging: None,
+            relay: Arc::new(Rtpengine::default()),
             now: SystemTime::now().into(),
         }
     }
@@ -71,10 +75,11 @@ impl Surroundings {
 impl Core {
     /// Takes up the stored state and starts. Needs a tokio runtime.
     pub async fn start(config: Config, surroundings: Surroundings) -> Result<Self, StoreError> {
-        let Surroundings { transport, ipsec, resolver, store, charging, now } = surroundings;
+        let Surroundings { transport, ipsec, resolver, store, charging, relay, now } = surroundings;
         let hss = Arc::new(EmbeddedHss::open(&store, config.subscribers, config.hss).await?);
         let mut services = Services::new(transport, resolver, hss.clone(), store);
         (services.ipsec, services.charging, services.now) = (ipsec, charging, now);
+        (services.relay, services.hiding_keys) = (relay, config.hiding_keys);
         services.shared_sets = config
             .profiles
             .shared_sets

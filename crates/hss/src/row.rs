@@ -26,6 +26,7 @@ pub(crate) enum Column {
     OptionalCapabilities,
     Barred,
     Profile,
+    Emergency,
 }
 
 const NAMES: &[(&str, Column)] = &[
@@ -50,6 +51,7 @@ const NAMES: &[(&str, Column)] = &[
     ("optional_capabilities", Column::OptionalCapabilities),
     ("barred", Column::Barred),
     ("service_profile", Column::Profile),
+    ("emergency", Column::Emergency),
 ];
 
 impl Column {

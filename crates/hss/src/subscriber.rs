@@ -174,7 +174,9 @@ fn implicit_sets(
         number.transpose()?.unwrap_or_default(),
         identities(row, Column::Identities, domain)?.concat(),
     );
-    let separate = identities(row, Column::Separate, domain)?;
+    let mut separate = identities(row, Column::Separate, domain)?;
+    let emergency = identities(row, Column::Emergency, domain)?.concat();
+    separate.extend(Some(emergency.clone()).filter(|set| !set.is_empty()));
     let others: Vec<_> = extra
         .iter()
         .chain(shared.iter().filter(|id| !separate.iter().flatten().any(|own| own == *id)))
@@ -236,7 +238,11 @@ fn implicit_sets(
     Ok([&main]
         .into_iter()
         .chain(&separate)
-        .map(|set| Arc::new(Profile::new(set.iter().map(entry).collect())))
+        .map(|set| {
+            let mut profile = Profile::new(set.iter().map(entry).collect());
+            profile.is_for_emergency = *set == emergency;
+            Arc::new(profile)
+        })
         .collect())
 }
 

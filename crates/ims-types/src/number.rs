@@ -30,7 +30,7 @@ pub struct DialPlan {
 }
 
 /// A part of a number. It may be empty.
-#[derive(Clone, Debug, Deserialize, Eq, PartialEq)]
+#[derive(Clone, Debug, Deserialize, Eq, Ord, PartialEq, PartialOrd)]
 #[serde(try_from = "String")]
 pub struct Digits(String);
 

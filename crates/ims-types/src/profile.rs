@@ -18,6 +18,9 @@ pub struct Profile {
     /// Its filter criteria and services. They are not stored: the HSS is asked at each start.
     #[serde(skip)]
     pub services: Option<SharedSubscription>,
+    /// Whether these are emergency identities (TS 24.229 §4.2). It is not stored either.
+    #[serde(skip)]
+    pub is_for_emergency: bool,
 }
 
 /// A public identity with what the profile says about it. It displays as a `name-addr`.
@@ -37,7 +40,7 @@ pub struct ProfileEntry {
 impl Profile {
     /// The profile of these identities.
     pub fn new(identities: Vec<ProfileEntry>) -> Self {
-        Self { identities, charging_functions: None, services: None }
+        Self { identities, ..Self::default() }
     }
 
     /// The entry of `identity`, barred or not.

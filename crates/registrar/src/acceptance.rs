@@ -24,6 +24,11 @@ impl HomeRegistrar {
         let mut response = Response::to(register.request, StatusCode::OK);
         let (headers, bound) = (&mut response.headers, &outcome.change.renewed);
         let mut listed: List = self.bindings.of_public(&register.user.public, now).collect();
+        // §5.4.8.2: an emergency contact is listed alone, and has no Service-Route.
+        match bound.first().filter(|own| own.is_emergency()) {
+            Some(own) => listed.retain(|binding| binding.id == own.id),
+            None => listed.retain(|binding| !binding.is_emergency()),
+        }
         // The P-CSCF looks for its UE's contact, and a sharer behind another NAT can have the same.
         listed.sort_by_key(|binding| !bound.iter().any(|bound| bound.id == binding.id));
         for binding in &outcome.removed {
@@ -43,7 +48,9 @@ impl HomeRegistrar {
 
         headers.set_lines(PATH, register.request.headers.lines(PATH));
         if let Some(binding) = bound.first() {
-            headers.append(SERVICE_ROUTE, binding.service_route(self.options.server.as_uri()));
+            if !binding.is_emergency() {
+                headers.append(SERVICE_ROUTE, binding.service_route(self.options.server.as_uri()));
+            }
             headers.append(EXPIRES, binding.expires_at.seconds_left(now));
             if binding.reg_id.is_some() {
                 headers.append(REQUIRE, "outbound");

@@ -96,6 +96,11 @@ impl Binding {
         Params::new(&self.contact_params)
     }
 
+    /// Whether an emergency registration has made it.
+    pub fn is_emergency(&self) -> bool {
+        is_for_emergency(self.contact.as_uri())
+    }
+
     /// Its `q` in thousandths.
     pub fn preference(&self) -> u16 {
         preference(self.params())
@@ -147,6 +152,11 @@ impl Binding {
     pub(crate) fn covers(&self, identity: &PublicUserIdentity) -> bool {
         self.profile.entry(identity).is_some()
     }
+}
+
+/// Whether a contact has the mark of an emergency registration (TS 24.229 §7.2A.13).
+pub fn is_for_emergency(contact: Uri<'_>) -> bool {
+    contact.params().contains("sos")
 }
 
 fn short_hash(text: &str) -> u64 {

@@ -65,6 +65,13 @@ impl Change {
         self.ended.push(Ended { binding: binding.clone(), event, survivor: None });
     }
 
+    /// TS 24.229 §5.4.8.7: nobody is told of an emergency registration.
+    pub(crate) fn told(mut self) -> Self {
+        self.renewed.retain(|binding| !binding.is_emergency());
+        self.ended.retain(|ended| !ended.binding.is_emergency());
+        self
+    }
+
     /// Whether nothing has changed.
     pub fn is_empty(&self) -> bool {
         self.renewed.is_empty() && self.ended.is_empty()

@@ -107,7 +107,8 @@ impl HomeRegistrar {
         now: Timestamp,
     ) -> Result<Outcome, Rejection> {
         let turn = self.bindings.turn(&user.private).await;
-        let update = Update { register, user, options: &self.options, now };
+        let is_emergency = register.is_emergency(&turn.current);
+        let mut update = Update { register, user, options: &self.options, now, is_emergency };
         update.check(&turn.current)?;
         if matches!(register.wish, Wish::Query) {
             // Only a new authentication has had the HSS say that the identity is this user's.
@@ -128,6 +129,7 @@ impl HomeRegistrar {
             let assigned = self.hss.assign(&identities, &self.options.server).await;
             profile = Some(assigned.map_err(|error| error.refusing(&identities))?);
         }
+        update.is_emergency |= profile.as_ref().is_some_and(|own| own.is_for_emergency);
         let outcome = update.apply(&turn.current, profile.as_ref())?;
         self.commit(&turn, &outcome.bindings, &outcome.change).await?;
         Ok(outcome)
@@ -187,12 +189,15 @@ impl Registrar for HomeRegistrar {
             now,
         };
         let registered = || {
-            register
+            let of_user = register
                 .user
                 .private
                 .iter()
-                .flat_map(|private| self.bindings.of_private(private, now))
-                .collect()
+                .flat_map(|private| self.bindings.of_private(private, now));
+            let mut all: Vec<_> = of_user.collect();
+            let is_emergency = register.is_emergency(&all);
+            all.retain(|binding| binding.is_emergency() == is_emergency);
+            all
         };
         let user = match authentication.decide(registered).await {
             Ok(Verdict::Believed(user)) => user,
@@ -207,7 +212,7 @@ impl Registrar for HomeRegistrar {
         let outcome = self.update(register, &user, now).await?;
         Ok((
             self.accept(register, user, &outcome, now),
-            Some(outcome.change).filter(|change| !change.is_empty()),
+            Some(outcome.change.told()).filter(|change| !change.is_empty()),
         ))
     }
 
@@ -225,7 +230,15 @@ impl Registrar for HomeRegistrar {
         identity: &PublicUserIdentity,
         now: Timestamp,
     ) -> Result<Vec<Arc<Binding>>, Rejection> {
-        Ok(self.bindings.of_public(identity, now).collect())
+        Ok(self.bindings.of_public(identity, now).filter(|own| !own.is_emergency()).collect())
+    }
+
+    async fn lookup_emergency(
+        &self,
+        identity: &PublicUserIdentity,
+        now: Timestamp,
+    ) -> Result<Vec<Arc<Binding>>, Rejection> {
+        Ok(self.bindings.of_public(identity, now).filter(|own| own.is_emergency()).collect())
     }
 
     async fn bindings_of(
@@ -233,7 +246,7 @@ impl Registrar for HomeRegistrar {
         private: &PrivateUserIdentity,
         now: Timestamp,
     ) -> Result<Vec<Arc<Binding>>, Rejection> {
-        Ok(self.bindings.of_private(private, now).collect())
+        Ok(self.bindings.of_private(private, now).filter(|own| !own.is_emergency()).collect())
     }
 
     async fn page(
@@ -262,7 +275,9 @@ impl Registrar for HomeRegistrar {
         if !device.is_empty() {
             let identity = PublicUserIdentity::of_sip(gruu).ok_or_else(invalid)?;
             let is_it = |binding: &Arc<Binding>| {
-                binding.profile.allows(&identity) && self.mint.is_device(device, binding)
+                !binding.is_emergency()
+                    && binding.profile.allows(&identity)
+                    && self.mint.is_device(device, binding)
             };
             return Ok(GruuTarget {
                 bindings: self.bindings.of_public(&identity, now).filter(is_it).collect(),

@@ -20,7 +20,7 @@ use async_trait::async_trait;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity, Rejection, Timestamp};
 use sip_core::{Request, Response, Uri};
 
-pub use self::binding::{Binding, BindingId, Scheme};
+pub use self::binding::{Binding, BindingId, Scheme, is_for_emergency};
 pub use self::challenge::REG_AWAIT_AUTH;
 pub use self::change::{Change, ContactEvent, Ended};
 pub use self::gruu::{GruuTarget, Gruus};
@@ -53,6 +53,15 @@ pub trait Registrar: Send + Sync {
         identity: &PublicUserIdentity,
         now: Timestamp,
     ) -> Result<Vec<Arc<Binding>>, Rejection>;
+
+    /// Those that emergency registrations have made, which no other method gives but [`Self::page`].
+    async fn lookup_emergency(
+        &self,
+        _identity: &PublicUserIdentity,
+        _now: Timestamp,
+    ) -> Result<Vec<Arc<Binding>>, Rejection> {
+        Ok(Vec::new())
+    }
 
     /// The bindings of one private identity.
     async fn bindings_of(

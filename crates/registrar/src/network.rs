@@ -33,7 +33,9 @@ impl HomeRegistrar {
         let (mut change, mut bindings) = (Change::new(private), List::new());
         for binding in &turn.current {
             match order {
+                // §5.4.8.4, §5.4.8.5.
                 _ if binding.expires_at <= now
+                    || binding.is_emergency()
                     || only.is_some_and(|identity| !binding.covers(identity)) =>
                 {
                     bindings.push(binding.clone())
@@ -94,6 +96,7 @@ impl HomeRegistrar {
                     bindings.push(renewed);
                 }
                 Err(HssError::Unavailable(_)) => bindings.push(binding.clone()),
+                Err(_) if binding.is_emergency() => bindings.push(binding.clone()),
                 Err(_) => change.end(binding, ContactEvent::Rejected),
             }
         }
@@ -103,7 +106,7 @@ impl HomeRegistrar {
         } else {
             self.commit(&turn, &bindings, &change).await?;
         }
-        Ok(change)
+        Ok(change.told())
     }
 
     pub(crate) async fn expire_user(
@@ -121,6 +124,6 @@ impl HomeRegistrar {
             tracing::warn!(user = %private, %error, "an expired registration stays in the store");
             turn.commit_in_memory(&live);
         }
-        change
+        change.told()
     }
 }

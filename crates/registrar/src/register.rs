@@ -1,5 +1,7 @@
 //! What a REGISTER asks for.
 
+use std::sync::Arc;
+
 use ims_types::header::{P_VISITED_NETWORK, P_VISITED_NETWORK_ID};
 use ims_types::{
     ChargingVector, Domain, IntegrityProtected, Registrant, Rejection, UserIdentities,
@@ -9,7 +11,7 @@ use sip_core::header::{
 };
 use sip_core::{ParseError, Request, Scheme, StatusCode};
 
-use crate::binding;
+use crate::{Binding, binding};
 
 /// The expiry of a contact that names none, or a malformed one (RFC 3261 §10.2.1.1).
 const DEFAULT_EXPIRES: u32 = 3600;
@@ -89,6 +91,16 @@ impl<'a> Register<'a> {
             has_outbound_path,
             wish: Wish::read(request, has_outbound_path)?,
         })
+    }
+
+    /// Whether it is about an emergency registration: by its mark, or by an emergency identity that
+    /// one of `current` has.
+    pub(crate) fn is_emergency(&self, current: &[Arc<Binding>]) -> bool {
+        let offers = if let Wish::Bind(offers) = &self.wish { &offers[..] } else { &[] };
+        offers.iter().any(|offer| binding::is_for_emergency(offer.contact.uri))
+            || current
+                .iter()
+                .any(|own| own.profile.is_for_emergency && own.covers(&self.user.public))
     }
 
     pub(crate) fn call_id(&self) -> &'a str {

@@ -4,8 +4,8 @@
 use std::sync::Arc;
 
 use ims_types::{PrivateUserIdentity, Profile, PublicUserIdentity, Rejection, Timestamp};
-use sip_core::StatusCode;
 use sip_core::header::MIN_EXPIRES;
+use sip_core::{StatusCode, UriBuf};
 
 use crate::binding;
 use crate::bindings::List;
@@ -19,6 +19,8 @@ pub(crate) struct Update<'a> {
     pub(crate) user: &'a Authenticated,
     pub(crate) options: &'a Options,
     pub(crate) now: Timestamp,
+    /// Emergency bindings and the others never meet (§5.4.8.2).
+    pub(crate) is_emergency: bool,
 }
 
 pub(crate) struct Outcome {
@@ -39,6 +41,13 @@ impl Update<'_> {
     /// The checks that need no profile, so that a refusal does not involve the HSS.
     pub(crate) fn check(&self, current: &[Arc<Binding>]) -> Result<(), Rejection> {
         let Self { register, options, .. } = self;
+        if self.is_emergency
+            && !matches!(register.wish, Wish::Query)
+            && register.additions().next().is_none()
+        {
+            let reason = "an emergency registration cannot be ended; it runs out";
+            return Err(Rejection::new(StatusCode::NOT_IMPLEMENTED, "TS 24.229 §5.4.8.3", reason));
+        }
         if register.additions().any(|offer| offer.reg_id.is_some())
             && !register.has_outbound_path
             && !register.path.is_empty()
@@ -74,9 +83,11 @@ impl Update<'_> {
             ));
         }
         let ours = || {
-            current
-                .iter()
-                .filter(|binding| self.is_live(binding) && binding.covers(&register.user.public))
+            current.iter().filter(|binding| {
+                self.is_live(binding)
+                    && self.is_kin(binding)
+                    && binding.covers(&register.user.public)
+            })
         };
         let is_query = matches!(register.wish, Wish::Query);
         if !is_query
@@ -111,7 +122,9 @@ impl Update<'_> {
     ) -> Result<Outcome, Rejection> {
         let mut outcome = Outcome::new(&self.user.private);
         let change = &mut outcome.change;
-        for (offer, profile) in self.register.additions().zip(profile.into_iter().cycle()) {
+        let additions =
+            self.register.additions().take(if self.is_emergency { 1 } else { MAX_BINDINGS });
+        for (offer, profile) in additions.zip(profile.into_iter().cycle()) {
             if !change.renewed.iter().any(|binding| self.names(offer, binding)) {
                 change.renewed.push(Arc::new(self.bind(offer, current, profile)));
             }
@@ -122,17 +135,20 @@ impl Update<'_> {
                 change.end(binding, ContactEvent::Expired);
             } else if change.renewed.iter().any(|renewed| renewed.id == binding.id) {
                 continue;
+            } else if !self.is_kin(binding) {
+                outcome.bindings.push(binding.clone());
             } else if self.removes(binding) {
                 change.end(binding, ContactEvent::Unregistered);
                 outcome.removed.push(binding.clone());
-            } else if self.register.additions().any(is_replaced) {
+            } else if self.is_emergency || self.register.additions().any(is_replaced) {
                 change.end(binding, ContactEvent::Unregistered);
             } else {
                 outcome.bindings.push(binding.clone());
             }
         }
         outcome.bindings.extend(change.renewed.iter().cloned());
-        if outcome.bindings.len() > MAX_BINDINGS {
+        if outcome.bindings.iter().filter(|binding| !binding.is_emergency()).count() > MAX_BINDINGS
+        {
             return Err(Rejection::new(
                 StatusCode::FORBIDDEN,
                 "TS 24.229 §5.4.1.2.2",
@@ -144,7 +160,13 @@ impl Update<'_> {
 
     fn bind(&self, offer: &Offer<'_>, current: &[Arc<Binding>], profile: &Arc<Profile>) -> Binding {
         let Self { register, now, .. } = *self;
-        let live = || current.iter().filter(|binding| self.is_live(binding));
+        let live =
+            || current.iter().filter(|binding| self.is_live(binding) && self.is_kin(binding));
+        let mut contact = UriBuf::from(offer.contact.uri);
+        if self.is_emergency && !binding::is_for_emergency(offer.contact.uri) {
+            contact =
+                format!("{};sos", offer.contact.uri.without_headers()).parse().unwrap_or(contact);
+        }
         let former = live().find(|binding| self.names(offer, binding));
         // Step 6d: a flow of RFC 5626 that comes by another Path is a new one.
         let refreshed = former.filter(|former| {
@@ -170,7 +192,7 @@ impl Update<'_> {
             private: self.user.private.clone(),
             registered: register.user.public.clone(),
             profile: profile.clone(),
-            contact: offer.contact.uri.into(),
+            contact,
             path: register.path.as_str().into(),
             contact_params: offer
                 .contact
@@ -180,7 +202,7 @@ impl Update<'_> {
                 .into(),
             display_name: offer.contact.display_name().map(Into::into),
             reg_id: offer.reg_id,
-            series: offer.instance.map(|_| series),
+            series: offer.instance.filter(|_| !self.is_emergency).map(|_| series),
             scheme: self.user.scheme,
             nonce: self.user.nonce,
             address: self.user.address,
@@ -201,6 +223,10 @@ impl Update<'_> {
 
     fn is_live(&self, binding: &Binding) -> bool {
         binding.expires_at > self.now
+    }
+
+    pub(crate) fn is_kin(&self, binding: &Binding) -> bool {
+        binding.is_emergency() == self.is_emergency
     }
 
     /// Whether `offer` is about `binding`.

@@ -27,6 +27,50 @@ pub fn body_of_type(wanted: &str, headers: &Headers, body: &Bytes) -> Option<Byt
     }
 }
 
+/// `body` with `new` in the place of `old`, which [`body_of_type`] or [`parts`] has taken from it.
+pub fn with_part(body: &Bytes, old: &Bytes, new: &[u8]) -> Bytes {
+    let start = old.as_ptr().addr().wrapping_sub(body.as_ptr().addr());
+    match body.get(start..).and_then(|rest| rest.get(old.len()..)) {
+        Some(after) => [&body[..start], new, after].concat().into(),
+        None => body.clone(),
+    }
+}
+
+/// Takes out whatever has the type `unwanted`. A part that is left alone becomes the body.
+pub fn remove_type(
+    unwanted: &str,
+    headers: &mut Headers,
+    body: &mut Bytes,
+) -> Result<(), ParseError> {
+    let whole = || vec![Part { headers: headers.clone(), body: body.clone() }];
+    let mut kept = parts(headers, body)?.unwrap_or_else(whole);
+    if kept.extract_if(.., |part| part.headers.has_type(unwanted)).count() == 0 {
+        return Ok(());
+    }
+    if kept.len() < 2 {
+        let only = kept.pop();
+        headers
+            .set_lines(CONTENT_TYPE, only.as_ref().and_then(|part| part.headers.get(CONTENT_TYPE)));
+        *body = only.map(|part| part.body).unwrap_or_default();
+        return Ok(());
+    }
+    let boundary = headers
+        .word(CONTENT_TYPE)
+        .and_then(|(_, params)| params.text("boundary"))
+        .unwrap_or_default();
+    let mut joined = Vec::new();
+    for part in kept {
+        let head: String =
+            part.headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+        joined.extend(
+            [format!("--{boundary}\r\n{head}\r\n").as_bytes(), &part.body, b"\r\n"].concat(),
+        );
+    }
+    joined.extend(format!("--{boundary}--\r\n").bytes());
+    *body = joined.into();
+    Ok(())
+}
+
 /// The parts of `body`, or `None` if Content-Type in `headers` is not `multipart/*`.
 pub fn parts(headers: &Headers, body: &Bytes) -> Result<Option<Vec<Part>>, ParseError> {
     const PREFIX: &str = "multipart/";

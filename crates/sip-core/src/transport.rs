@@ -131,6 +131,11 @@ pub trait Transport: Send + Sync {
         None
     }
 
+    /// Whether the peer of that session has shown a certificate for a host name or an address.
+    fn is_certified(&self, _flow: Flow, _name: &str) -> bool {
+        false
+    }
+
     /// Waits until a reliable flow has no connection.
     async fn closed(&self, flow: Flow);
 }

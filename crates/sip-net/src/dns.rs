@@ -1,4 +1,4 @@
-//! The DNS queries behind RFC 3263, made with hickory.
+//! The DNS queries behind RFC 3263 and ENUM, made with hickory.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
@@ -9,9 +9,10 @@ use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolverConfi
 use hickory_resolver::net::NetError;
 use hickory_resolver::net::runtime::TokioRuntimeProvider;
 use hickory_resolver::proto::rr::{RData, RecordType};
-use sip_core::Uri;
+use sip_core::{Uri, UriBuf};
 
 use crate::locate::{self, Naptr, Records, Srv};
+use crate::number_mapping::{self, Rule};
 use crate::{Destination, ResolveError, Resolver};
 
 /// Short, because a transaction waits for three kinds of record in turn.
@@ -106,5 +107,18 @@ impl Records for Dns {
 impl Resolver for Dns {
     async fn resolve(&self, uri: Uri<'_>) -> Result<Vec<Destination>, ResolveError> {
         locate::locate(self, uri).await
+    }
+
+    async fn translate(&self, number: &str, suffix: &str) -> Result<Vec<UriBuf>, ResolveError> {
+        let name = number_mapping::name_of(number, suffix);
+        let rules = self.query(&name, RecordType::NAPTR, |data| match data {
+            RData::NAPTR(naptr) if naptr.flags.eq_ignore_ascii_case(b"u") => Some(Rule {
+                rank: (naptr.order, naptr.preference),
+                services: String::from_utf8_lossy(&naptr.services).into_owned(),
+                substitution: String::from_utf8_lossy(&naptr.regexp).into_owned(),
+            }),
+            _ => None,
+        });
+        Ok(number_mapping::apply(rules.await?, number))
     }
 }

@@ -3,6 +3,7 @@
 mod connection;
 mod dns;
 mod locate;
+mod number_mapping;
 mod session;
 mod sockets;
 mod stun;

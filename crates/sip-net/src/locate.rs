@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use async_trait::async_trait;
-use sip_core::{Host, Protocol, Scheme, Uri};
+use sip_core::{Host, Protocol, Scheme, Uri, UriBuf};
 
 /// More than a transaction has time to try. It bounds the queries that one URI can cause.
 const MAX_DESTINATIONS: usize = 8;
@@ -19,6 +19,11 @@ const SERVICES: [(Protocol, &str, &str); 3] = [
 pub trait Resolver: Send + Sync {
     /// One or more destinations, in the order in which to try them.
     async fn resolve(&self, uri: Uri<'_>) -> Result<Vec<Destination>, ResolveError>;
+
+    /// The SIP and tel URIs that the ENUM tree at `suffix` has for a global number, the best first.
+    async fn translate(&self, _number: &str, _suffix: &str) -> Result<Vec<UriBuf>, ResolveError> {
+        Ok(Vec::new())
+    }
 }
 
 /// Where a request can be sent.

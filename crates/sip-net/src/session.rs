@@ -63,11 +63,16 @@ impl Session {
     /// Waits for the handshake, and checks the name, which may not be the one that opened it.
     pub(crate) async fn verify(&self, address: IpAddr, server: Option<&str>) -> io::Result<()> {
         self.settled.wait().await.clone().map_err(io::Error::other)?;
+        self.proves(address, server)
+    }
+
+    /// Checks that the peer's certificate has `name`, or without that `address`.
+    pub(crate) fn proves(&self, address: IpAddr, name: Option<&str>) -> io::Result<()> {
         let state = self.state.lock();
         let certificate =
             state.peer_certificates().and_then(<[_]>::first).ok_or(ErrorKind::PermissionDenied)?;
         let certificate = ParsedCertificate::try_from(certificate).map_err(io::Error::other)?;
-        rustls::client::verify_server_name(&certificate, &server_name(address, server)?)
+        rustls::client::verify_server_name(&certificate, &server_name(address, name)?)
             .map_err(io::Error::other)
     }
 

@@ -263,6 +263,12 @@ impl Transport for Sockets {
         Some(self.connections.get(&flow)?.tls.as_ref()?.id)
     }
 
+    fn is_certified(&self, flow: Flow, name: &str) -> bool {
+        let connection = self.connections.get(&flow);
+        let session = connection.as_ref().and_then(|own| own.tls.as_ref());
+        session.is_some_and(|session| session.proves(flow.remote.ip(), Some(name)).is_ok())
+    }
+
     async fn closed(&self, flow: Flow) {
         if let Some(connection) = self.connections.get(&flow).map(|connection| connection.clone()) {
             connection.ended.wait().await;

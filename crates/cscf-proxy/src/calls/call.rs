@@ -9,6 +9,7 @@ use registrar::Binding;
 use sip_core::header::{CSEQ, Headers, ROUTE};
 use sip_core::{Dialog, Method, Request};
 use smallvec::SmallVec;
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::{Leg, Side};
 
@@ -42,6 +43,8 @@ pub(crate) enum Near {
     Binding(Arc<Binding>, PublicUserIdentity),
     /// At the P-CSCF: the Route that leads to their flow.
     Route(String),
+    /// At the IBCF: one of the calls that its peer may have.
+    Peer { _place: OwnedSemaphorePermit },
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -102,7 +105,7 @@ impl Call {
                         request.uri = binding.contact.as_uri().without_headers().into()
                     }
                     Near::Route(route) => headers.set(ROUTE, route),
-                    Near::Binding(..) | Near::Nobody => {}
+                    Near::Binding(..) | Near::Peer { .. } | Near::Nobody => {}
                 }
                 requests.push((party, request));
             }

@@ -1,8 +1,9 @@
 use std::fmt;
 use std::str::FromStr;
 
+use ims_types::Rejection;
 use sip_core::header::Headers;
-use sip_core::{Method, Request};
+use sip_core::{Method, Request, StatusCode};
 
 use super::Calls;
 use crate::privacy::Veil;
@@ -92,7 +93,15 @@ impl Leg {
         tags.into_iter().find(|&(_, tag)| hash(tag, signer) == self.caller).map(|(side, _)| side)
     }
 
-    pub(crate) fn is_of_call(self) -> bool {
+    /// Refuses a call that would begin inside another dialog, unrecorded.
+    pub(crate) fn allows(self, method: &Method) -> Result<(), Rejection> {
+        let reason = "a call cannot begin inside the dialog of a subscription";
+        (*method != Method::INVITE || self.is_of_call())
+            .then_some(())
+            .ok_or_else(|| Rejection::new(StatusCode::FORBIDDEN, "RFC 6665 §4.5.2", reason))
+    }
+
+    pub(super) fn is_of_call(self) -> bool {
         self.run.is_some()
     }
 

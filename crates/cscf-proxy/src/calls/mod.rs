@@ -8,6 +8,7 @@ mod passage;
 mod release;
 mod session_timer;
 mod setup;
+mod token;
 
 use std::collections::BTreeMap;
 use std::ops::Bound;
@@ -24,7 +25,8 @@ pub(crate) use self::call::Near;
 pub use self::leg::CallKey;
 pub(crate) use self::leg::{Leg, Side};
 pub(crate) use self::passage::Passage;
-pub(crate) use self::setup::Opening;
+pub(crate) use self::setup::{Opening, record_of};
+pub(crate) use self::token::Token;
 use crate::seal::Seal;
 use crate::settings::{MediaPolicy, RoleKind};
 
@@ -52,8 +54,10 @@ pub(crate) struct Calls {
 /// What the operator asks of calls.
 #[derive(Default)]
 pub(crate) struct Rules {
-    /// The seconds within which a call is to show life, unless they are 0.
+    /// The session interval to ask for, unless it is 0.
     pub(crate) session_expires: u32,
+    /// After so many seconds without a request the parties are probed, unless they are 0.
+    pub(crate) probe_after: u32,
     pub(crate) media: Option<MediaPolicy>,
     pub(crate) charging: Option<Arc<dyn Charging>>,
 }
@@ -86,7 +90,7 @@ impl Calls {
     /// How long a call may be silent before its parties are asked whether they are still there.
     /// One leg of it does that.
     fn probe_interval(&self, call: &Call) -> Option<Duration> {
-        let seconds = self.rules.session_expires;
+        let seconds = self.rules.probe_after;
         (seconds > 0 && call.record.is_some()).then(|| Duration::from_secs(seconds.into()))
     }
 

@@ -64,7 +64,7 @@ impl Calls {
                 }
                 None if self.probe_interval(call).is_some() => {
                     self.hear(id, call, now);
-                    probe(id, call, proxy);
+                    probe(self.role, id, call, proxy);
                 }
                 // RFC 4028 §8.3 has a proxy send no BYE. But a callee that knows no timers would
                 // then stay in a call whose record is closed.
@@ -100,6 +100,9 @@ impl Calls {
             let _ = stop.set(CancelReason(vec![reason(cause).into()]));
         }
         self.hang_up(id, call, cause, proxy);
+        if let Near::Peer { .. } = call.near {
+            call.near = Near::Nobody;
+        }
         self.postpone(id, call, proxy.clock.now() + AFTERMATH);
     }
 
@@ -166,19 +169,20 @@ impl Calls {
     /// Drops a call that has ended, once no further answer can come.
     pub(super) fn forget(&self, table: &mut Table, id: CallKey) {
         match table.calls.get_mut(&id) {
-            Some(call) if call.stop.is_some() => call.stage = Stage::Over,
+            Some(call) if call.stop.is_some() => {
+                (call.stage, call.near) = (Stage::Over, Near::Nobody)
+            }
             _ => self.remove(table, id),
         }
     }
 }
 
 /// Asks each party whether it is still in the call, and releases that if one is not.
-fn probe(id: CallKey, call: &Call, proxy: &Arc<Proxy>) {
+fn probe(role: RoleKind, id: CallKey, call: &Call, proxy: &Arc<Proxy>) {
     let requests = call.requests(Method::OPTIONS, id.leg);
     proxy.spawn(async move |proxy| {
-        let sent = requests
-            .into_iter()
-            .map(|(_, options)| proxy.send(RoleKind::SCscf, options, Next::RouteAnywhere));
+        let sent =
+            requests.into_iter().map(|(_, options)| proxy.send(role, options, Next::RouteAnywhere));
         let statuses = join_all(sent).await.into_iter().map(|outcome| match outcome {
             Ok(response) => response.map(|response| response.status()),
             // Our own overload says nothing of the party.
@@ -189,8 +193,10 @@ fn probe(id: CallKey, call: &Call, proxy: &Arc<Proxy>) {
         let is_gone = |status: Option<StatusCode>| {
             status.is_none_or(|status| matches!(status.as_u16(), 408 | 480 | 481))
         };
-        if let (true, Some(own)) = (statuses.into_iter().any(is_gone), &proxy.roles.s_cscf) {
-            own.calls.release(id, Cause::Vanished, &proxy);
+        if let (true, Some(own)) =
+            (statuses.into_iter().any(is_gone), proxy.roles.calls().find(|own| own.role == role))
+        {
+            own.release(id, Cause::Vanished, &proxy);
         }
     });
 }

@@ -97,11 +97,7 @@ impl Calls {
             (CallKey::new(leg, &invite.headers, &hop.proxy.signer), &invite.headers);
         let to_caller = Dialog::of_request(headers, "")
             .or_else(|_| Dialog::of_request(&with_contact(headers.clone()), ""))?;
-        checked_cseq(headers)?;
-        if to_caller.size() > LARGEST_DIALOG {
-            let reason = "From, To, Call-ID, Contact and Record-Route are over 8 KiB together";
-            return Err(Rejection::new(StatusCode::MESSAGE_TOO_LARGE, "RFC 3261 §21.5.7", reason));
-        }
+
         let (vector, stop) = (ChargingVector::of(headers), Arc::new(Cancellation::new()));
         let mut call = Box::new(Call {
             near,
@@ -116,7 +112,7 @@ impl Calls {
             stop: Some(stop.clone()),
             deadline: None,
             due: None,
-            record: claim.is_some().then(|| record_of(invite, vector, hop)),
+            record: claim.is_some().then(|| record_of(invite, self.role == RoleKind::ECscf, hop)),
         });
 
         let mut table = self.table.lock();
@@ -133,7 +129,12 @@ impl Calls {
                 "too many calls are under way",
             )
             .with(RETRY_AFTER, 30)),
-            None => negotiation,
+            None if call.to_caller.size() > LARGEST_DIALOG => Err(Rejection::new(
+                StatusCode::MESSAGE_TOO_LARGE,
+                "RFC 3261 §21.5.7",
+                "From, To, Call-ID, Contact and Record-Route are over 8 KiB together",
+            )),
+            None => checked_cseq(headers).and(negotiation),
         };
         let negotiation =
             admitted.inspect_err(|rejection| self.fail(&mut call, Err(rejection), false, hop))?;
@@ -171,19 +172,16 @@ impl Calls {
         };
         call.stage = Stage::Over;
         // The caller sends the same call again.
-        if has_rung || !matches!(status.as_u16(), 401 | 407 | 422) {
+        if has_rung || self.role == RoleKind::ECscf || !matches!(status.as_u16(), 401 | 407 | 422) {
             let cause = if hop.is_cancelled() { Cause::Cancelled } else { Cause::Failed };
             self.write_record(call, hop.now(), status, cause, reason);
         }
     }
 }
 
-fn record_of(
-    invite: &Request,
-    vector: Option<ChargingVector<'_>>,
-    hop: &Hop<'_>,
-) -> Box<CallRecord> {
-    let mut record = Box::<CallRecord>::default();
+pub(crate) fn record_of(invite: &Request, is_emergency: bool, hop: &Hop<'_>) -> Box<CallRecord> {
+    let (mut record, vector) = (Box::<CallRecord>::default(), ChargingVector::of(&invite.headers));
+    record.emergency = is_emergency;
     record.icid = vector.map(|vector| vector.icid.into());
     record.orig_ioi = vector.and_then(|vector| vector.orig_ioi).map(Into::into);
     record.call_id = invite.headers.call_id().into();

@@ -1,7 +1,10 @@
 //! What a 200 to a REGISTER does to the associations (TS 24.229 §5.2.2.1, §5.2.5.1).
 
-use ims_types::header::{P_ASSOCIATED_URI, P_CHARGING_FUNCTION_ADDRESSES, P_SERVICE_ROUTE};
+use ims_types::header::{
+    FEATURE_CAPS, P_ASSOCIATED_URI, P_CHARGING_FUNCTION_ADDRESSES, P_SERVICE_ROUTE,
+};
 use ims_types::{ChargingVector, Profile, ProfileEntry, PublicUserIdentity, Timestamp};
+use sip_core::Params;
 use sip_core::header::{CONTACT, Headers, NameAddr, SERVICE_ROUTE};
 use smallvec::SmallVec;
 use store::StoreError;
@@ -11,6 +14,7 @@ use super::association::{Association, State};
 use super::associations::MAX_FORMER_IDS;
 use super::contact::Contact;
 use super::registration::Attempt;
+use super::screening::THIG_PATH;
 
 impl PCscf {
     /// Makes our associations agree with `accepted`, which lists all that the identity has
@@ -38,6 +42,15 @@ impl PCscf {
         let Attempt { id, arrival, private, public, mut contacts, choice, sent_at, .. } = attempt;
         contacts.iter_mut().for_each(|contact| contact.expires_at = expiry(contact));
         contacts.retain(|contact| contact.expires_at.is_some());
+        // §5.2.10.1: it is the registrar's mark that makes an emergency registration.
+        for contact in &mut contacts {
+            if let Some(marked) =
+                listed.iter().find(|known| known.is(contact)).filter(|known| known.is_emergency())
+            {
+                contact.uri = marked.uri.clone();
+            }
+        }
+        let is_emergency = contacts.iter().any(Contact::is_emergency);
         let (added, mut former_ids, mut profile) =
             (contacts.len(), Vec::new(), associated_identities(accepted, &public));
 
@@ -47,7 +60,9 @@ impl PCscf {
             .of_dialog(id)
             .filter(|known| known.id == id && known.expires_at <= now);
         let is_known = |known: &std::sync::Arc<Association>| {
-            known.private == private && (known.id == id || known.confirmed_at <= sent_at)
+            known.private == private
+                && known.is_emergency() == is_emergency
+                && (known.id == id || known.confirmed_at <= sent_at)
         };
         for known in
             self.associations.of_identity(&public, now).chain(lately_ended).filter(is_known)
@@ -125,6 +140,9 @@ impl PCscf {
             confirmed_at: now,
             expires_at,
             state: State::Registered,
+            outer_path: accepted
+                .values(FEATURE_CAPS)
+                .find_map(|caps| Some(Params::new(caps).text(THIG_PATH)?.into())),
         };
         turn.put(association).await.map(|()| Some(expires_at))
     }

@@ -5,7 +5,7 @@ use ims_types::{
 };
 use registrar::Scheme;
 use serde::{Deserialize, Serialize};
-use sip_core::Uri;
+use sip_core::{Protocol, Uri};
 use smallvec::SmallVec;
 
 use super::contact::Contact;
@@ -38,6 +38,9 @@ pub(super) struct Association {
     pub(super) expires_at: Timestamp,
     #[serde(skip)]
     pub(super) state: State,
+    /// What stands for our Path outside a network that hides it (§5.10.4.1).
+    #[serde(skip)]
+    pub(super) outer_path: Option<Box<str>>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
@@ -70,6 +73,21 @@ impl Association {
             && (self.arrival.protection, arrival.protection) == (Protection::None, Protection::None)
             && arrival.listening.is_some()
             && arrival.listening == self.arrival.listening
+    }
+
+    pub(super) fn is_emergency(&self) -> bool {
+        self.contacts.iter().any(Contact::is_emergency)
+    }
+
+    pub(super) fn is_behind_nat(&self) -> bool {
+        let is_elsewhere = |own: &Contact| {
+            own.uri
+                .as_uri()
+                .host()
+                .and_then(|host| host.ip())
+                .is_some_and(|ip| ip != self.arrival.flow.remote.ip())
+        };
+        is_behind_nat(&self.arrival) || self.contacts.iter().any(is_elsewhere)
     }
 
     /// Whether it was registered over the very flow of `arrival`.
@@ -146,4 +164,9 @@ impl Association {
             .map(|entry| (entry.clone(), None))
             .or_else(ranged)
     }
+}
+
+/// As far as its Via shows. Over TLS that shows nothing.
+pub(super) fn is_behind_nat(arrival: &Arrival) -> bool {
+    arrival.listening.is_none() && arrival.flow.protocol != Protocol::Tls
 }

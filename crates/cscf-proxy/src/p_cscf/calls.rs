@@ -8,7 +8,8 @@ use super::PCscf;
 use super::token::{FlowId, Token};
 use crate::calls::{Leg, Near, Opening, Passage, Side};
 
-use crate::proxy::Hop;
+use crate::anchor::Anchoring;
+use crate::proxy::{Arrival, Hop};
 
 /// Marks the Route of our own BYE to a UE, which the released call must not stop.
 const OWN: &str = "own";
@@ -30,6 +31,27 @@ impl PCscf {
                 self.authority
             )),
             claim: self.calls.claim(side, request, hop),
+        })
+    }
+
+    /// Whether a UE's media cannot reach the core as they are.
+    pub(super) fn needs_anchor(&self, is_behind_nat: bool, arrival: &Arrival) -> bool {
+        self.anchor.as_ref().is_some_and(|own| {
+            own.settings.always
+                || is_behind_nat
+                || own.core.is_ipv4() != arrival.flow.remote.is_ipv4()
+        })
+    }
+
+    /// How the media of the UE on the flow `id` are anchored, if they are.
+    pub(super) fn anchoring(&self, id: FlowId, is_outward: bool) -> Option<Anchoring<'_>> {
+        let (anchor, ue) = (self.anchor.as_ref()?, self.associations.of_dialog(id)?);
+        self.needs_anchor(ue.is_behind_nat(), &ue.arrival).then(|| Anchoring {
+            anchor,
+            passage: id.number(),
+            outer: ue.arrival.flow.remote.ip(),
+            is_outward,
+            is_emergency: ue.is_emergency(),
         })
     }
 

@@ -63,6 +63,10 @@ impl Contact {
         })
     }
 
+    pub(super) fn is_emergency(&self) -> bool {
+        registrar::is_for_emergency(self.uri.as_uri())
+    }
+
     /// A registrar need not echo the parameters, so only those that both have can differ.
     pub(super) fn is(&self, other: &Self) -> bool {
         fn agree<T: PartialEq>(a: &Option<T>, b: &Option<T>) -> bool {

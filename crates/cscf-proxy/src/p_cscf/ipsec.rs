@@ -77,13 +77,14 @@ impl Ipsec {
         };
         // Each flow of RFC 5626 has sets of its own (TS 33.203 §6.1).
         let reg_id = claim.contacts.first().and_then(|contact| contact.reg_id).unwrap_or(0);
+        let reg_id = u64::from(reg_id) | u64::from(claim.is_emergency) << 32;
         let addresses = hop
             .proxy
             .signer
             .seal("ue")
             .address((flow.local.ip(), 0).into())
             .address((flow.remote.ip(), 0).into());
-        let ue = UeId(addresses.text(claim.private.as_str()).number(reg_id.into()).finish().0);
+        let ue = UeId(addresses.text(claim.private.as_str()).number(reg_id).finish().0);
 
         let step = Step {
             offer: Some(self.offer(claim, mode)?),

@@ -31,6 +31,8 @@ pub(super) struct Claim<'a> {
     /// That of Authorization, else that of the flow's association, else one derived from To.
     pub(super) private: PrivateUserIdentity,
     pub(super) is_private_named: bool,
+    /// An emergency registration stands beside the other, with a flow and sets of its own.
+    pub(super) is_emergency: bool,
     pub(super) credentials: Option<AuthParams<'a>>,
     /// The hash of the nonce in the credentials.
     pub(super) nonce: Option<Seal>,
@@ -100,7 +102,8 @@ impl PCscf {
     ) -> Result<Claim<'a>, Rejection> {
         let (domain, signer) = (&hop.proxy.domain, &hop.proxy.signer);
         let Registrant { user, credentials, .. } = Registrant::of(headers, domain)?;
-        let id = self.flow_id(&user, arrival, hop);
+        let is_emergency = contacts.iter().any(Contact::is_emergency);
+        let id = self.flow_id(&user, is_emergency, arrival, hop);
         let is_private_named = user.private.is_some();
         let known = || Some(self.associations.get(id, hop.now())?.private.clone());
         let derived = || PrivateUserIdentity::new(user.public.as_str().split_once(':')?.1, domain);
@@ -124,6 +127,7 @@ impl PCscf {
             public: user.public,
             private,
             is_private_named,
+            is_emergency,
             credentials,
             nonce,
             contacts,
@@ -204,18 +208,27 @@ impl PCscf {
 
     /// A refresh keeps its Path, under whichever alias it comes. Those who share an identity and
     /// a flow each get their own.
-    fn flow_id(&self, user: &UserIdentities, arrival: &Arrival, hop: &Hop<'_>) -> FlowId {
+    fn flow_id(
+        &self,
+        user: &UserIdentities,
+        is_emergency: bool,
+        arrival: &Arrival,
+        hop: &Hop<'_>,
+    ) -> FlowId {
         let is_theirs =
             |known: &Association| user.private.as_ref().is_none_or(|own| *own == known.private);
         let (signer, mut of_identity) =
             (&hop.proxy.signer, self.associations.of_identity(&user.public, hop.now()));
-        if let Some(known) = of_identity.find(|known| known.is_on(arrival) && is_theirs(known)) {
+        if let Some(known) = of_identity.find(|known| {
+            known.is_on(arrival) && is_theirs(known) && known.is_emergency() == is_emergency
+        }) {
             return known.id;
         }
         let id = match arrival.protection.ue() {
             Some(ue) => FlowId::inside(signer, ue, &user.public),
             None => FlowId::new(signer, arrival.flow, &user.public),
         };
+        let id = if is_emergency { id.of_emergency(signer) } else { id };
         match (self.associations.of_dialog(id), &user.private) {
             (Some(known), Some(private)) if !is_theirs(&known) => id.of_sharer(signer, private),
             _ => id,

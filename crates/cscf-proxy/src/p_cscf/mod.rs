@@ -6,6 +6,7 @@ mod association;
 mod associations;
 mod calls;
 mod contact;
+mod emergency;
 mod insistence;
 mod ipsec;
 mod mechanism;
@@ -28,7 +29,7 @@ use ims_types::{PrivateUserIdentity, Rejection, Timestamp};
 use security_assoc::SaTable;
 use sip_core::header::ROUTE;
 use sip_core::{Flow, Method, Request, StatusCode, UriBuf};
-use store::{Expiring, Store, StoreError};
+use store::{Expiring, StoreError};
 
 use self::associations::Associations;
 use self::ipsec::Ipsec;
@@ -36,13 +37,14 @@ use self::rate_limit::RateLimit;
 use self::tls::Agreement;
 use self::token::{FlowId, Token};
 use self::watches::Watches;
-use crate::Registration;
+use crate::anchor::Anchor;
 use crate::calls::{Calls, Rules};
 use crate::proxy::{Hop, Procedure, Proxy, boxed};
 use crate::roles::Role;
 use crate::seal::Seal;
 use crate::settings::{self, Access, RoleKind, Settings};
 use crate::sites::Sites;
+use crate::{Registration, Services};
 
 const MAX_CHALLENGES: usize = 200_000;
 
@@ -52,6 +54,13 @@ pub(crate) struct PCscf {
     /// The exit points, then the entry points unless policy forbids going past the former.
     way_home: Vec<UriBuf>,
     finds_home_by_dns: bool,
+    /// This node's IBCF, by which the users of its trusted peers register.
+    border: Vec<UriBuf>,
+    e_cscfs: Vec<UriBuf>,
+    /// Whether a UE that is not registered may make an emergency call, and how often it may try.
+    serves_strangers: bool,
+    strangers: RateLimit,
+    anchor: Option<Anchor>,
     /// Our network as a header's value, for P-Visited-Network-ID and the IOIs.
     network: String,
     ipsec: Option<Ipsec>,
@@ -75,12 +84,12 @@ impl PCscf {
         settings: &settings::PCscf,
         node: &Settings,
         sites: &Sites,
-        store: &Arc<dyn Store>,
+        services: &Services,
         sets: Option<&Arc<SaTable>>,
     ) -> Result<Self, StoreError> {
-        let domain = &node.domain;
+        let (domain, store) = (&node.domain, &services.store);
         let mut way_home: Vec<_> = settings.exit.iter().map(|node| node.0.clone()).collect();
-        let mut entry_points = sites.entry_points(&settings.home);
+        let mut entry_points = sites.nodes(RoleKind::ICscf, &settings.home);
         let finds_home_by_dns = entry_points.is_empty() && way_home.is_empty();
         if entry_points.is_empty() {
             entry_points.extend(format!("sip:{domain}").parse());
@@ -92,6 +101,11 @@ impl PCscf {
             authority: sites.authority(RoleKind::PCscf).to_owned(),
             way_home,
             finds_home_by_dns,
+            border: sites.nodes(RoleKind::Ibcf, &[]),
+            e_cscfs: sites.nodes(RoleKind::ECscf, &settings.e_cscfs),
+            serves_strangers: node.emergency().unauthenticated,
+            strangers: RateLimit::new(settings.rate_limit_exempt.clone()),
+            anchor: settings.rtpengine.as_ref().map(|own| Anchor::new(own, node, services)),
             network: settings.network.as_ref().unwrap_or(domain).as_value(),
             ipsec: settings
                 .ipsec
@@ -188,8 +202,22 @@ impl Role for PCscf {
             (Some(Token::Terminating(flow)), _) if hop.is_trusted() => {
                 Ok(boxed(|| self.terminate(request, flow, hop)))
             }
+            (Some(Token::Emergency(lifeline, seal)), _)
+                if hop.is_trusted()
+                    && seal == lifeline.seal(&hop.proxy.signer, request.headers.call_id()) =>
+            {
+                Ok(boxed(|| self.reach_caller(request, lifeline, hop)))
+            }
             (None, _) if is_for_us() && hop.is_trusted() => {
                 Ok(boxed(|| async move { self.notified(&request, hop).await }))
+            }
+            // §5.2.10.1: whatever its Route, and whoever sends it.
+            (_, Some(arrival))
+                if !request.is_in_dialog()
+                    && request.method != Method::ACK
+                    && let Some(service) = hop.proxy.emergency.service_of(request.uri.as_uri()) =>
+            {
+                Ok(boxed(|| self.call_for_help(request, service, arrival, hop)))
             }
             (token, Some(arrival)) => Ok(boxed(|| self.originate(request, token, arrival, hop))),
             (_, None) => Err(Rejection::new(
@@ -200,12 +228,13 @@ impl Role for PCscf {
         }
     }
 
-    fn knows(&self, flow: Flow) -> bool {
+    fn knows(&self, flow: Flow, _proxy: &Proxy) -> bool {
         self.associations.has_source(flow.remote)
     }
 
     async fn expire(&self, proxy: &Arc<Proxy>) {
         self.calls.expire(proxy);
+        self.anchor.iter().for_each(|anchor| anchor.expire(proxy.clock.now()));
         self.aka_challenges.sweep(proxy.clock.now(), drop);
         self.tls_agreements.sweep(proxy.clock.now(), drop);
         if let Err(error) = self.tend(proxy).await {
@@ -217,7 +246,16 @@ impl Role for PCscf {
         self.associations.footprint()
             + self.watches.footprint()
             + self.calls.footprint()
+            + self.anchor.as_ref().map_or(0, Anchor::footprint)
             + self.aka_challenges.count()
             + self.tls_agreements.count()
     }
+}
+
+/// The body that tells a UE to try another way (§7.6). `action` is an element, or nothing.
+fn alternative_service(kind: &str, reason: &str, action: &str) -> String {
+    format!(
+        "<?xml version=\"1.0\" encoding=\"UTF-8\"?><ims-3gpp version=\"1\"><alternative-service><type>{kind}</type>\
+         <reason>{reason}</reason>{action}</alternative-service></ims-3gpp>"
+    )
 }

@@ -138,7 +138,7 @@ impl PCscf {
                 found.registered == binding.registered
                     || binding.profile.entry(&found.registered).is_some()
             }),
-            Token::Dialog(..) => None,
+            Token::Dialog(..) | Token::Emergency(..) => None,
         }
     }
 }

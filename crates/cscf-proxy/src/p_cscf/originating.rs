@@ -18,9 +18,9 @@ use super::association::Association;
 use super::associations::{List, MAX_SETS};
 use super::token::{FlowId, Token};
 use super::{PCscf, screening};
-use crate::boundary;
 use crate::calls::Side;
 use crate::proxy::{Arrival, Hop, Next, Outcome, Vigil};
+use crate::{anchor, boundary};
 
 /// A UE that knows its path's MTU changes to TCP 200 bytes below it (RFC 3261 §18.1.1).
 const SMALLEST_FOR_TCP: usize = 1080;
@@ -29,12 +29,14 @@ const MOST_IDENTITIES: usize = 4;
 
 /// Tells the associations from which a request can have come.
 #[derive(Clone, Copy)]
-struct Source<'a> {
-    arrival: &'a Arrival,
+pub(super) struct Source<'a> {
+    pub(super) arrival: &'a Arrival,
+    /// Whether an emergency registration counts.
+    pub(super) is_emergency: bool,
     /// Whether a UE has a reason to send it over a connection of its own.
-    may_connect: bool,
-    now: Timestamp,
-    domain: &'a Domain,
+    pub(super) may_connect: bool,
+    pub(super) now: Timestamp,
+    pub(super) domain: &'a Domain,
 }
 
 impl PCscf {
@@ -46,17 +48,17 @@ impl PCscf {
         hop: &Hop<'_>,
     ) -> Outcome {
         let is_in_dialog = request.is_in_dialog();
-        let source = Source {
-            arrival,
-            may_connect: is_in_dialog || request.size() >= SMALLEST_FOR_TCP,
-            now: hop.now(),
-            domain: &hop.proxy.domain,
-        };
+        let source = Source::of(&request, arrival, hop);
         let id = if is_in_dialog {
             self.prepare_subsequent(&mut request.headers, token, source, hop)
         } else {
             self.prepare_initial(&mut request.headers, source)
         };
+        if let Some(lifeline) =
+            id.is_err().then(|| Self::lifeline(token, &request.headers, arrival, hop)).flatten()
+        {
+            return Box::pin(self.follow_lifeline(request, lifeline, hop)).await;
+        }
         let id = id.map_err(|rejection| self.explain(rejection, &request.headers, source))?;
         hop.admit();
         boundary::strip_target(&mut request);
@@ -87,10 +89,17 @@ impl PCscf {
         let next = if request.headers.contains(ROUTE) { Next::Route } else { Next::RouteInside };
         let (vigil, onward) = (Vigil::default(), setup.hop());
         let sent = async {
-            vigil.over(&onward).forward(request, next, |_| {}).await.map_err(|failure| {
-                let is_dead = !is_in_dialog && !vigil.is_heard() && !onward.is_cancelled();
-                if is_dead { self.restoration(id, &failure) } else { failure }
-            })
+            vigil
+                .over(&onward)
+                .forward_anchored(self.anchoring(id, false), request, next, |_| {})
+                .await
+                .map_err(|failure| {
+                    let is_dead = !is_in_dialog
+                        && !vigil.is_heard()
+                        && !onward.is_cancelled()
+                        && failure.clause() != anchor::CLAUSE;
+                    if is_dead { self.restoration(id, &failure) } else { failure }
+                })
         };
         let outcome = setup.run(pin!(sent)).await;
         passage.iter().for_each(|passage| passage.conclude(&outcome, hop));
@@ -100,9 +109,10 @@ impl PCscf {
     /// §5.2.6.3.2A: has the UE register anew, so that the I-CSCF can give it another S-CSCF.
     fn restoration(&self, id: FlowId, failure: &Rejection) -> Rejection {
         const REASON: &str = "the user's S-CSCF does not answer";
-        let body = format!(
-            "<?xml version=\"1.0\" encoding=\"UTF-8\"?><ims-3gpp version=\"1\"><alternative-service><type>restoration</type>\
-             <reason>{REASON}</reason><action>initial-registration</action></alternative-service></ims-3gpp>"
+        let body = super::alternative_service(
+            "restoration",
+            REASON,
+            "<action>initial-registration</action>",
         );
         let rejection = Rejection::new(StatusCode::SERVER_TIMEOUT, "TS 24.229 §5.2.6.3.2A", REASON);
         rejection
@@ -117,8 +127,7 @@ impl PCscf {
         headers: &mut Headers,
         source: Source<'_>,
     ) -> Result<FlowId, Rejection> {
-        let preferred: SmallVec<[_; 2]> = identities_in(headers, P_PREFERRED_IDENTITY).collect();
-        let sender = self.sender(&preferred, headers, source)?;
+        let sender = self.sender(headers, source)?;
         if sender.service_route.is_empty() {
             return Err(Rejection::new(
                 StatusCode::FORBIDDEN,
@@ -168,16 +177,17 @@ impl PCscf {
 
     /// Of the users at the request's source, the one that P-Preferred-Identity names, else the one
     /// that From names, else the only one.
-    fn sender(
+    pub(super) fn sender(
         &self,
-        preferred: &[PublicUserIdentity],
         headers: &Headers,
         source: Source<'_>,
     ) -> Result<Arc<Association>, Rejection> {
         let owner = |identity: &PublicUserIdentity| {
             self.associations.of_identity(identity, source.now).rfind(|known| source.is(known))
         };
-        if let Some(named) = preferred.iter().find_map(owner) {
+        if let Some(named) =
+            identities_in(headers, P_PREFERRED_IDENTITY).find_map(|own| owner(&own))
+        {
             return Ok(named);
         }
         // One of a range, or a number in its local form.
@@ -199,7 +209,7 @@ impl PCscf {
         let tenants = self.tenants(source)?;
         let is_one_user = tenants.len() <= MAX_SETS
             && tenants.iter().all(|known| known.private == tenants[0].private);
-        tenants.into_iter().min_by_key(|known| known.confirmed_at).filter(|_| is_one_user).ok_or_else(|| {
+        tenants.into_iter().min_by_key(|known| (!known.is_emergency(), known.confirmed_at)).filter(|_| is_one_user).ok_or_else(|| {
             let reason = "several users share the source, and neither P-Preferred-Identity nor From names one";
             Rejection::new(StatusCode::FORBIDDEN, "TS 24.229 §5.2.6.3.1", reason)
         })
@@ -222,6 +232,15 @@ impl PCscf {
 
     /// Tells a stranger from a UE that has sent outside its protection. Neither gets an answer.
     fn explain(&self, rejection: Rejection, headers: &Headers, source: Source<'_>) -> Rejection {
+        if rejection.status().is_none()
+            && self.tenants(Source { is_emergency: true, ..source }).is_ok()
+        {
+            return Rejection::new(
+                StatusCode::FORBIDDEN,
+                "TS 24.229 §5.2.10.3",
+                "an emergency registration serves only emergency calls",
+            );
+        }
         let is_bypassed = |known: Arc<Association>| {
             known.arrival.flow.remote.ip() == source.arrival.flow.remote.ip()
                 && !known.arrival.protection.is(source.arrival.protection)
@@ -248,16 +267,27 @@ impl PCscf {
     }
 }
 
-impl Source<'_> {
+impl<'a> Source<'a> {
+    pub(super) fn of(request: &Request, arrival: &'a Arrival, hop: &Hop<'a>) -> Self {
+        Self {
+            arrival,
+            is_emergency: request.is_in_dialog(),
+            may_connect: request.is_in_dialog() || request.size() >= SMALLEST_FOR_TCP,
+            now: hop.now(),
+            domain: &hop.proxy.domain,
+        }
+    }
+
     fn is(self, association: &Association) -> bool {
-        association.admits(self.arrival)
-            || self.may_connect && association.may_have_connected(self.arrival)
+        (association.admits(self.arrival)
+            || self.may_connect && association.may_have_connected(self.arrival))
+            && (self.is_emergency || !association.is_emergency())
     }
 }
 
 /// §5.2.6.3.1: those of the preferred identities that are registered, at most a SIP and a tel URI,
 /// else the default identity. They take the place of all that a UE may not send.
-fn assert_identities(headers: &mut Headers, sender: &Association, domain: &Domain) {
+pub(super) fn assert_identities(headers: &mut Headers, sender: &Association, domain: &Domain) {
     let preferred = headers.addresses(P_PREFERRED_IDENTITY).take(MOST_IDENTITIES).flatten();
     let registered: SmallVec<[_; 2]> =
         preferred.filter_map(|address| sender.assertion(address.uri, domain)).collect();
@@ -288,7 +318,12 @@ fn identities_in(headers: &Headers, name: HeaderName) -> impl Iterator<Item = Pu
 
 /// §5.2.6.3.4: our entry is the last, and must face the UE. Its seal covers those above it, in
 /// the order in which the UE will put them in Route.
-fn turn_record_route(headers: &mut Headers, id: FlowId, arrival: &Arrival, hop: &Hop<'_>) {
+pub(super) fn turn_record_route(
+    headers: &mut Headers,
+    id: FlowId,
+    arrival: &Arrival,
+    hop: &Hop<'_>,
+) {
     let mut entries: SmallVec<[_; 6]> = headers.values(RECORD_ROUTE).collect();
     if entries.pop().is_some() {
         let far_tag = headers.recipient_tag();

@@ -17,8 +17,8 @@ const USUAL_SIZE: usize = 3000;
 /// Sources share slots by a secret hash, so the table's size does not depend on theirs.
 const SLOTS: usize = 1 << 14;
 
-/// Limits how fast one source may send REGISTER, the one request that a stranger can make us work
-/// for. Each slot holds the time up to which its sources have used their allowance.
+/// Limits how fast one source may send what a stranger can make us work for: a REGISTER, or an
+/// emergency call. Each slot holds the time up to which its sources have used their allowance.
 pub(super) struct RateLimit {
     exempt: Networks,
     hasher: RandomState,
@@ -50,7 +50,7 @@ impl RateLimit {
         };
         let used_until = &mut self.used_until.lock()[self.hasher.hash_one(host) as usize % SLOTS];
         if used_until.remaining(now) >= BURST {
-            let reason = "the source sends REGISTER too fast, and is not in `rate_limit_exempt`";
+            let reason = "the source sends too fast, and is not in `rate_limit_exempt`";
             let refusal =
                 Rejection::new(StatusCode::SERVICE_UNAVAILABLE, "RFC 3261 §21.5.4", reason);
             return Err(refusal

@@ -2,13 +2,15 @@
 
 use std::time::Duration;
 
-use ims_types::header::{P_ACCESS_NETWORK_INFO, P_CHARGING_VECTOR, P_VISITED_NETWORK_ID};
+use ims_types::header::{
+    FEATURE_CAPS, P_ACCESS_NETWORK_INFO, P_CHARGING_VECTOR, P_VISITED_NETWORK_ID,
+};
 use ims_types::{
     ChargingVector, IntegrityProtected, PrivateUserIdentity, PublicUserIdentity, Rejection,
     Timestamp,
 };
 use sip_core::header::{AUTHORIZATION, AuthParams, FLOW_TIMER, Headers, PATH, REQUIRE, ROUTE, VIA};
-use sip_core::{Request, Response, StatusCode, UriBuf};
+use sip_core::{Request, Response, StatusCode, Uri, UriBuf};
 use smallvec::SmallVec;
 
 use super::association::{Association, State};
@@ -16,12 +18,12 @@ use super::contact::Contact;
 use super::mechanism::{Choice, Claim, Credentials, Mechanism};
 use super::token::FlowId;
 use super::{PCscf, screening};
-use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome, boxed};
+use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome, Proxy, boxed};
 
 const CLAUSE: &str = "TS 24.229 §5.2.2.1";
 /// The search ends before the UE's timer F, so that the 504 still finds its transaction.
 const LONGEST_SEARCH: Duration = Duration::from_secs(30);
-const LAST_PATIENCE: Duration = Duration::from_secs(20);
+
 const MAX_CONTACTS: usize = 32;
 
 /// What is kept of a REGISTER until its response comes.
@@ -92,6 +94,7 @@ impl PCscf {
         if response.headers.has_token(REQUIRE, "outbound") {
             response.headers.set_lines(FLOW_TIMER, arrival.keep_alive());
         }
+        response.headers.retain_values(FEATURE_CAPS, |caps| !caps.contains(screening::THIG_PATH));
         screening::response_to_ue(&mut response);
         Ok(Some(response))
     }
@@ -145,38 +148,23 @@ impl PCscf {
 
     /// Tries each exit or entry point: the next after silence, 3xx or 480.
     async fn send_home(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
-        if self.finds_home_by_dns {
+        let border = self.border_to(request.uri.as_uri(), hop.proxy);
+        if self.finds_home_by_dns && border.is_none() {
             // Anything else would relay a stranger's REGISTER to a server of their choice.
             crate::i_cscf::require_home_domain(&request, hop)?;
         }
-        let hunt = Self::hunt(&self.way_home);
-        let none_left = || {
-            Rejection::new(
-                StatusCode::SERVER_TIMEOUT,
-                CLAUSE,
-                "no entry point of the home network takes the REGISTER",
-            )
-        };
-        let search = hop.forward(request, Next::Hunt(&hunt), |_| {});
-        match tokio::time::timeout(LONGEST_SEARCH, search)
-            .await
-            .map_err(|_| none_left().because("time is up"))?
-        {
-            Ok(Some(response))
-                if (hunt.goes_on)(response.status())
-                    || response.status() == StatusCode::REQUEST_TIMEOUT =>
-            {
-                Err(none_left().because(format_args!("the last answered {}", response.status())))
-            }
-            outcome => outcome.map_err(|silence| none_left().because(silence)),
-        }
+        let hunt = Hunt::for_registration(border.unwrap_or(&self.way_home));
+        let search =
+            tokio::time::timeout(LONGEST_SEARCH, hop.forward(request, Next::Hunt(&hunt), |_| {}));
+        hunt.concluded(
+            search.await.unwrap_or_else(|_| Err(Rejection::silent(CLAUSE, "time is up"))),
+            CLAUSE,
+        )
     }
 
-    pub(super) fn hunt(nodes: &[UriBuf]) -> Hunt<'_> {
-        let goes_on = |status: StatusCode| {
-            status.class() == 3 || status == StatusCode::TEMPORARILY_UNAVAILABLE
-        };
-        Hunt { nodes, last_patience: Some(LAST_PATIENCE), goes_on }
+    /// This node's IBCF, if `uri` is of a network whose users may roam here.
+    pub(super) fn border_to(&self, uri: Uri<'_>, proxy: &Proxy) -> Option<&[UriBuf]> {
+        proxy.roles.ibcf.as_ref()?.has_roaming_with(uri).then_some(&self.border)
     }
 
     async fn doubt(&self, id: FlowId, now: Timestamp) {

@@ -13,6 +13,8 @@ use crate::boundary;
 
 pub(super) const SEC_AGREE: &str = "sec-agree";
 
+pub(super) const THIG_PATH: &str = "+g.3gpp.thig-path";
+
 pub(super) fn from_ue(headers: &mut Headers) {
     boundary::entering(headers);
     headers.remove_all(&[

@@ -13,9 +13,9 @@ use store::StoreError;
 
 use super::PCscf;
 use super::association::Association;
-use super::token::{FlowId, Token};
+use super::token::FlowId;
 use super::watches::Watch;
-use crate::proxy::{Hop, Next, Outcome, Proxy};
+use crate::proxy::{Hop, Hunt, Next, Outcome, Proxy};
 use crate::seal::Seal;
 use crate::settings::RoleKind;
 
@@ -27,8 +27,10 @@ const MAX_FALSE_STARTS: u8 = 3;
 impl PCscf {
     /// Subscribes for the association `id`, unless its user has a subscription already.
     pub(super) async fn watch(&self, id: FlowId, proxy: &Arc<Proxy>) -> Result<(), StoreError> {
-        let Some(association) =
-            self.associations.of_dialog(id).filter(|own| !is_served_here(own, proxy))
+        let Some(association) = self
+            .associations
+            .of_dialog(id)
+            .filter(|own| !own.is_emergency() && !is_served_here(own, proxy))
         else {
             return Ok(());
         };
@@ -120,8 +122,11 @@ impl PCscf {
         proxy: &Arc<Proxy>,
     ) -> Result<(), StoreError> {
         let (key, now) = (key_of(&association.private, proxy), proxy.clock.now());
+        // A number would not lead to the home network.
         let resource = association
-            .default_identity()
+            .profile
+            .distinct()
+            .min_by_key(|entry| entry.uri().starts_with("tel:"))
             .map_or(association.registered.as_str(), |entry| entry.uri());
         let (own, call_id) =
             (format!("sip:{}", self.authority), format!("{key}{}", Seal(rand::random())));
@@ -178,15 +183,19 @@ impl PCscf {
         flow: FlowId,
         proxy: &Arc<Proxy>,
     ) {
-        let path = self.associations.of_dialog(flow).map_or(flow, |association| association.id);
-        request.headers.append(
-            P_ASSERTED_IDENTITY,
-            format_args!("<sip:{}@{};lr;ob>", Token::Terminating(path), self.authority),
-        );
+        let association = self.associations.of_dialog(flow);
+        let path = self.facing_core(association.as_ref().map_or(flow, |own| own.id), true);
+        let outer = association.as_ref().and_then(|own| own.outer_path.as_deref());
+        request.headers.append(P_ASSERTED_IDENTITY, outer.unwrap_or(&path));
         request.headers.append(P_CHARGING_VECTOR, ChargingVector::new(&watch.icid, &self.network));
         proxy.spawn(async move |proxy| {
             let Some(own) = &proxy.roles.p_cscf else { return };
-            let (call_id, hunt) = (request.headers.call_id().to_owned(), Self::hunt(&own.way_home));
+            let (call_id, hunt) = (
+                request.headers.call_id().to_owned(),
+                Hunt::for_registration(
+                    own.border_to(request.uri.as_uri(), &proxy).unwrap_or(&own.way_home),
+                ),
+            );
             let next = if request.is_in_dialog() { Next::Route } else { Next::Hunt(&hunt) };
             let response = proxy.send(RoleKind::PCscf, request, next).await.ok().flatten();
             if let Err(error) = own.subscribe_answered(&call_id, response.as_ref(), &proxy).await {

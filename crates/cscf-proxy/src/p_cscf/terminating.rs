@@ -65,14 +65,16 @@ impl PCscf {
             }
         };
         let sent = async {
-            setup.hop().forward(request, Next::Peer(&peer), edit).await.map_err(|failure| {
-                match failure.status() {
+            setup
+                .hop()
+                .forward_anchored(self.anchoring(id, true), request, Next::Peer(&peer), edit)
+                .await
+                .map_err(|failure| match failure.status() {
                     Some(StatusCode::SERVER_INTERNAL_ERROR) => {
                         flow_failed("the flow to the UE has failed").because(failure)
                     }
                     _ => failure,
-                }
-            })
+                })
         };
         let outcome = setup.run(pin!(sent)).await;
         passage.iter().for_each(|passage| passage.conclude(&outcome, hop));

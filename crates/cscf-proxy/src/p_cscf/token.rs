@@ -7,6 +7,7 @@ use security_assoc::UeId;
 use serde::{Deserialize, Serialize};
 use sip_core::{Flow, Uri};
 
+use crate::proxy::Arrival;
 use crate::seal::{Seal, Signer};
 use crate::sites::Sites;
 
@@ -20,6 +21,25 @@ pub(super) enum Token {
     Terminating(FlowId),
     /// Faces a UE, and lets it send along the route of one dialog.
     Dialog(FlowId, Seal),
+    /// Faces the core, and leads to the caller of one emergency call.
+    Emergency(Lifeline, Seal),
+}
+
+/// All that it takes to reach an emergency caller.
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub(super) struct Lifeline {
+    pub(super) arrival: Arrival,
+    pub(super) is_anchored: bool,
+}
+
+impl Lifeline {
+    pub(super) fn seal(&self, signer: &Signer, call_id: &str) -> Seal {
+        signer.seal("lifeline").text(&self.to_text()).text(call_id).finish()
+    }
+
+    fn to_text(self) -> String {
+        hex::encode(postcard::to_stdvec(&self).unwrap_or_default())
+    }
 }
 
 impl FlowId {
@@ -35,6 +55,24 @@ impl FlowId {
     /// Inside IPsec the flow is the UE, over all its sets, ports and transports.
     pub(super) fn inside(signer: &Signer, UeId(ue): UeId, identity: &PublicUserIdentity) -> Self {
         Self(signer.seal("protected flow").number(ue).text(identity.as_str()).finish())
+    }
+
+    /// An emergency caller may use any port and transport, but not leave their security associations.
+    pub(super) fn of_lifeline(
+        signer: &Signer,
+        Lifeline { arrival, is_anchored }: &Lifeline,
+    ) -> Self {
+        let sealing = signer.seal("caller").address((arrival.flow.remote.ip(), 0).into());
+        Self(
+            sealing
+                .number(arrival.protection.ue().map_or(0, |ue| ue.0))
+                .number((*is_anchored).into())
+                .finish(),
+        )
+    }
+
+    pub(super) fn of_emergency(self, signer: &Signer) -> Self {
+        Self(signer.seal("emergency").number(self.0.0).finish())
     }
 
     pub(super) fn number(self) -> u64 {
@@ -75,6 +113,9 @@ impl Token {
         match case {
             "term" if seal.is_empty() => Some(Self::Terminating(flow)),
             "ue" => Some(Self::Dialog(flow, Seal::parse(seal)?)),
+            "sos" => {
+                Some(Self::Emergency(postcard::from_bytes(&hex::decode(seal).ok()?).ok()?, flow.0))
+            }
             _ => None,
         }
     }
@@ -92,6 +133,7 @@ impl fmt::Display for Token {
         match self {
             Self::Terminating(FlowId(flow)) => write!(f, "term-{flow}"),
             Self::Dialog(FlowId(flow), seal) => write!(f, "ue-{flow}{seal}"),
+            Self::Emergency(lifeline, seal) => write!(f, "sos-{seal}{}", lifeline.to_text()),
         }
     }
 }

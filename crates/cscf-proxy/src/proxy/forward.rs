@@ -10,7 +10,7 @@ use sip_net::{Destination, ResolveError};
 use smallvec::{SmallVec, smallvec};
 
 use super::hop::Upstream;
-use super::{Hop, Outcome, Peer, Protection, boxed, client};
+use super::{Hop, Hunt, Outcome, Peer, Protection, boxed, client};
 use crate::boundary;
 use crate::settings::RoleKind;
 use crate::sites::Sites;
@@ -28,28 +28,16 @@ pub(crate) enum Next<'a> {
     RouteInside,
     /// The same, but anywhere: what leaves or enters the trust domain is screened.
     RouteAnywhere,
+    /// The same as the first, if its last server does not stay silent for so long. A 503 stays one.
+    Within(Option<Duration>),
     /// To the first of some nodes that takes it.
     Hunt(&'a Hunt<'a>),
+    /// The same, with that node in Route.
+    Via(&'a Hunt<'a>),
     /// To one server that [`Hop::locate`] has found, which may stay silent for so long.
     Target(&'a Target, Option<Duration>),
     /// To one peer.
     Peer(&'a Peer),
-}
-
-/// A search among nodes that can stand in for each other.
-pub(crate) struct Hunt<'a> {
-    pub(crate) nodes: &'a [UriBuf],
-    /// How long the last of them may stay silent, if not as long as the transaction allows.
-    pub(crate) last_patience: Option<Duration>,
-    /// Whether a response with this status sends the search on.
-    pub(crate) goes_on: fn(StatusCode) -> bool,
-}
-
-impl<'a> Hunt<'a> {
-    /// One that only silence and 503 send on.
-    pub(crate) fn of(nodes: &'a [UriBuf]) -> Self {
-        Self { nodes, last_patience: None, goes_on: |_| false }
-    }
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -79,12 +67,15 @@ impl Hop<'_> {
         edit: impl Fn(&mut Response) + Send + Sync,
     ) -> Outcome {
         let hop = Hop { upstream: &Edited(&edit, self.upstream), ..*self };
-        let mut last = hop.reach(request, next).await?;
+        let mut last = match next {
+            Next::Via(hunt) => boxed(|| hunt.run(request, &hop)).await?,
+            _ => hop.reach(request, next).await?,
+        };
         last.iter_mut().for_each(edit);
         Ok(last)
     }
 
-    async fn reach(&self, mut request: Box<Request>, next: Next<'_>) -> Outcome {
+    pub(super) async fn reach(&self, mut request: Box<Request>, next: Next<'_>) -> Outcome {
         let mut hunt = &Hunt::of(&[]);
         let (mut targets, mut is_routed) = (Targets::new(), false);
         match next {
@@ -93,8 +84,10 @@ impl Hop<'_> {
                 is_routed = request.headers.contains(ROUTE);
                 return self.attempt(request, target, is_routed, false, patience).await;
             }
-            Next::Hunt(given) => (hunt, targets) = (given, self.locate_all(given.nodes).await?),
-            Next::Route | Next::RouteInside | Next::RouteAnywhere => {
+            Next::Hunt(given) | Next::Via(given) => {
+                (hunt, targets) = (given, self.locate_all(given.nodes).await?)
+            }
+            Next::Route | Next::RouteInside | Next::RouteAnywhere | Next::Within(_) => {
                 let route = request.headers.first_address(ROUTE)?;
                 targets =
                     self.locate(route.map_or(request.uri.as_uri(), |route| route.uri)).await?;
@@ -139,7 +132,10 @@ impl Hop<'_> {
                 outcome => return outcome,
             }
         }
-        without_503(self.attempt(request, last, is_routed, is_screened, hunt.last_patience).await)
+        let patience =
+            if let Next::Within(patience) = next { patience } else { hunt.last_patience };
+        let outcome = self.attempt(request, last, is_routed, is_screened, patience).await;
+        if let Next::Within(_) = next { outcome } else { without_503(outcome) }
     }
 
     fn is_outside(&self, target: &Target) -> bool {
@@ -167,35 +163,35 @@ impl Hop<'_> {
         }
     }
 
-    async fn send_outside(
-        &self,
-        mut request: Box<Request>,
-        peer: &Peer,
-        patience: Option<Duration>,
-    ) -> Outcome {
-        // A user's URI must not reach the services that this host keeps to itself.
+    /// A user's URI must not reach the services that this host keeps to itself.
+    pub(crate) fn may_reach(&self, peer: &Peer) -> Result<(), Rejection> {
         let is_from_afar =
             self.exchange.arrival.map_or(!peer.flow.local.ip().is_loopback(), |arrival| {
                 !is_private_to_host(arrival.flow.remote.ip())
             });
-        if is_from_afar && is_private_to_host(peer.flow.remote.ip()) {
+        let ip = peer.flow.remote.ip();
+        if is_from_afar && is_private_to_host(ip) && !self.proxy.trusted.contains(ip) {
             return Err(Rejection::new(
                 StatusCode::FORBIDDEN,
                 "TS 24.229 §4.4",
                 "the next hop is a loopback or link-local address that is not trusted",
             ));
         }
+        Ok(())
+    }
+
+    async fn send_outside(
+        &self,
+        mut request: Box<Request>,
+        peer: &Peer,
+        patience: Option<Duration>,
+    ) -> Outcome {
+        self.may_reach(peer)?;
         boundary::request_leaving(&mut request);
         let ours: Vec<_> = request.headers.values(RECORD_ROUTE).map(str::to_owned).collect();
         let screen = |response: &mut Response| {
             boundary::entering(&mut response.headers);
-            // Our part of the route is not the peer's to change.
-            let mut route: Vec<_> =
-                response.headers.values(RECORD_ROUTE).map(str::to_owned).collect();
-            if !route.is_empty() {
-                route.splice(route.len().saturating_sub(ours.len()).., ours.iter().cloned());
-                response.headers.set_lines(RECORD_ROUTE, route);
-            }
+            boundary::restore_route(response, ours.len(), &ours);
         };
         let hop = Hop { upstream: &Edited(&screen, self.upstream), ..*self };
         let mut last = client::transact(&hop, request, peer, patience).await?;

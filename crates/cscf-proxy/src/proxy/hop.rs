@@ -53,6 +53,11 @@ impl Hop<'_> {
         })
     }
 
+    /// How the request came to this process.
+    pub(crate) fn first_arrival(&self) -> Option<&Arrival> {
+        self.exchange.arrival.as_ref()
+    }
+
     /// Whether a role of this process has made the request.
     pub(crate) fn is_own(&self) -> bool {
         self.exchange.arrival.is_none()

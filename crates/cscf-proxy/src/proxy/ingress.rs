@@ -77,7 +77,9 @@ impl Proxy {
         let Ok(arrival) = self.arrival(flow, set, listener, &mut request.headers) else { return };
         let answer = if request.method == Method::CANCEL {
             self.cancel(flow, key, &request)
-        } else if let Some(capabilities) = self.capabilities(&request) {
+        } else if let Some(capabilities) =
+            self.capabilities(&request).filter(|_| listener != RoleKind::Ibcf || self.knows(flow))
+        {
             capabilities
         } else {
             let checked = self.validate(flow, listener, &mut request);

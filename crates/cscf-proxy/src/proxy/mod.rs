@@ -10,6 +10,7 @@ mod executor;
 mod fork;
 mod forward;
 mod hop;
+mod hunt;
 mod ingress;
 mod mailbox;
 mod peer;
@@ -22,6 +23,7 @@ use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 
+use charging::Charging;
 use ims_types::{Domain, Rejection};
 use security_assoc::SaTable;
 use sip_core::transaction::Timers;
@@ -32,14 +34,16 @@ use tokio::sync::Semaphore;
 
 pub(crate) use self::arrival::Arrival;
 pub(crate) use self::fork::{Failures, Fork};
-pub(crate) use self::forward::{Hunt, Next, PATIENCE, Target, without_503};
+pub(crate) use self::forward::{Next, PATIENCE, Target, without_503};
 pub(crate) use self::hop::{CancelReason, Cancellation, Hop, Upstream};
+pub(crate) use self::hunt::{Hunt, route_by};
 use self::mailbox::Mailboxes;
 pub(crate) use self::peer::{Peer, Protection};
 use self::server::Servers;
 pub(crate) use self::vigil::Vigil;
 use crate::Services;
 use crate::clock::Clock;
+use crate::emergency::EmergencyNumbers;
 use crate::numbers::Numbers;
 use crate::refusals::Refusals;
 use crate::roles::Roles;
@@ -74,10 +78,12 @@ pub(crate) struct Proxy {
     pub(crate) trusted: Networks,
     pub(crate) roles: Roles,
     pub(crate) numbers: Numbers,
+    pub(crate) emergency: EmergencyNumbers,
+    pub(crate) charging: Option<Arc<dyn Charging>>,
     transport: Arc<dyn Transport>,
     /// The security associations of the protected ports.
     sets: Option<Arc<SaTable>>,
-    resolver: Arc<dyn Resolver>,
+    pub(crate) resolver: Arc<dyn Resolver>,
     /// The names that servers are to prove over TLS, from their lookup until their connection.
     server_names: Expiring<Seal, Arc<str>>,
     timers: Timers,
@@ -107,6 +113,8 @@ impl Proxy {
             trusted: settings.trusted.clone(),
             roles,
             numbers: Numbers { plan: settings.dial_plan(), hss: services.hss.clone() },
+            emergency: EmergencyNumbers::new(settings.emergency()),
+            charging: services.charging.clone(),
             transport: services.transport.clone(),
             sets,
             resolver: services.resolver.clone(),
@@ -124,16 +132,27 @@ impl Proxy {
         if self.sites.is_protected(flow.local) {
             return self.set_of(flow).is_some();
         }
-        self.trusted.contains(flow.remote.ip()) || self.roles.iter().any(|role| role.knows(flow))
+        self.trusted.contains(flow.remote.ip())
+            || self.roles.iter().any(|role| role.knows(flow, self))
     }
 
     /// Whether every server of `uri` is in the trust domain.
     pub(crate) async fn is_inside(&self, uri: Uri<'_>) -> bool {
+        let found = self.addresses_of(uri).await;
+        !found.is_empty() && found.iter().all(|server| self.trusted.contains(server.ip()))
+    }
+
+    /// Whether the peer of `flow` has shown a certificate for `name`.
+    pub(crate) fn is_certified(&self, flow: Flow, name: &str) -> bool {
+        flow.protocol == sip_core::Protocol::Tls && self.transport.is_certified(flow, name)
+    }
+
+    pub(crate) async fn addresses_of(&self, uri: Uri<'_>) -> Vec<SocketAddr> {
         let found = match Destination::literal(uri) {
             Some(destination) => vec![destination],
             None => self.resolver.resolve(uri).await.unwrap_or_default(),
         };
-        !found.is_empty() && found.iter().all(|server| self.trusted.contains(server.address.ip()))
+        found.iter().map(|server| server.address).collect()
     }
 
     /// To be called once a second.

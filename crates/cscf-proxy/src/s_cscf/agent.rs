@@ -8,9 +8,9 @@ use registrar::Binding;
 use sip_core::header::{ACCEPT, ALLOW, ROUTE};
 use sip_core::{Method, Request, Response, StatusCode};
 
-use super::SCscf;
 use super::chain::Chain;
 use super::terminating::address_to;
+use super::{SCscf, token};
 use crate::application::{ApplicationServer, Home, Invocation, OnBehalf, Verdict};
 use crate::calls::Leg;
 use crate::proxy::{Hop, Hunt, Next, Outcome, Proxy};
@@ -91,7 +91,7 @@ impl SCscf {
         hop: &Hop<'_>,
     ) -> Option<Outcome> {
         let mut request = request.clone();
-        self.record_route(&mut request, leg, false, &hop.proxy.signer);
+        token::record_route(&mut request, leg, false, hop.proxy);
         let on_behalf = OnBehalf {
             case: chain.case,
             identity: &chain.served.identity,

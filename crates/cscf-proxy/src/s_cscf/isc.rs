@@ -14,10 +14,10 @@ use parking_lot::Mutex;
 use sip_core::header::{EVENT, HeaderName, Headers, PRIVACY, RECORD_ROUTE, ROUTE};
 use sip_core::{Method, Request, Response, StatusCode, Uri};
 
-use super::SCscf;
 use super::chain::Chain;
 use super::identity::is_gruu;
 use super::originating::assert_service;
+use super::{SCscf, token};
 
 use crate::boundary;
 use crate::calls::{Leg, Near, Opening, Side};
@@ -170,7 +170,7 @@ impl SCscf {
             state: Mutex::default(),
         });
         self.visits.insert(id, visit.clone(), hop.now() + LONGEST_VISIT);
-        self.record_route(&mut request, leg, true, &hop.proxy.signer);
+        token::record_route(&mut request, leg, true, hop.proxy);
         self.address_to_server(&mut request, criteria, chain, id);
 
         let watched = visit.vigil.over(hop);
@@ -277,7 +277,7 @@ impl SCscf {
         if outside.is_some() {
             boundary::entering(&mut request.headers);
             visit.privacy.iter().for_each(|asked| request.headers.set(PRIVACY, asked));
-            self.record_route(&mut request, None, false, signer);
+            token::record_route(&mut request, None, false, hop.proxy);
         }
         let behind =
             request.is_record_routed().then(|| request.headers.values(RECORD_ROUTE).count());
@@ -310,9 +310,9 @@ impl SCscf {
         let setup = self.calls.set_up(opening, &mut request, hop, |response| {
             response.headers.set(P_CHARGING_VECTOR, &charging);
             if outside.is_some() {
-                behind
-                    .iter()
-                    .for_each(|&behind| self.seal_onward(&mut response.headers, behind, signer));
+                behind.iter().for_each(|&behind| {
+                    token::seal_onward(&mut response.headers, behind, hop.proxy)
+                });
                 visit.note_answer(&response.headers);
                 boundary::response_leaving(response);
             }

@@ -64,6 +64,8 @@ pub(crate) struct SCscf {
     third_party_serial: AtomicU64,
     /// Where requests for users of the home domain go: the I-CSCFs, else this S-CSCF itself.
     home: Vec<UriBuf>,
+    /// The IBCFs. Without any, a request goes straight to the other network.
+    exit: Vec<UriBuf>,
     /// The servers that may subscribe to any user's reg event.
     application_servers: Vec<UriBuf>,
     /// What follows the user part in our Record-Route.
@@ -95,9 +97,10 @@ impl SCscf {
             network.clone(),
             settings.max_expires,
         );
-        let home = sites.entry_points(&settings.home);
+        let home = sites.nodes(RoleKind::ICscf, &settings.home);
         let rules = Rules {
             session_expires: settings.session_expires,
+            probe_after: settings.session_expires,
             media: settings.media.clone(),
             charging: services.charging.clone(),
         };
@@ -123,6 +126,7 @@ impl SCscf {
             third_party_serial: (u64::from(rand::random::<u32>()) << 30).into(),
             challenges_requests: settings.challenge_requests,
             home: if home.is_empty() { vec![own] } else { home },
+            exit: sites.nodes(RoleKind::Ibcf, &settings.exit),
             application_servers: settings
                 .application_servers
                 .iter()

@@ -1,5 +1,6 @@
 //! TS 24.229 §5.4.3.2: a request from a served user.
 
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -15,7 +16,7 @@ use sip_core::{Request, Response, Scheme, StatusCode};
 
 use super::chain::{Chain, Served};
 use super::identity::{add_alias, asserted_identities, is_gruu};
-use super::{SCscf, subscription};
+use super::{SCscf, subscription, token};
 use crate::calls::{Leg, Near, Opening, Side};
 use crate::privacy::{self, Veil};
 use crate::proxy::{Hop, Hunt, Next, Outcome};
@@ -107,7 +108,7 @@ impl SCscf {
     ) -> Outcome {
         let signer = &hop.proxy.signer;
         if leg.is_some() {
-            self.record_route(&mut request, leg, false, signer);
+            token::record_route(&mut request, leg, false, hop.proxy);
         }
         let mut leg = self.calls.leg(None, Side::Caller, &request, signer);
         leg.veil = veil;
@@ -125,15 +126,30 @@ impl SCscf {
     }
 
     async fn route(&self, mut request: Box<Request>, leg: Option<Leg>, hop: &Hop<'_>) -> Outcome {
-        let is_for_home = is_for_home(&request, hop);
-        self.record_route(&mut request, leg, !is_for_home, &hop.proxy.signer);
-        let hunt = Hunt::of(&self.home);
-        hop.forward(
-            request,
-            if is_for_home { Next::Hunt(&hunt) } else { Next::RouteAnywhere },
-            |_| {},
-        )
-        .await
+        let (home, exit) = (Hunt::of(&self.home), Hunt::of(&self.exit));
+        let next = match is_for_home(&request, hop) {
+            true if self.is_foreign_number(&request, hop).await => Next::Via(&exit),
+            true => Next::Hunt(&home),
+            false if !self.exit.is_empty() && Box::pin(leaves_network(&request, hop)).await => {
+                Next::Via(&exit)
+            }
+            false => Next::RouteAnywhere,
+        };
+        token::record_route(&mut request, leg, matches!(next, Next::RouteAnywhere), hop.proxy);
+        hop.forward(request, next, |_| {}).await
+    }
+
+    /// Step 10: whether the request is for a number that is not ours, and that an IBCF may lead to.
+    async fn is_foreign_number(&self, request: &Request, hop: &Hop<'_>) -> bool {
+        if self.exit.is_empty()
+            || hop.proxy.roles.ibcf.as_ref().is_some_and(|own| !own.has_number_routes())
+        {
+            return false;
+        }
+        match PublicUserIdentity::of(request.uri.as_uri()).filter(PublicUserIdentity::is_tel) {
+            Some(number) => !hop.proxy.numbers.is_known(&number).await,
+            None => false,
+        }
     }
 
     /// Steps 1 and 1A: the served user, and the binding that the request comes from. A server that
@@ -202,6 +218,22 @@ impl SCscf {
             binding.cloned(),
         ))
     }
+}
+
+/// Whether the next hop is neither of this node nor of the trust domain, or is a peer.
+async fn leaves_network(request: &Request, hop: &Hop<'_>) -> bool {
+    let (proxy, route) = (hop.proxy, request.headers.first_address(ROUTE).ok().flatten());
+    let next = route.map_or(request.uri.as_uri(), |route| route.uri);
+    let border = proxy.roles.ibcf.as_ref();
+    if proxy.sites.role_of(next).is_some() || border.is_some_and(|own| own.has_domain(next)) {
+        return proxy.sites.role_of(next).is_none();
+    }
+    let is_outside = |server: &SocketAddr| {
+        !proxy.trusted.contains(server.ip()) || border.is_some_and(|own| own.is_partner(*server))
+    };
+    // The IBCF may know a peer for a domain that DNS does not.
+    let servers = proxy.addresses_of(next).await;
+    servers.is_empty() || servers.iter().any(is_outside)
 }
 
 /// A UE comes along its Service-Route. An application server that acts for it does not.

@@ -6,7 +6,7 @@ use ims_types::header::P_ASSERTED_IDENTITY;
 use ims_types::{PublicUserIdentity, Rejection};
 use reg_event::{Notification, Watcher};
 use registrar::Binding;
-use sip_core::header::{NameAddr, RECORD_ROUTE};
+use sip_core::header::{CONTACT, NameAddr, RECORD_ROUTE};
 use sip_core::{Method, Request, Response, StatusCode, Uri};
 
 use super::SCscf;
@@ -61,6 +61,17 @@ impl SCscf {
         caller: Option<&Arc<Binding>>,
         hop: &Hop<'_>,
     ) -> Result<Watcher, Rejection> {
+        if request
+            .headers
+            .first_address(CONTACT)?
+            .is_some_and(|own| registrar::is_for_emergency(own.uri))
+        {
+            return Err(Rejection::new(
+                StatusCode::BAD_EVENT,
+                "TS 24.229 §5.4.8.6",
+                "an emergency registration has no reg event",
+            ));
+        }
         let bindings = self.registrar.lookup(resource, hop.now()).await?;
         if bindings.is_empty() {
             return Err(Rejection::new(

@@ -1,13 +1,13 @@
 //! A request inside a dialog (TS 24.229 §5.4.3.2, §5.4.3.3).
 
 use ims_types::Rejection;
-use sip_core::header::ROUTE;
+
 use sip_core::{Method, Request, Response, StatusCode, UriBuf};
 
-use super::SCscf;
 use super::identity::is_gruu;
-use super::token::Token;
+use super::{SCscf, token};
 use crate::boundary;
+use crate::calls::Token;
 use crate::proxy::{Hop, Next, Outcome};
 
 const CLAUSE: &str = "TS 24.229 §5.4.3.3";
@@ -16,12 +16,8 @@ impl SCscf {
     /// It follows its Route. From outside the trust domain it needs the seal that our
     /// Record-Route had when the dialog left for there.
     pub(super) async fn follow_dialog(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
-        let (Token { leg, outside }, signer) = (Token::parse(hop.route), &hop.proxy.signer);
-        let headers = &request.headers;
-        let is_from_outside = !hop.is_trusted()
-            && outside.is_some_and(|seal| {
-                seal == Token::outside_seal(leg, headers, headers.values(ROUTE), signer)
-            });
+        let own @ Token { leg, outside } = Token::parse(hop.route);
+        let is_from_outside = !hop.is_trusted() && own.admits(&request.headers, &hop.proxy.signer);
         if is_from_outside {
             hop.admit();
             boundary::entering(&mut request.headers);
@@ -35,10 +31,7 @@ impl SCscf {
             return Box::pin(self.answer(&request, hop)).await;
         }
 
-        if request.method == Method::INVITE && leg.is_some_and(|leg| !leg.is_of_call()) {
-            let reason = "a call cannot begin inside the dialog of a subscription";
-            return Err(Rejection::new(StatusCode::FORBIDDEN, "RFC 6665 §4.5.2", reason));
-        }
+        leg.iter().try_for_each(|leg| leg.allows(&request.method))?;
         let mut passage = leg.map(|leg| self.calls.follow(leg, &mut request, hop)).transpose()?;
         if let (Some(leg), Some(passage)) = (leg, &mut passage)
             && leg.has_device
@@ -46,7 +39,7 @@ impl SCscf {
         {
             self.translate_gruu(&mut request, passage.gruu.take(), hop).await?;
         }
-        self.record_route(&mut request, leg, outside.is_some() && !is_from_outside, signer);
+        token::record_route(&mut request, leg, outside.is_some() && !is_from_outside, hop.proxy);
         let edit = |response: &mut Response| {
             passage.iter().for_each(|passage| passage.note(response, hop));
             if is_from_outside {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ims_types::header::{
     P_ASSERTED_SERVICE, P_CALLED_PARTY_ID, P_CHARGING_FUNCTION_ADDRESSES, P_CHARGING_VECTOR,
-    P_PROFILE_KEY, P_SERVED_USER, P_USER_DATABASE, RELAYED_CHARGE,
+    P_PROFILE_KEY, P_SERVED_USER, P_USER_DATABASE, PRIORITY, RELAYED_CHARGE,
 };
 use ims_types::service::SessionCase;
 use ims_types::{PublicUserIdentity, Rejection};
@@ -16,9 +16,10 @@ use sip_core::{Request, Response, StatusCode, Uri, UriBuf};
 use super::chain::Served;
 use super::identity::{add_alias, is_gruu};
 use super::preferences::{self, Device};
-use super::{SCscf, subscription};
+use super::{SCscf, subscription, token};
 use crate::calls::{Leg, Near, Opening, Side};
 
+use crate::emergency::CALL_BACK;
 use crate::proxy::{Failures, Fork, Hop, Next, Outcome};
 
 const CLAUSE: &str = "TS 24.229 §5.4.3.3";
@@ -34,7 +35,7 @@ pub(super) struct Callee {
 impl SCscf {
     pub(super) async fn terminate(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         if request.headers.contains(ROUTE) {
-            self.record_route(&mut request, None, true, &hop.proxy.signer);
+            token::record_route(&mut request, None, true, hop.proxy);
             return Box::pin(hop.forward(request, Next::RouteAnywhere, |_| {})).await;
         }
         if self.is_addressed(&request, hop) {
@@ -52,7 +53,13 @@ impl SCscf {
             ))
             .await;
         }
-        let callee = self.callee(request.uri.as_uri(), hop).await?;
+        let mut callee = self.callee(request.uri.as_uri(), hop).await?;
+        // RFC 7090: it goes to the device that called for help, and no service stands in its way.
+        let is_call_back = callee.served.profile.is_for_emergency || is_from_psap(&request, hop);
+        if is_call_back {
+            let own = self.registrar.lookup_emergency(&callee.served.listed, hop.now()).await?;
+            callee.bindings = if own.is_empty() { callee.bindings } else { own };
+        }
         let case = if callee.served.is_registered {
             SessionCase::TerminatingRegistered
         } else {
@@ -78,10 +85,12 @@ impl SCscf {
         let setup = self.calls.set_up(opening, &mut request, hop, edit)?;
         let hop = &setup.hop();
         let onward = async {
-            match self.run_chain(&mut chain, &request, leg, hop).await {
-                Some(outcome) => outcome,
-                None => self.deliver(request, &callee, leg, hop).await,
+            if !is_call_back
+                && let Some(outcome) = self.run_chain(&mut chain, &request, leg, hop).await
+            {
+                return outcome;
             }
+            self.deliver(request, &callee, leg, hop).await
         };
         setup
             .run(pin!(onward))
@@ -143,7 +152,7 @@ impl SCscf {
             RELAYED_CHARGE,
         ]);
         if leg.is_some() || is_routed {
-            self.record_route(&mut request, leg, is_routed, &hop.proxy.signer);
+            token::record_route(&mut request, leg, is_routed, hop.proxy);
         }
         if is_routed {
             return Box::pin(hop.forward(request, Next::RouteAnywhere, |_| {})).await;
@@ -235,10 +244,24 @@ impl SCscf {
         let setup = self.calls.set_up(Some(opening), &mut request, hop, |response| {
             add_alias(&mut response.headers, &binding.profile, &hop.proxy.domain)
         })?;
-        self.record_route(&mut request, Some(leg), false, &hop.proxy.signer);
+        token::record_route(&mut request, Some(leg), false, hop.proxy);
         address_to(binding, &mut request);
         setup.run(pin!(setup.hop().forward(request, Next::RouteAnywhere, |_| {}))).await
     }
+}
+
+/// By its mark, which only the trust domain can set, or by its source.
+fn is_from_psap(request: &Request, hop: &Hop<'_>) -> bool {
+    let source =
+        hop.first_arrival().map(|arrival| arrival.listening.unwrap_or(arrival.flow.remote));
+    request.headers.has_token(PRIORITY, CALL_BACK)
+        || hop
+            .proxy
+            .roles
+            .e_cscf
+            .as_ref()
+            .zip(source)
+            .is_some_and(|(own, source)| own.is_psap(source))
 }
 
 /// Makes a request one for the contact of `binding`.

@@ -75,6 +75,11 @@ impl TryFrom<String> for NodeUri {
 }
 
 impl NodeUri {
+    /// Where the node is, if that shows without DNS.
+    pub fn address(&self) -> Option<SocketAddr> {
+        sip_net::Destination::literal(self.0.as_uri()).map(|own| own.address)
+    }
+
     /// Whether the node is to be reached over TLS.
     pub fn needs_tls(&self) -> bool {
         let uri = self.0.as_uri();

@@ -1,6 +1,8 @@
 //! What a node is told about itself. The field names are the keys of the configuration file.
 
 mod address;
+mod border;
+mod emergency;
 mod security;
 mod sessions;
 
@@ -16,6 +18,8 @@ use sip_core::DEFAULT_PORT;
 use sip_core::digest::HashFunction;
 
 pub use self::address::{Listener, Network, Networks, NodeUri, TlsListener};
+pub use self::border::{Ibcf, Partner, Relay, ScreenedHeader, WhenDown};
+pub use self::emergency::{Area, ECscf, EmergencyService, Party, Psap};
 pub use self::security::{Access, AccessKind, Ipsec, Tls};
 
 pub use self::sessions::{MediaPolicy, SHORTEST_SESSION};
@@ -34,6 +38,12 @@ pub struct Settings {
     pub i_cscf: Option<ICscf>,
     /// The S-CSCF, if the node is one.
     pub s_cscf: Option<SCscf>,
+    /// The E-CSCF, if the node is one.
+    pub e_cscf: Option<ECscf>,
+    /// The IBCF, if the node is one.
+    pub ibcf: Option<Ibcf>,
+    /// What a node that is no E-CSCF knows of emergency calls.
+    pub emergency: ECscf,
 }
 
 /// A role.
@@ -49,6 +59,12 @@ pub enum RoleKind {
     /// The registrar and the user's home proxy.
     #[serde(rename = "s-cscf")]
     SCscf,
+    /// The way to the emergency services.
+    #[serde(rename = "e-cscf")]
+    ECscf,
+    /// The border to other networks.
+    #[serde(rename = "ibcf")]
+    Ibcf,
 }
 
 /// The settings of a P-CSCF.
@@ -80,6 +96,10 @@ pub struct PCscf {
     pub tls: Option<Tls>,
     /// The access networks that authenticate users by themselves.
     pub access: Vec<Access>,
+    /// The E-CSCFs, in the order in which to try them.
+    pub e_cscfs: Vec<NodeUri>,
+    /// What anchors the media of UEs behind a NAT.
+    pub rtpengine: Option<Relay>,
     /// What its UEs may offer and be offered, if not anything.
     pub media: Option<MediaPolicy>,
 }
@@ -122,6 +142,8 @@ pub struct SCscf {
     pub name: Option<Domain>,
     /// The I-CSCFs that find the callee's S-CSCF, in the order in which to try them.
     pub home: Vec<NodeUri>,
+    /// The IBCFs by which requests leave for other networks, likewise.
+    pub exit: Vec<NodeUri>,
     /// The servers that may subscribe to any user's reg event, by the URI that they assert.
     pub application_servers: Vec<NodeUri>,
     /// Hides IMEIs in public GRUUs. All S-CSCFs of a domain need the same.
@@ -157,7 +179,16 @@ pub struct SCscf {
 impl Settings {
     /// A node with no role.
     pub fn new(domain: Domain) -> Self {
-        Self { domain, trusted: Networks::default(), p_cscf: None, i_cscf: None, s_cscf: None }
+        Self {
+            domain,
+            trusted: Networks::default(),
+            p_cscf: None,
+            i_cscf: None,
+            s_cscf: None,
+            e_cscf: None,
+            ibcf: None,
+            emergency: ECscf::default(),
+        }
     }
 
     /// The TLS of each role that has it.
@@ -166,6 +197,8 @@ impl Settings {
             (RoleKind::PCscf, self.p_cscf.as_ref().map(|role| &role.tls)),
             (RoleKind::ICscf, self.i_cscf.as_ref().map(|role| &role.tls)),
             (RoleKind::SCscf, self.s_cscf.as_ref().map(|role| &role.tls)),
+            (RoleKind::ECscf, self.e_cscf.as_ref().map(|role| &role.tls)),
+            (RoleKind::Ibcf, self.ibcf.as_ref().map(|role| &role.tls)),
         ];
         all.into_iter().filter_map(|(role, tls)| Some((role, tls?.as_ref()?)))
     }
@@ -191,6 +224,10 @@ impl Settings {
             .flat_map(|(role, listen, _)| listen.iter().map(move |listener| (role, listener.0)))
     }
 
+    pub(crate) fn emergency(&self) -> &ECscf {
+        self.e_cscf.as_ref().unwrap_or(&self.emergency)
+    }
+
     pub(crate) fn dial_plan(&self) -> DialPlan {
         let mut plan = DialPlan::default();
         if let Some(own) = self.s_cscf.clone() {
@@ -212,6 +249,10 @@ impl Settings {
             self.s_cscf
                 .as_ref()
                 .map(|role| (RoleKind::SCscf, &role.listen[..], role.name.as_ref())),
+            self.e_cscf
+                .as_ref()
+                .map(|role| (RoleKind::ECscf, &role.listen[..], role.name.as_ref())),
+            self.ibcf.as_ref().map(|role| (RoleKind::Ibcf, &role.listen[..], role.name.as_ref())),
         ];
         roles.into_iter().flatten()
     }
@@ -224,6 +265,8 @@ impl RoleKind {
             Self::PCscf => "p-cscf",
             Self::ICscf => "i-cscf",
             Self::SCscf => "s-cscf",
+            Self::ECscf => "e-cscf",
+            Self::Ibcf => "ibcf",
         }
     }
 }
@@ -249,6 +292,8 @@ impl Default for PCscf {
             ipsec: None,
             tls: None,
             access: Vec::new(),
+            e_cscfs: Vec::new(),
+            rtpengine: None,
             media: None,
         }
     }
@@ -262,6 +307,7 @@ impl Default for SCscf {
             listen: Vec::new(),
             name: None,
             home: Vec::new(),
+            exit: Vec::new(),
             application_servers: Vec::new(),
             gruu_namespace: None,
             min_expires,

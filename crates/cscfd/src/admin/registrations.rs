@@ -25,6 +25,8 @@ struct Item {
     contact: UriBuf,
     expires_in: u32,
     security: &'static str,
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    emergency: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     other_network: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -50,6 +52,7 @@ pub(super) async fn list(
     let page = Page::read(query, &core)?;
     let item = |one: Registration| Item {
         security: security(&one),
+        emergency: registrar::is_for_emergency(one.contact.as_uri()),
         impi: one.private,
         impus: one.identities,
         contact: one.contact,

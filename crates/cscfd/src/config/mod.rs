@@ -1,6 +1,7 @@
 //! The configuration file, and the files that it names.
 
 mod document;
+mod edge;
 mod profiles;
 mod schema;
 mod security;
@@ -48,6 +49,7 @@ pub struct Config {
     pub profiles: Profiles,
     /// The file for call records.
     pub records: Option<PathBuf>,
+    pub(crate) hiding_keys: Vec<Secret<[u8; 16]>>,
     pub(crate) hss: EmbeddedOptions,
     pub(crate) sms: SmsSettings,
     pub(crate) echo: EchoSettings,
@@ -113,6 +115,8 @@ impl Config {
         let folder = path.parent().unwrap_or(Path::new(""));
         let tls = security::load_tls(&settings, folder)
             .map_err(|(key, text)| document.error(&key, &text))?;
+        let hiding_keys = edge::hiding_keys(&settings, folder)
+            .map_err(|(key, text)| document.error(&key, &text))?;
         let sets = settings.s_cscf.as_ref().map(|own| &own.shared_criteria);
         let profiles = Profiles::named_in(&file, sets, folder)
             .map_err(|(key, text)| document.error(&key, &text))?;
@@ -177,6 +181,7 @@ impl Config {
             warnings,
             profiles,
             records,
+            hiding_keys,
             hss,
             sms: file.sms,
             echo: file.echo,

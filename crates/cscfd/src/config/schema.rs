@@ -6,7 +6,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use app_server::{EchoSettings, SmsSettings};
-use cscf_proxy::settings::{ICscf, Networks, PCscf, RoleKind, SCscf, SHORTEST_SESSION, Settings};
+use cscf_proxy::settings::{
+    ECscf, ICscf, Ibcf, Networks, PCscf, RoleKind, SCscf, SHORTEST_SESSION, Settings,
+};
 use ims_types::{Domain, Secret};
 use serde::Deserialize;
 use sip_core::Quoted;
@@ -33,6 +35,9 @@ pub(super) struct File {
     i_cscf: Option<ICscf>,
     #[serde(rename = "s-cscf")]
     s_cscf: Option<SCscf>,
+    #[serde(rename = "e-cscf")]
+    e_cscf: Option<ECscf>,
+    ibcf: Option<Ibcf>,
     #[serde(default)]
     pub(super) sms: SmsSettings,
     #[serde(default)]
@@ -108,14 +113,33 @@ impl File {
         settings.p_cscf = self.role(RoleKind::PCscf, &self.p_cscf, warn);
         settings.i_cscf = self.role(RoleKind::ICscf, &self.i_cscf, warn);
         settings.s_cscf = self.role(RoleKind::SCscf, &self.s_cscf, warn);
+        settings.ibcf = self.role(RoleKind::Ibcf, &self.ibcf, warn);
+        if settings.p_cscf.is_some() && !self.roles.contains(&RoleKind::ECscf) {
+            settings.emergency = self.e_cscf.clone().unwrap_or_default();
+            if self.e_cscf.is_some() && settings.p_cscf.iter().all(|own| own.e_cscfs.is_empty()) {
+                warn(
+                    "e-cscf",
+                    r#"emergency calls will get 380; add the role "e-cscf", or `e_cscfs` under [p-cscf]"#,
+                );
+            }
+        } else {
+            settings.e_cscf = self.role(RoleKind::ECscf, &self.e_cscf, warn);
+        }
         check(&settings, &self.roles)?;
+        super::edge::check(&settings, warn)?;
         super::security::check(&settings, warn)?;
         self.check_services()?;
-        if self.charging.records.is_some() && settings.s_cscf.is_none() {
-            warn("charging.records", "only an S-CSCF writes call records, and this node has none");
+        if self.charging.records.is_some()
+            && self.roles.iter().all(|role| matches!(role, RoleKind::PCscf | RoleKind::ICscf))
+        {
+            warn(
+                "charging.records",
+                "without an S-CSCF, E-CSCF or IBCF, only emergency calls that fail here are recorded",
+            );
         }
 
-        let has_peers = listeners(&settings).any(|(role, ..)| role != RoleKind::PCscf)
+        let has_peers = listeners(&settings)
+            .any(|(role, ..)| !matches!(role, RoleKind::PCscf | RoleKind::Ibcf))
             || settings.i_cscf.is_none();
         if has_peers && settings.trusted.is_empty() {
             warn(
@@ -227,7 +251,7 @@ fn check(settings: &Settings, roles: &[RoleKind]) -> Result<(), Fault> {
     }
     for &role in roles {
         let is_reached_inside = match role {
-            RoleKind::ICscf => !listeners.is_empty(),
+            RoleKind::ICscf | RoleKind::ECscf | RoleKind::Ibcf => !listeners.is_empty(),
             RoleKind::SCscf => settings.i_cscf.is_some(),
             _ => false,
         };

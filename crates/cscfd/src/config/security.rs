@@ -48,14 +48,17 @@ pub(super) fn load_tls(
     for (role, own) in settings.tls() {
         let mut files = TlsFiles::new(folder.join(&own.certificate), folder.join(&own.key));
         files.ca = own.ca.as_ref().map(|ca| folder.join(ca));
+        // At the border there is no UE, and a peer may be known only by its certificate.
         let trusted = settings.trusted.clone();
-        let tls =
-            Tls::load(files.clone(), move |client| trusted.contains(client)).map_err(|error| {
-                let key = [("certificate", &files.certificate), ("key", &files.key)]
-                    .into_iter()
-                    .find(|(_, path)| **path == error.path);
-                (format!("{role}.tls.{}", key.map_or("ca", |(key, _)| key)), error.to_string())
-            })?;
+        let tls = Tls::load(files.clone(), move |client| {
+            role == RoleKind::Ibcf || trusted.contains(client)
+        })
+        .map_err(|error| {
+            let key = [("certificate", &files.certificate), ("key", &files.key)]
+                .into_iter()
+                .find(|(_, path)| **path == error.path);
+            (format!("{role}.tls.{}", key.map_or("ca", |(key, _)| key)), error.to_string())
+        })?;
         let tls = Arc::new(tls);
         listeners.extend(own.addresses().map(|address| (address, tls.clone())));
     }
@@ -136,7 +139,15 @@ fn node_over_tls(settings: &Settings) -> Option<&'static str> {
             "i-cscf.s_cscfs",
             settings.i_cscf.iter().flat_map(|own| &own.s_cscfs).any(|one| one.uri.needs_tls()),
         ),
+        ("p-cscf.e_cscfs", p_cscf.is_some_and(|own| any(&own.e_cscfs))),
         ("s-cscf.home", settings.s_cscf.as_ref().is_some_and(|own| any(&own.home))),
+        ("s-cscf.exit", settings.s_cscf.as_ref().is_some_and(|own| any(&own.exit))),
+        ("e-cscf.exit", settings.e_cscf.as_ref().is_some_and(|own| any(&own.exit))),
+        ("ibcf.home", settings.ibcf.as_ref().is_some_and(|own| any(&own.home))),
+        (
+            "ibcf.peer",
+            settings.ibcf.iter().flat_map(|own| &own.peer).any(|peer| peer.uri.needs_tls()),
+        ),
     ];
     keys.into_iter().find(|&(_, needs_tls)| needs_tls).map(|(key, _)| key)
 }

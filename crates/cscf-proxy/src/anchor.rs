@@ -1,0 +1,295 @@
+//! Takes the media of a call through a relay, by passing each offer and answer through that
+//! (the IMS-ALG of TS 24.229 §6.7).
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ims_types::{Rejection, Timestamp};
+use parking_lot::Mutex;
+use policy::{Description, MediaRelay, RelayError};
+use sip_core::header::{CONTENT_TYPE, Headers};
+use sip_core::multipart::with_part;
+use sip_core::sdp::sdp_in;
+use sip_core::{Method, Request, Response, StatusCode};
+use store::Expiring;
+use tokio::sync::mpsc;
+
+use crate::Services;
+use crate::proxy::{Hop, Next, Outcome, Upstream, boxed};
+use crate::seal::Seal;
+use crate::settings::{Relay, Settings, WhenDown};
+
+pub(crate) const CLAUSE: &str = "TS 24.229 §6.7";
+/// For so long after a failure, no call waits for the relay.
+const RESPITE: Duration = Duration::from_secs(5);
+/// Longer than a call can ring between an offer in a response and its answer.
+const ANSWER_PATIENCE: Duration = Duration::from_secs(240);
+const MAX_WAITING_RESPONSES: usize = 16;
+
+pub(crate) struct Anchor {
+    pub(crate) settings: Relay,
+    relay: Arc<dyn MediaRelay>,
+    /// An address of the family that the core uses.
+    pub(crate) core: IpAddr,
+    down_until: Mutex<Timestamp>,
+    /// The dialogs whose offer came in a response, so that the SDP of a PRACK or ACK answers it.
+    open_offers: Expiring<Seal, ()>,
+}
+
+/// How one request passes the relay.
+#[derive(Clone, Copy)]
+pub(crate) struct Anchoring<'a> {
+    pub(crate) anchor: &'a Anchor,
+    /// Tells this passage of the call from others through the same relay.
+    pub(crate) passage: u64,
+    /// The UE or the peer.
+    pub(crate) outer: IpAddr,
+    /// Whether the request goes there, and not to the core.
+    pub(crate) is_outward: bool,
+    pub(crate) is_emergency: bool,
+}
+
+/// One transaction with its offer or its answer.
+struct Exchange<'a> {
+    plan: Anchoring<'a>,
+    hop: &'a Hop<'a>,
+    call: String,
+    is_initial: bool,
+    has_offer: bool,
+    /// The last response's tag and SDP, and what the relay made of that.
+    last: Option<(String, Bytes, Bytes)>,
+}
+
+/// A response has to wait for the relay, and must not be overtaken meanwhile. `None` ends them.
+struct Queue(mpsc::Sender<Option<Response>>);
+
+impl Upstream for Queue {
+    fn relay(&self, response: Response) {
+        let _ = self.0.try_send(Some(response));
+    }
+}
+
+impl Anchor {
+    pub(crate) fn new(own: &Relay, node: &Settings, services: &Services) -> Self {
+        let core =
+            node.trusted.first().or(node.listeners().next().map(|(_, address)| address.ip()));
+        Self {
+            settings: own.clone(),
+            relay: services.relay.clone(),
+            core: core.unwrap_or(own.address.ip()),
+            down_until: Mutex::default(),
+            open_offers: Expiring::new(100_000),
+        }
+    }
+
+    pub(crate) fn expire(&self, now: Timestamp) {
+        self.open_offers.sweep(now, drop);
+    }
+
+    pub(crate) fn footprint(&self) -> usize {
+        self.open_offers.count()
+    }
+}
+
+impl Hop<'_> {
+    /// [`Self::forward`], through a relay if there is a `plan`.
+    pub(crate) async fn forward_anchored(
+        &self,
+        plan: Option<Anchoring<'_>>,
+        request: Box<Request>,
+        next: Next<'_>,
+        edit: impl Fn(&mut Response) + Send + Sync,
+    ) -> Outcome {
+        match plan.filter(|_| {
+            matches!(request.method.as_str(), "INVITE" | "ACK" | "PRACK" | "UPDATE" | "BYE")
+        }) {
+            Some(plan) => {
+                let (call, is_initial) = (
+                    format!("{}-{}", request.headers.call_id(), Seal(plan.passage)),
+                    !request.is_in_dialog(),
+                );
+                boxed(|| {
+                    Exchange { plan, hop: self, call, is_initial, has_offer: false, last: None }
+                        .run(request, next, edit)
+                })
+                .await
+            }
+            None => self.forward(request, next, edit).await,
+        }
+    }
+}
+
+impl Exchange<'_> {
+    async fn run(
+        mut self,
+        mut request: Box<Request>,
+        next: Next<'_>,
+        edit: impl Fn(&mut Response) + Send + Sync,
+    ) -> Outcome {
+        let (hop, method) = (self.hop, request.method.clone());
+        if method == Method::BYE {
+            let tag = request.headers.recipient_tag().map(Into::into);
+            let outcome = hop.forward(request, next, edit).await;
+            if !outcome.iter().flatten().any(|last| matches!(last.status().as_u16(), 401 | 407)) {
+                self.release(tag);
+            }
+            return outcome;
+        }
+        if let Err(failure) = self.take_request(&mut request).await {
+            // An ACK cannot be refused.
+            match self.passes(failure) {
+                Err(refusal) if method != Method::ACK => return Err(refusal),
+                passed => {
+                    passed.unwrap_or_else(|_| without_body(&mut request.headers, &mut request.body))
+                }
+            }
+            return hop.forward(request, next, edit).await;
+        }
+
+        let (sender, mut waiting) = mpsc::channel(MAX_WAITING_RESPONSES);
+        let (queue, mut is_answered) = (Queue(sender), false);
+        let onward = async {
+            let outcome = hop.through(&queue, None).forward(request, next, edit).await;
+            let _ = queue.0.send(None).await;
+            outcome
+        };
+        let upward = async {
+            while let Some(Some(mut response)) = waiting.recv().await {
+                is_answered |= response.status().is_success();
+                self.take_response(&mut response).await;
+                hop.relay(response);
+            }
+        };
+        let (mut outcome, ()) = tokio::join!(biased; onward, upward);
+        if let Ok(Some(response)) = &mut outcome {
+            is_answered |= response.status().is_success();
+            self.take_response(response).await;
+        }
+        if self.is_initial && !is_answered {
+            self.release(None);
+        }
+        outcome
+    }
+
+    async fn take_request(
+        &mut self,
+        Request { method, headers, body, .. }: &mut Request,
+    ) -> Result<(), Rejection> {
+        let Some(sdp) = sdp_in(headers, body) else { return Ok(()) };
+        let (key, now, open) =
+            (self.dialog(headers), self.hop.now(), &self.plan.anchor.open_offers);
+        let is_answer = match method.as_str() {
+            "ACK" if open.with(&key, now, |()| ()).is_none() => return Ok(()),
+            "ACK" => true,
+            "PRACK" => open.take(&key, now).is_some(),
+            _ => false,
+        };
+        self.has_offer = !is_answer;
+        *body = with_part(body, &sdp, &self.describe(&sdp, headers, true, is_answer).await?);
+        Ok(())
+    }
+
+    async fn take_response(&mut self, response: &mut Response) {
+        let is_failure = response.status().is_failure();
+        let Response { headers, body, .. } = response;
+        let Some(sdp) = sdp_in(headers, body).filter(|_| !is_failure) else { return };
+        let tag = headers.recipient_tag().unwrap_or_default().to_owned();
+        if let Some((.., new)) =
+            self.last.as_ref().filter(|(own, old, _)| *own == tag && *old == sdp)
+        {
+            return *body = with_part(body, &sdp, new);
+        }
+        match self.describe(&sdp, headers, false, self.has_offer).await {
+            Ok(new) => {
+                if !self.has_offer {
+                    self.plan.anchor.open_offers.insert(
+                        self.dialog(headers),
+                        (),
+                        self.hop.now() + ANSWER_PATIENCE,
+                    );
+                }
+                *body = with_part(body, &sdp, &new);
+                self.last = Some((tag, sdp, new));
+            }
+            // A response cannot be refused. Without its SDP, the caller ends the call.
+            Err(failure) => self.passes(failure).unwrap_or_else(|refusal| {
+                self.hop.proxy.refusals.setback(&refusal);
+                without_body(headers, body);
+            }),
+        }
+    }
+
+    async fn describe(
+        &self,
+        sdp: &Bytes,
+        headers: &Headers,
+        is_request: bool,
+        is_answer: bool,
+    ) -> Result<Bytes, Rejection> {
+        let Anchoring { anchor, outer, is_outward, .. } = self.plan;
+        let down =
+            || Rejection::new(StatusCode::SERVICE_UNAVAILABLE, CLAUSE, "the media relay is down");
+        if *anchor.down_until.lock() > self.hop.now() {
+            return Err(down().because(anchor.settings.address));
+        }
+        let (mut tags, is_senders_offer) =
+            ([headers.sender_tag(), headers.recipient_tag()], is_request != is_answer);
+        tags.rotate_left(usize::from(!is_senders_offer));
+        let mut own = Description::default();
+        (own.call, own.is_answer, own.sdp) = (&self.call, is_answer, sdp.clone());
+        (own.offerer, own.answerer) = (tags[0].unwrap_or("0"), tags[1]);
+        if !is_answer {
+            let goes_out = is_outward == is_senders_offer;
+            own.interfaces =
+                anchor.settings.interfaces.as_ref().map(|[inner, outer]| {
+                    if goes_out { [&**inner, outer] } else { [&**outer, inner] }
+                });
+            // Later offers keep the family that each party has answered with.
+            own.family = self.is_initial.then_some(if goes_out { outer } else { anchor.core });
+        }
+        anchor.relay.describe(anchor.settings.address, &own).await.map_err(|error| {
+            let rejection = if let RelayError::Refused(_) = error {
+                Rejection::new(
+                    StatusCode::NOT_ACCEPTABLE_HERE,
+                    CLAUSE,
+                    "the media relay does not take the SDP",
+                )
+            } else {
+                *anchor.down_until.lock() = self.hop.now() + RESPITE;
+                down()
+            };
+            rejection.because(format_args!("{}: {error}", anchor.settings.address))
+        })
+    }
+
+    /// Whether the call goes on without the relay.
+    fn passes(&self, failure: Rejection) -> Result<(), Rejection> {
+        if self.plan.anchor.settings.when_down == WhenDown::Fail && !self.plan.is_emergency {
+            return Err(failure);
+        }
+        let passed = Rejection::silent(CLAUSE, "a call goes on without its media relay");
+        self.hop.proxy.refusals.setback(&passed.because(failure));
+        Ok(())
+    }
+
+    /// What the relay is not told of, it ends after its own timeout.
+    fn release(self, tag: Option<String>) {
+        let (relay, address, call) =
+            (self.plan.anchor.relay.clone(), self.plan.anchor.settings.address, self.call);
+        self.hop
+            .proxy
+            .spawn(async move |_| drop(relay.release(address, &call, tag.as_deref()).await));
+    }
+
+    fn dialog(&self, headers: &Headers) -> Seal {
+        let sealing = self.hop.proxy.signer.seal("offer").text(&self.call);
+        sealing.text(headers.recipient_tag().unwrap_or_default()).finish()
+    }
+}
+
+fn without_body(headers: &mut Headers, body: &mut Bytes) {
+    headers.remove(CONTENT_TYPE);
+    body.clear();
+}
