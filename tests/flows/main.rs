@@ -6,14 +6,19 @@
 
 mod harness;
 
+mod anchoring;
 mod application_servers;
 mod authentication;
+mod border;
+mod breakout;
 mod bundles;
 mod calls;
 mod conformance;
 mod deregistration;
 mod devices;
 mod dialogs;
+mod emergency;
+mod emergency_registration;
 mod failover;
 mod forking;
 mod gruu;
@@ -28,10 +33,12 @@ mod numbers;
 mod preferences;
 mod privacy;
 mod profiles;
+mod psaps;
 mod records;
 mod reg_event;
 mod registration;
 mod restart;
+mod roaming;
 mod sms;
 mod third_party;
 mod tls;

@@ -5,7 +5,7 @@ use scripted::{Sip, Socket};
 use crate::lab::{DOMAIN, Lab, Process, source};
 use crate::sipp::{ALICE, Access};
 
-fn dnsmasq(lab: &Lab, records: &[String]) -> Process {
+pub(crate) fn dnsmasq(lab: &Lab, records: &[String]) -> Process {
     let options = [
         "-d",
         "-q",

@@ -4,6 +4,7 @@ mod baresip;
 mod capture;
 mod corpus;
 mod dns;
+mod edge;
 mod guest;
 mod ipsec;
 mod lab;

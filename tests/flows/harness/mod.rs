@@ -1,5 +1,6 @@
 //! The simulated network, and scripted peers that share no SIP code with the nodes.
 
+mod edge;
 mod handset;
 mod network;
 mod operator;
@@ -9,6 +10,7 @@ mod reginfo;
 mod server;
 mod wire;
 
+pub(crate) use edge::{BORDER, E_CSCF, Edge, IBCF, sdp};
 pub(crate) use handset::{Handset, IPSEC};
 pub(crate) use network::*;
 pub(crate) use peer::Peer;

@@ -14,6 +14,7 @@ use tempfile::TempDir;
 use tokio::runtime::Runtime;
 use tokio::time::Instant;
 
+use super::edge::Relay;
 use super::operator::Records;
 use super::wire::Wire;
 use super::{Peer, Phone, Sip};
@@ -65,6 +66,7 @@ pub(crate) struct Network {
     folder: TempDir,
     pub(super) nodes: RefCell<Vec<Node>>,
     pub(super) records: Arc<Records>,
+    pub(super) relay: Arc<Relay>,
     started: Instant,
     serial: Cell<u32>,
     pub(super) runtime: Runtime,
@@ -111,6 +113,15 @@ pub(crate) fn only(role: &'static str, overrides: Overrides<'_>, flow: impl Fn(&
 
 impl Network {
     pub(crate) fn new(topology: Topology, seed: Option<u64>, overrides: Overrides<'_>) -> Self {
+        Self::of(topology, topology.configurations(), seed, overrides)
+    }
+
+    pub(super) fn of(
+        topology: Topology,
+        configurations: Vec<String>,
+        seed: Option<u64>,
+        overrides: Overrides<'_>,
+    ) -> Self {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_time()
             .start_paused(true)
@@ -129,8 +140,7 @@ impl Network {
             std::fs::write(&config, text).unwrap();
             Node { config, store: Arc::default(), core: None }
         };
-        let nodes =
-            RefCell::new(topology.configurations().into_iter().enumerate().map(write).collect());
+        let nodes = RefCell::new(configurations.into_iter().enumerate().map(write).collect());
         let (files, overrides): (Vec<_>, Vec<_>) =
             overrides.iter().partition(|(key, _)| key.contains('.'));
         let overrides = overrides
@@ -145,13 +155,12 @@ impl Network {
             folder,
             nodes,
             records: Arc::default(),
+            relay: Arc::default(),
             started,
             serial: Cell::new(0),
             runtime,
         };
-        files.iter().for_each(|(name, text)| {
-            std::fs::write(network.folder.path().join(name), text).unwrap()
-        });
+        files.iter().for_each(|(name, text)| network.write(name, text));
         network.restart_with(SUBSCRIBERS);
         network
     }
@@ -172,9 +181,23 @@ impl Network {
         assert!(has_emptied && self.sets().is_empty(), "state is left behind");
     }
 
+    /// Puts a file beside the configuration.
+    pub(crate) fn write(&self, name: &str, text: &str) {
+        std::fs::write(self.folder.path().join(name), text).unwrap();
+    }
+
+    /// Makes ENUM give these URIs for `number`.
+    pub(crate) fn number(&self, number: &str, uris: &[&str]) {
+        self.wire
+            .state
+            .lock()
+            .numbers
+            .insert(number.into(), uris.iter().map(|uri| uri.parse().unwrap()).collect());
+    }
+
     /// Kills every node, and starts it again on its store.
     pub(crate) fn restart_with(&self, subscribers: &str) {
-        std::fs::write(self.folder.path().join("subscribers.csv"), subscribers).unwrap();
+        self.write("subscribers.csv", subscribers);
         self.wire.state.lock().connections.clear();
         self.wire.state.lock().sets.clear();
         for node in self.nodes.borrow_mut().iter_mut() {
@@ -188,6 +211,7 @@ impl Network {
                 Surroundings::new(self.wire.clone(), self.wire.clone(), node.store.clone());
             surroundings.ipsec = Some(self.wire.clone());
             surroundings.charging = Some(self.records.clone());
+            surroundings.relay = self.relay.clone();
             surroundings.now = Timestamp::default().after_seconds(1_800_000_000) + self.elapsed();
             let core = self.runtime.block_on(Core::start(config, surroundings)).unwrap();
             for address in listeners {

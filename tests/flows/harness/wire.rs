@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use security_assoc::{SaBackend, SaSet};
-use sip_core::{Flow, Message, Protocol, Receiver, SessionId, Transport, Uri};
+use sip_core::{Flow, Message, Protocol, Receiver, SessionId, Transport, Uri, UriBuf};
 use sip_net::{Destination, ResolveError, Resolver};
 use tokio::sync::Notify;
 use tokio::time::Instant;
@@ -54,6 +54,7 @@ pub(super) struct State {
     /// The sets that the P-CSCF has installed.
     pub(super) sets: Vec<SaSet>,
     pub(super) names: HashMap<String, Vec<Destination>>,
+    pub(super) numbers: HashMap<String, Vec<UriBuf>>,
     pub(super) log: Vec<Packet>,
     in_flight: BTreeMap<(Instant, usize), Packet>,
     faults: Option<StdRng>,
@@ -224,5 +225,9 @@ impl Resolver for Wire {
         tokio::time::sleep(2 * DELAY).await;
         let name = uri.host().ok_or(ResolveError::Unusable)?.to_string();
         self.state.lock().names.get(&name).cloned().ok_or(ResolveError::NotFound)
+    }
+
+    async fn translate(&self, number: &str, _suffix: &str) -> Result<Vec<UriBuf>, ResolveError> {
+        Ok(self.state.lock().numbers.get(number).cloned().unwrap_or_default())
     }
 }

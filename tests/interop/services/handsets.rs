@@ -8,7 +8,7 @@ use super::{P_CSCF, core, phone};
 use crate::lab::{Lab, data};
 
 /// The message of the file whose name starts with `number`, as `phone` would send it.
-fn shaped(number: &str, phone: &Socket) -> Sip {
+pub(crate) fn shaped(number: &str, phone: &Socket) -> Sip {
     let is_it = |entry: &fs::DirEntry| entry.file_name().to_string_lossy().starts_with(number);
     let file = fs::read_dir(data("handsets")).unwrap().flatten().find(is_it).unwrap();
     let own = phone.request("OPTIONS", "sip:x", "sip:x");

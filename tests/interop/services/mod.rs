@@ -1,6 +1,6 @@
 //! Application servers, SMS and the echo number, with peers and files that others wrote.
 
-mod handsets;
+pub(crate) mod handsets;
 mod profiles;
 mod servers;
 mod sms;

@@ -138,7 +138,7 @@ impl Crossing<'_> {
         }
         if came.kind != Kind::Register {
             hiding.contact(headers, &self.face(), proxy);
-            self.hide_node_identity(headers, Pass::Path);
+            self.hide_node_identity(headers);
         }
         headers.values(RECORD_ROUTE).count()
     }
@@ -180,7 +180,7 @@ impl Crossing<'_> {
     fn response_leaving(&self, response: &mut Response, came: &Came) {
         let (is_failure, headers) = (response.status().is_failure(), &mut response.headers);
         screening::response_leaving(headers, self.partner);
-        self.hide_node_identity(headers, Pass::Path);
+        self.hide_node_identity(headers);
         let mut route = entries(headers, RECORD_ROUTE);
         headers.remove(RECORD_ROUTE);
         if came.kind == Kind::Register {
@@ -209,13 +209,13 @@ impl Crossing<'_> {
     }
 
     /// §5.10.4.1: a P-CSCF asserts its entry in Path, for which ours stands outside.
-    fn hide_node_identity(&self, headers: &mut Headers, pass: Pass) {
+    fn hide_node_identity(&self, headers: &mut Headers) {
         let asserted = headers.first_address(P_ASSERTED_IDENTITY).ok().flatten();
-        if asserted.is_some_and(|own| {
-            !self.hop.proxy.domain.is_host_of(own.uri)
-                && self.ibcf.hiding.hides(own.uri, self.hop.proxy)
-        }) {
-            let ours = self.facing_out(pass, headers, &entries(headers, P_ASSERTED_IDENTITY));
+        let proxy = self.hop.proxy;
+        let is_node =
+            |uri| !proxy.domain.is_host_of(uri) && proxy.sites.role_of(uri) != Some(RoleKind::Ibcf);
+        if asserted.is_some_and(|own| is_node(own.uri) && self.ibcf.hiding.hides(own.uri, proxy)) {
+            let ours = self.facing_out(Pass::Path, headers, &entries(headers, P_ASSERTED_IDENTITY));
             headers.set_lines(P_ASSERTED_IDENTITY, ours.first());
         }
     }

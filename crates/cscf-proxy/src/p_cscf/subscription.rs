@@ -131,9 +131,15 @@ impl PCscf {
         let (own, call_id) =
             (format!("sip:{}", self.authority), format!("{key}{}", Seal(rand::random())));
         let seconds = association.expires_at.seconds_left(now).saturating_add(MARGIN);
-        let Ok((subscriber, request)) =
-            Subscriber::start(resource, &own, &own, &call_id, seconds, now)
-        else {
+        let outer = association.outer_path.as_deref().and_then(NameAddr::parse);
+        let Ok((subscriber, request)) = Subscriber::start(
+            resource,
+            outer.map_or(&own, |outer| outer.uri.as_str()),
+            &own,
+            &call_id,
+            seconds,
+            now,
+        ) else {
             return Ok(());
         };
         let watch = Watch {
