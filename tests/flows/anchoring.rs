@@ -58,6 +58,32 @@ fn each_offer_and_answer_that_crosses_the_border_passes_the_relay() {
 }
 
 #[test]
+fn the_relay_is_told_again_of_the_fork_that_wins_and_of_the_session_after_a_refused_offer() {
+    Edge { ibcf: &(relay("") + &peers("")), ..Edge::default() }.run(|network| {
+        let (alice, other) = (network.register("alice"), network.partner(OTHER));
+        let invite = alice.sends(offering(alice.request("INVITE", THEM)));
+        let offered = other.receives("INVITE");
+        other.sends(offering(other.answer(&offered, 183)));
+        other.sends(offering(offered.answer_as(183, "loser")));
+        other.answers(&offered, 200);
+        let [.., accepted] = [183, 183, 200].map(|status| alice.receives(status));
+        let caller = Dialog::of_caller(&invite, &accepted);
+        alice.sends(caller.request("ACK"));
+        other.receives("ACK");
+        assert_eq!(network.relayed()[1..], ["answer to caller"; 3]);
+
+        alice.sends(offering(caller.request("INVITE")));
+        other.answers(&other.receives("INVITE"), 488);
+        alice.receives(488);
+        assert_eq!(
+            network.relayed(),
+            ["offer of caller in out", "offer of caller in out", "answer to caller"]
+        );
+        alice.delivers(caller.request("BYE"), &other);
+    });
+}
+
+#[test]
 fn the_p_cscf_anchors_a_ue_behind_a_nat_or_of_another_family_and_no_other() {
     Edge { p_cscf: &relay(""), ..Edge::default() }.run(|network| {
         let (mut alice, bob, carol) = (

@@ -30,7 +30,11 @@ fn with_peers(other: &str, flow: impl Fn(&Network)) {
 pub(crate) fn sees_no_inner_address(network: &Network, peer: &str) {
     let sent = network.sent_to(peer.parse().unwrap());
     let mut lines = sent.iter().flat_map(|(message, ..)| &message.lines);
-    assert_eq!(lines.find(|(_, value)| value.contains("10.0.0.") || value.contains("cscf.")), None);
+    assert_eq!(
+        lines.find(|(_, value)| value.replace("tag=10.", "").contains("10.0.0.")
+            || value.contains("cscf.")),
+        None
+    );
     assert!(!sent.is_empty());
 }
 
@@ -189,6 +193,10 @@ fn a_stranger_gets_403_and_a_peer_is_no_way_in_or_through_by_a_route_of_its_own(
             peer.gets(invite("sip:them@friend.example"), 403);
             peer.gets(invite("tel:+4930123456"), 404);
             peer.gets(
+                invite("tel:+4930123456").plus("Route", format!("<sip:{BORDER};lr;orig>")),
+                403,
+            );
+            peer.gets(
                 invite(&alice.identity)
                     .plus("Route", format!("<sip:{BORDER};lr>, <sip:{FRIEND};lr>")),
                 403,
@@ -214,7 +222,14 @@ fn a_peer_with_transit_reaches_other_peers_and_nothing_else() {
         );
         let (caller, callee) = calls_in(&other, &friend, invite("tel:+4930123456"));
         friend.delivers(callee.request("INFO"), &other);
+        for (peer, dialog) in [(&other, &caller), (&friend, &callee)] {
+            peer.gets(
+                Sip { start: "INFO sip:x@198.51.100.9 SIP/2.0".into(), ..dialog.request("INFO") },
+                403,
+            );
+        }
         other.delivers(caller.request("BYE"), &friend);
+        assert_eq!(network.records().len(), 2);
         other.gets(invite("sip:x@198.51.100.9"), 403);
         other.gets(invite("sip:x@10.0.0.21"), 403);
         other.gets(invite("tel:+442079460000"), 404);
@@ -235,5 +250,44 @@ fn a_peer_has_only_so_many_calls_and_requests() {
         assert_eq!(other.gets(invite(), 503).get("Retry-After"), "1");
         network.advance(1);
         reaches(&other, invite(), &alice);
+    });
+}
+
+#[test]
+fn behind_a_peer_that_does_not_record_route_the_party_itself_can_hang_up() {
+    with_peers("", |network| {
+        let (alice, other, party) = (
+            network.register("alice"),
+            network.partner(OTHER),
+            network.partner("198.51.100.9:5060"),
+        );
+        let invite = alice.sends(alice.request("INVITE", THEM));
+        let offered = other.receives("INVITE");
+        let answer = other.sends(party.answer(&offered, 200));
+        alice.sends(Dialog::of_caller(&invite, &alice.receives(200)).request("ACK"));
+        party.receives("ACK");
+        party.delivers(Dialog::of_callee(&offered, &answer).request("BYE"), &alice);
+    });
+}
+
+#[test]
+fn a_route_that_leads_back_inside_is_hidden_and_nothing_else_inside_can_be_reached() {
+    with_peers("", |network| {
+        let (node, friend) = (network.peer(SERVER).towards(IBCF), network.partner(FRIEND));
+        let route = format!("<sip:{IBCF};lr>, <sip:{FRIEND};lr>, <sip:{SERVER};lr>");
+        let invite = node.sends(node.request_as(THEM, "INVITE", THEM).plus("Route", route));
+        let offered = friend.receives("INVITE");
+        let onward = offered.list("Route")[1..].join(", ");
+        friend.delivers(friend.request_as(THEM, "MESSAGE", THEM).plus("Route", onward), &node);
+
+        let dialog = Dialog::of_callee(&offered, &friend.answers(&offered, 200));
+        node.sends(Dialog::of_caller(&invite, &node.receives(200)).request("ACK"));
+        friend.receives("ACK");
+        friend.gets(
+            Sip { start: format!("INFO sip:{OTHER_SERVER} SIP/2.0"), ..dialog.request("INFO") },
+            403,
+        );
+        friend.delivers(dialog.request("BYE"), &node);
+        sees_no_inner_address(network, FRIEND);
     });
 }

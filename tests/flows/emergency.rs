@@ -84,6 +84,7 @@ fn every_way_to_dial_an_emergency_number_gives_its_service() {
                 ("sip:112;phone-context=home.example@home.example;user=phone", SOS),
                 ("sip:%39%31%31@10.0.0.1", SOS),
                 ("sip:112", SOS),
+                ("sip:%2331%23112@ims.example.org", SOS),
                 ("tel:110", "urn:service:sos.police"),
                 ("URN:Service:SOS.Animal-Control", "urn:service:sos.animal-control"),
             ] {
@@ -131,8 +132,12 @@ fn an_emergency_call_outlasts_the_registration_that_it_was_made_in() {
         let (caller, callee) = alice.calls(&psap, SOS);
         alice.authenticates(alice.register(0), 200);
         network.advance(120);
-        psap.delivers(callee.request("INFO"), &alice);
-        alice.delivers(caller.request("BYE"), &psap);
+        let desk = network.psap("198.51.100.31:5060");
+        psap.delivers(callee.request("UPDATE").with("Contact", "<sip:198.51.100.31>"), &alice);
+        alice.delivers(
+            Sip { start: "BYE sip:198.51.100.31 SIP/2.0".into(), ..caller.request("BYE") },
+            &desk,
+        );
     });
 }
 

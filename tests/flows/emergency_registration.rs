@@ -61,6 +61,14 @@ fn both_registrations_can_share_a_flow_and_a_new_one_replaces_only_its_kind() {
         alice.authenticates(for_emergency(&alice, 600), 200);
         alice.texts(&bob, &bob.identity);
         bob.texts(&alice, &alice.identity);
+        alice.authenticates(alice.register(0), 200);
+        assert_eq!(
+            reaches(&alice, alice.request("INVITE", SOS), &network.psap(PSAP))
+                .list("P-Asserted-Identity")
+                .len(),
+            2
+        );
+        alice.registers();
         let moved = network.phone("alice");
         moved.authenticates(for_emergency(&moved, 600), 200);
         assert_eq!(contacts(), [alice.contact(), moved.contact() + ";sos"]);
@@ -86,7 +94,10 @@ fn a_call_back_goes_to_the_emergency_contact_past_all_criteria() {
         };
         reaches(&psap, call_back(&psap), &alice);
         bearer.authenticates(for_emergency(&bearer, 600), 200);
-        reaches(&psap, call_back(&psap), &bearer);
+        let invite = psap.sends(call_back(&psap));
+        bearer.answers(&bearer.receives("INVITE"), 480);
+        alice.answers(&alice.receives("INVITE"), 486);
+        assert_eq!(psap.outcome_of(&invite).status(), Some(486));
         assert_eq!(reaches(&bob, call_back(&bob), &server).get("Priority"), "");
     });
 }

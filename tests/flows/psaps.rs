@@ -72,7 +72,8 @@ fn after_silence_or_a_refusal_the_others_that_match_are_tried_in_order() {
         let (alice, psaps) = (network.register("alice"), psaps(network));
         let invite = alice.sends(in_cell(alice.request("INVITE", SOS), "001010007a001"));
         psaps[2].receives("INVITE");
-        psaps[0].answers(&psaps[0].receives("INVITE"), 503);
+        psaps[0].answers(&psaps[0].receives("INVITE"), 100);
+        psaps[0].accepts("CANCEL");
         let offered = psaps[1].receives("INVITE");
         psaps[1].answers(&offered, 180);
         alice.receives(180);

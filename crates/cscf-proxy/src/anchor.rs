@@ -26,7 +26,11 @@ pub(crate) const CLAUSE: &str = "TS 24.229 §6.7";
 const RESPITE: Duration = Duration::from_secs(5);
 /// Longer than a call can ring between an offer in a response and its answer.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(240);
+const LONGEST_CALL: Duration = Duration::from_secs(24 * 3600);
 const MAX_WAITING_RESPONSES: usize = 16;
+const MAX_FORKS: usize = 16;
+/// A larger SDP passes, and is not remembered.
+const LARGEST_KEPT: usize = 4096;
 
 pub(crate) struct Anchor {
     pub(crate) settings: Relay,
@@ -35,7 +39,18 @@ pub(crate) struct Anchor {
     pub(crate) core: IpAddr,
     down_until: Mutex<Timestamp>,
     /// The dialogs whose offer came in a response, so that the SDP of a PRACK or ACK answers it.
-    open_offers: Expiring<Seal, ()>,
+    open_offers: Expiring<Seal, Offer>,
+    /// Each call's last offer that was answered, and the answer.
+    agreements: Expiring<Seal, (Offer, Bytes)>,
+}
+
+#[derive(Clone)]
+struct Offer {
+    sdp: Bytes,
+    offerer: String,
+    answerer: Option<String>,
+    /// Whether it goes to the UE or the peer.
+    goes_out: bool,
 }
 
 /// How one request passes the relay.
@@ -57,9 +72,10 @@ struct Exchange<'a> {
     hop: &'a Hop<'a>,
     call: String,
     is_initial: bool,
-    has_offer: bool,
-    /// The last response's tag and SDP, and what the relay made of that.
-    last: Option<(String, Bytes, Bytes)>,
+    /// That of the request.
+    offer: Option<Offer>,
+    /// The responses' SDP by their tags, the latest last, each with what the relay made of it.
+    forks: Vec<(String, Bytes, Bytes)>,
 }
 
 /// A response has to wait for the relay, and must not be overtaken meanwhile. `None` ends them.
@@ -80,16 +96,18 @@ impl Anchor {
             relay: services.relay.clone(),
             core: core.unwrap_or(own.address.ip()),
             down_until: Mutex::default(),
-            open_offers: Expiring::new(100_000),
+            open_offers: Expiring::new(10_000),
+            agreements: Expiring::new(100_000),
         }
     }
 
     pub(crate) fn expire(&self, now: Timestamp) {
         self.open_offers.sweep(now, drop);
+        self.agreements.sweep(now, drop);
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        self.open_offers.count()
+        self.open_offers.count() + self.agreements.count()
     }
 }
 
@@ -111,7 +129,7 @@ impl Hop<'_> {
                     !request.is_in_dialog(),
                 );
                 boxed(|| {
-                    Exchange { plan, hop: self, call, is_initial, has_offer: false, last: None }
+                    Exchange { plan, hop: self, call, is_initial, offer: None, forks: Vec::new() }
                         .run(request, next, edit)
                 })
                 .await
@@ -169,6 +187,8 @@ impl Exchange<'_> {
         }
         if self.is_initial && !is_answered {
             self.release(None);
+        } else if self.offer.is_some() && !is_answered {
+            self.restore().await;
         }
         outcome
     }
@@ -180,74 +200,134 @@ impl Exchange<'_> {
         let Some(sdp) = sdp_in(headers, body) else { return Ok(()) };
         let (key, now, open) =
             (self.dialog(headers), self.hop.now(), &self.plan.anchor.open_offers);
-        let is_answer = match method.as_str() {
-            "ACK" if open.with(&key, now, |()| ()).is_none() => return Ok(()),
-            "ACK" => true,
-            "PRACK" => open.take(&key, now).is_some(),
-            _ => false,
+        let answered = match method.as_str() {
+            // It may come again.
+            "ACK" => open.with(&key, now, |offer| offer.clone()),
+            "PRACK" => open.take(&key, now),
+            _ => None,
         };
-        self.has_offer = !is_answer;
-        *body = with_part(body, &sdp, &self.describe(&sdp, headers, true, is_answer).await?);
+        let new = match answered {
+            Some(offer) => self.answer(offer, &sdp).await?,
+            None if *method == Method::ACK => return Ok(()),
+            None => {
+                let offer = self.offer_in(headers, &sdp, true);
+                let new = self.describe(&offer, None).await?;
+                self.offer = Some(offer);
+                new
+            }
+        };
+        *body = with_part(body, &sdp, &new);
         Ok(())
     }
 
     async fn take_response(&mut self, response: &mut Response) {
-        let is_failure = response.status().is_failure();
-        let Response { headers, body, .. } = response;
-        let Some(sdp) = sdp_in(headers, body).filter(|_| !is_failure) else { return };
-        let tag = headers.recipient_tag().unwrap_or_default().to_owned();
-        if let Some((.., new)) =
-            self.last.as_ref().filter(|(own, old, _)| *own == tag && *old == sdp)
-        {
-            return *body = with_part(body, &sdp, new);
-        }
-        match self.describe(&sdp, headers, false, self.has_offer).await {
-            Ok(new) => {
-                if !self.has_offer {
-                    self.plan.anchor.open_offers.insert(
-                        self.dialog(headers),
-                        (),
-                        self.hop.now() + ANSWER_PATIENCE,
-                    );
-                }
-                *body = with_part(body, &sdp, &new);
-                self.last = Some((tag, sdp, new));
-            }
+        let (status, Response { headers, body, .. }) = (response.status(), response);
+        let (tag, sdp) =
+            (headers.recipient_tag().unwrap_or_default().to_owned(), sdp_in(headers, body));
+        let at = self
+            .forks
+            .iter()
+            .position(|(own, old, _)| *own == tag && sdp.as_ref().is_none_or(|sdp| sdp == old));
+        // The relay sends to the fork that it last heard of, and that must be the one that wins.
+        let is_current = |at: usize| at + 1 == self.forks.len() || !status.is_success();
+        let new = match (at, &sdp) {
+            _ if status.is_failure() => return,
+            (Some(at), _) if is_current(at) => Ok(self.forks[at].2.clone()),
+            (Some(at), _) => self.take_fork(tag, self.forks[at].1.clone(), headers).await,
+            (None, Some(sdp)) => self.take_fork(tag, sdp.clone(), headers).await,
+            (None, None) => return,
+        };
+        match (new, sdp) {
+            (Ok(new), Some(sdp)) => *body = with_part(body, &sdp, &new),
+            (Ok(_), None) => {}
             // A response cannot be refused. Without its SDP, the caller ends the call.
-            Err(failure) => self.passes(failure).unwrap_or_else(|refusal| {
+            (Err(failure), _) => self.passes(failure).unwrap_or_else(|refusal| {
                 self.hop.proxy.refusals.setback(&refusal);
                 without_body(headers, body);
             }),
         }
     }
 
-    async fn describe(
-        &self,
-        sdp: &Bytes,
+    async fn take_fork(
+        &mut self,
+        tag: String,
+        sdp: Bytes,
         headers: &Headers,
-        is_request: bool,
-        is_answer: bool,
     ) -> Result<Bytes, Rejection> {
-        let Anchoring { anchor, outer, is_outward, .. } = self.plan;
+        let new = match self.offer.clone() {
+            Some(offer) => {
+                self.answer(Offer { answerer: Some(tag.clone()), ..offer }, &sdp).await?
+            }
+            None => {
+                let offer = self.offer_in(headers, &sdp, false);
+                let new = self.describe(&offer, None).await?;
+                self.plan.anchor.open_offers.insert(
+                    self.dialog(headers),
+                    offer,
+                    self.hop.now() + ANSWER_PATIENCE,
+                );
+                new
+            }
+        };
+        self.forks.retain(|(own, ..)| *own != tag);
+        self.forks.truncate(MAX_FORKS);
+        self.forks.push((tag, sdp, new.clone()));
+        Ok(new)
+    }
+
+    fn offer_in(&self, headers: &Headers, sdp: &Bytes, is_request: bool) -> Offer {
+        let mut tags = [headers.sender_tag(), headers.recipient_tag()];
+        tags.rotate_left(usize::from(!is_request));
+        Offer {
+            sdp: Bytes::copy_from_slice(sdp),
+            offerer: tags[0].unwrap_or("0").into(),
+            answerer: tags[1].map(Into::into),
+            goes_out: self.plan.is_outward == is_request,
+        }
+    }
+
+    async fn answer(&self, offer: Offer, sdp: &Bytes) -> Result<Bytes, Rejection> {
+        let new = self.describe(&offer, Some(sdp)).await?;
+        if offer.sdp.len().max(sdp.len()) <= LARGEST_KEPT {
+            self.plan.anchor.agreements.insert(
+                self.key(),
+                (offer, Bytes::copy_from_slice(sdp)),
+                self.hop.now() + LONGEST_CALL,
+            );
+        }
+        Ok(new)
+    }
+
+    /// RFC 3261 §14.1: after an offer that is refused, the session is as it was.
+    async fn restore(&self) {
+        let agreed =
+            self.plan.anchor.agreements.with(&self.key(), self.hop.now(), |own| own.clone());
+        if let Some((offer, answer)) = agreed
+            && self.describe(&offer, None).await.is_ok()
+        {
+            let _ = self.describe(&offer, Some(&answer)).await;
+        }
+    }
+
+    /// Gives the relay an offer, or the `answer` to one.
+    async fn describe(&self, offer: &Offer, answer: Option<&Bytes>) -> Result<Bytes, Rejection> {
+        let Anchoring { anchor, outer, .. } = self.plan;
         let down =
             || Rejection::new(StatusCode::SERVICE_UNAVAILABLE, CLAUSE, "the media relay is down");
         if *anchor.down_until.lock() > self.hop.now() {
             return Err(down().because(anchor.settings.address));
         }
-        let (mut tags, is_senders_offer) =
-            ([headers.sender_tag(), headers.recipient_tag()], is_request != is_answer);
-        tags.rotate_left(usize::from(!is_senders_offer));
         let mut own = Description::default();
-        (own.call, own.is_answer, own.sdp) = (&self.call, is_answer, sdp.clone());
-        (own.offerer, own.answerer) = (tags[0].unwrap_or("0"), tags[1]);
-        if !is_answer {
-            let goes_out = is_outward == is_senders_offer;
-            own.interfaces =
-                anchor.settings.interfaces.as_ref().map(|[inner, outer]| {
-                    if goes_out { [&**inner, outer] } else { [&**outer, inner] }
-                });
+        (own.call, own.is_answer, own.sdp) =
+            (&self.call, answer.is_some(), answer.unwrap_or(&offer.sdp).clone());
+        (own.offerer, own.answerer) = (&offer.offerer, offer.answerer.as_deref());
+        if answer.is_none() {
+            own.interfaces = anchor.settings.interfaces.as_ref().map(|[inner, outer]| {
+                if offer.goes_out { [&**inner, outer] } else { [&**outer, inner] }
+            });
             // Later offers keep the family that each party has answered with.
-            own.family = self.is_initial.then_some(if goes_out { outer } else { anchor.core });
+            own.family =
+                self.is_initial.then_some(if offer.goes_out { outer } else { anchor.core });
         }
         anchor.relay.describe(anchor.settings.address, &own).await.map_err(|error| {
             let rejection = if let RelayError::Refused(_) = error {
@@ -276,6 +356,7 @@ impl Exchange<'_> {
 
     /// What the relay is not told of, it ends after its own timeout.
     fn release(self, tag: Option<String>) {
+        self.plan.anchor.agreements.take(&self.key(), self.hop.now());
         let (relay, address, call) =
             (self.plan.anchor.relay.clone(), self.plan.anchor.settings.address, self.call);
         self.hop
@@ -283,8 +364,12 @@ impl Exchange<'_> {
             .spawn(async move |_| drop(relay.release(address, &call, tag.as_deref()).await));
     }
 
+    fn key(&self) -> Seal {
+        self.hop.proxy.signer.seal("anchored").text(&self.call).finish()
+    }
+
     fn dialog(&self, headers: &Headers) -> Seal {
-        let sealing = self.hop.proxy.signer.seal("offer").text(&self.call);
+        let sealing = self.hop.proxy.signer.seal("offer").number(self.key().0);
         sealing.text(headers.recipient_tag().unwrap_or_default()).finish()
     }
 }

@@ -39,6 +39,8 @@ impl EmergencyNumbers {
         }
         let dialled =
             percent_decode_str(written).decode_utf8_lossy().replace(['-', '.', '(', ')', ' '], "");
+        // TS 22.030: they only show or hide the caller's number.
+        let dialled = dialled.trim_start_matches("*31#").trim_start_matches("#31#");
         let is_dialled = |number: &str| match dialled.strip_prefix('+') {
             Some(global) => {
                 global == number || global.len() <= LONGEST_WITH_COUNTRY && global.ends_with(number)

@@ -6,7 +6,7 @@ use charging::Cause;
 use ims_types::{Rejection, Timestamp};
 use sip_core::header::{FROM, HeaderName, Headers, REASON, TO};
 use sip_core::sdp::sdp_in;
-use sip_core::{Method, Request, Response, StatusCode, UriBuf};
+use sip_core::{Host, Method, Request, Response, StatusCode, UriBuf};
 
 use super::call::{Call, Stage};
 use super::release::cause_of;
@@ -145,6 +145,26 @@ impl Calls {
             &request.headers,
             &hop.proxy.signer,
         ))
+    }
+
+    /// Whether the far party of that call has its target at `host`.
+    pub(crate) fn has_party_at(
+        &self,
+        leg: Leg,
+        host: Host<'_>,
+        request: &Request,
+        hop: &Hop<'_>,
+    ) -> bool {
+        let table = self.table.lock();
+        let call = table.calls.get(&CallKey::new(leg, &request.headers, &hop.proxy.signer));
+        let mut parties = call.into_iter().flat_map(|call| {
+            if leg.side == Side::Caller {
+                &call.to_callees[..]
+            } else {
+                std::slice::from_ref(&call.to_caller)
+            }
+        });
+        parties.any(|party| party.target().as_uri().host() == Some(host))
     }
 
     /// Applies the media policy to an INVITE or UPDATE, and if it `refreshes` the session timer.

@@ -2,7 +2,7 @@
 
 use ims_types::Rejection;
 use ims_types::header::{P_CHARGING_FUNCTION_ADDRESSES, P_CHARGING_VECTOR};
-use sip_core::header::{CONTACT, Headers, ROUTE};
+use sip_core::header::{CONTACT, Headers};
 use sip_core::{Request, Response, StatusCode, Uri};
 use sip_net::Destination;
 
@@ -24,7 +24,11 @@ impl ECscf {
             hop.require_trust()?;
         }
         let target = request.uri.as_uri();
-        let is_on_course = request.headers.contains(ROUTE)
+        let has_moved_there = |(leg, host)| {
+            !target.params().contains("maddr") && self.calls.has_party_at(leg, host, &request, hop)
+        };
+        let is_on_course = is_from_psap
+            || token.leg.zip(target.host()).is_some_and(has_moved_there)
             || token.outside == Some(target_seal(target, &request.headers, proxy))
             || Destination::literal(target).is_some_and(|own| self.is_psap(own.address));
         let astray = || {

@@ -7,6 +7,7 @@ mod selection;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -22,7 +23,10 @@ use sip_net::Destination;
 use self::location::{Location, PIDF};
 use self::selection::Choice;
 use crate::calls::{Calls, Near, Opening, Rules, Side, Token};
-use crate::proxy::{Hop, Hunt, Next, Outcome, Procedure, Proxy, boxed, route_by};
+use crate::proxy::{
+    CancelReason, Cancellation, Hop, Hunt, Next, Outcome, Procedure, Proxy, Upstream, boxed,
+    route_by,
+};
 use crate::roles::Role;
 use crate::settings::{self, EmergencyService, RoleKind};
 use crate::sites::Sites;
@@ -31,6 +35,7 @@ use crate::{Services, boundary, emergency, privacy};
 const CLAUSE: &str = "TS 24.229 §5.11.2";
 /// How long the last PSAP may stay silent. The UE must still hear that it is to try another way.
 const LAST_PATIENCE: Duration = Duration::from_secs(12);
+const CANCEL_PATIENCE: Duration = Duration::from_secs(1);
 const PROBE_AFTER: u32 = 1800;
 
 pub(crate) struct ECscf {
@@ -40,6 +45,19 @@ pub(crate) struct ECscf {
     pub(crate) calls: Calls,
     /// The home domain as a parameter's value, for the IOIs.
     network: String,
+}
+
+/// Notes whether a PSAP has sent more than a 100.
+struct Progress<'a> {
+    hop: &'a Hop<'a>,
+    has_come: AtomicBool,
+}
+
+impl Upstream for Progress<'_> {
+    fn relay(&self, response: Response) {
+        self.has_come.store(true, Ordering::Relaxed);
+        self.hop.relay(response);
+    }
 }
 
 impl ECscf {
@@ -149,9 +167,10 @@ impl ECscf {
                 request.headers.set(P_ASSERTED_IDENTITY, format_args!("<{reference}>"));
             }
             tracing::info!(icid, psap = %choice.uri, "an emergency call is offered");
-            let outcome = self
-                .offer(request, choice, if left == 0 { LAST_PATIENCE } else { self.patience }, hop)
-                .await;
+            let outcome = match left {
+                0 => self.offer(request, choice, LAST_PATIENCE, hop).await,
+                _ => self.offer_briefly(request, choice, hop).await,
+            };
             let failure = match &outcome {
                 _ if hop.is_cancelled() => return outcome,
                 Ok(Some(response)) if matches!(response.status().class(), 3..=5) => {
@@ -171,6 +190,48 @@ impl ECscf {
             };
         }
         last
+    }
+
+    /// A PSAP that says only 100 is cancelled after twice the time that a silent one gets.
+    async fn offer_briefly(
+        &self,
+        request: Box<Request>,
+        choice: &Choice,
+        hop: &Hop<'_>,
+    ) -> Outcome {
+        let (progress, stop) = (Progress { hop, has_come: false.into() }, Cancellation::new());
+        let stalling = async {
+            let waiting = async {
+                tokio::time::sleep(2 * self.patience).await;
+                if progress.has_come.load(Ordering::Relaxed) {
+                    std::future::pending().await
+                }
+            };
+            tokio::select! {
+                reason = hop.cancellation() => {
+                    let _ = stop.set(reason.clone());
+                    std::future::pending().await
+                }
+                () = waiting => drop(stop.set(CancelReason::default())),
+            }
+            tokio::time::sleep(CANCEL_PATIENCE).await;
+            // It has answered after all.
+            if progress.has_come.load(Ordering::Relaxed) {
+                std::future::pending().await
+            }
+        };
+        let watched = hop.through(&progress, Some(&stop));
+        let outcome = tokio::select! {
+            biased;
+            outcome = self.offer(request, choice, self.patience, &watched) => Some(outcome),
+            () = stalling => None,
+        };
+        let is_usable = |outcome: &Outcome| {
+            hop.is_cancelled() || !stop.initialized() || matches!(outcome, Ok(None))
+        };
+        outcome.filter(is_usable).unwrap_or_else(|| {
+            Err(Rejection::new(StatusCode::REQUEST_TIMEOUT, CLAUSE, "the PSAP does not ring"))
+        })
     }
 
     /// Steps 2 to 4, 6 and 8. Being configured, a PSAP is told who calls and from where, whether
@@ -233,8 +294,9 @@ impl Role for ECscf {
         }
         hop.require_trust()?;
         let service = hop.proxy.emergency.service_of(request.uri.as_uri());
-        let service =
-            service.filter(|_| ![Method::REGISTER, Method::ACK].contains(&request.method));
+        let service = service.filter(|_| {
+            [Method::INVITE, Method::MESSAGE, Method::OPTIONS].contains(&request.method)
+        });
         let service = service.ok_or_else(|| {
             Rejection::new(StatusCode::FORBIDDEN, CLAUSE, "the E-CSCF takes only emergency calls")
         })?;

@@ -6,8 +6,11 @@
 use std::pin::pin;
 
 use ims_types::header::{FEATURE_CAPS, P_ASSERTED_IDENTITY};
-use sip_core::header::{HeaderName, Headers, NameAddr, PATH, RECORD_ROUTE, ROUTE, SERVICE_ROUTE};
-use sip_core::{Flow, Method, Request, Response};
+use sip_core::header::{
+    CONTENT_TYPE, HeaderName, Headers, NameAddr, PATH, RECORD_ROUTE, ROUTE, SERVICE_ROUTE,
+};
+use sip_core::sdp::sdp_in;
+use sip_core::{Flow, Method, Request, Response, Uri};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::partner::Partner;
@@ -26,6 +29,8 @@ pub(super) struct Crossing<'a> {
     pub(super) partner: Option<&'a Partner>,
     /// The flow to or from outside.
     pub(super) flow: Flow,
+    /// Whether an initial request goes from one peer to another.
+    pub(super) is_transit: bool,
 }
 
 /// What a seal lets in.
@@ -67,6 +72,25 @@ impl Crossing<'_> {
         token.outside == Some(self.seal(pass, headers, &entries(headers, ROUTE)))
     }
 
+    /// Whether the requests of `leg` may leave this way.
+    pub(super) fn suits(&self, leg: Leg) -> bool {
+        let bound = leg.owner as u16;
+        bound == 0 || self.partner.is_some_and(|own| own.tag(self.hop.proxy) == bound)
+    }
+
+    /// No seal covers the Request-URI. So where that must not lead just anywhere, the last bits of
+    /// the leg's random number name its peer.
+    fn new_leg(&self, side: Side, request: &Request) -> Leg {
+        let (mut leg, proxy) =
+            (self.ibcf.calls.leg(None, side, request, &self.hop.proxy.signer), self.hop.proxy);
+        let bound = self
+            .partner
+            .filter(|_| self.is_transit || self.ibcf.peers_only)
+            .map_or(0, |own| own.tag(proxy));
+        leg.owner = leg.owner << u16::BITS | u64::from(bound);
+        leg
+    }
+
     async fn cross(
         &self,
         mut request: Box<Request>,
@@ -79,11 +103,14 @@ impl Crossing<'_> {
         leg.iter().try_for_each(|leg| leg.allows(&request.method))?;
         let passage = leg.map(|leg| ibcf.calls.follow(leg, &mut request, hop)).transpose()?;
         let side = if is_outward { Side::Caller } else { Side::Callee };
-        let leg = leg.unwrap_or_else(|| ibcf.calls.leg(None, side, &request, &hop.proxy.signer));
+        let leg = leg.unwrap_or_else(|| self.new_leg(side, &request));
         let opening = (!request.is_in_dialog()).then(|| Opening {
             leg,
             near: place.map_or(Near::Nobody, |_place| Near::Peer { _place }),
-            claim: ibcf.calls.claim(Side::Callee, &request, hop).filter(|_| ibcf.keeps_records),
+            claim: ibcf
+                .calls
+                .claim(side.other(), &request, hop)
+                .filter(|_| ibcf.keeps_records || self.is_transit),
         });
         let plan = ibcf.anchor.as_ref().map(|anchor| Anchoring {
             anchor,
@@ -124,8 +151,12 @@ impl Crossing<'_> {
         if !screening::is_trusted(self.partner) {
             boundary::strip_target(request);
         }
+        if !request.is_in_dialog() {
+            self.hide_way_back(&mut request.headers);
+        }
         let headers = &mut request.headers;
         hiding.via(headers, proxy);
+        hiding.charging(headers);
         match came.kind {
             Kind::Register => {
                 headers.set_lines(PATH, self.facing_out(Pass::Path, headers, &came.entries))
@@ -178,7 +209,18 @@ impl Crossing<'_> {
     }
 
     fn response_leaving(&self, response: &mut Response, came: &Came) {
+        // SDP that is no answer has not passed the relay, and shows an inner address.
+        let is_answer = !response.status().is_failure()
+            && response.headers.cseq().is_ok_and(|own| own.method != Method::OPTIONS);
+        if self.ibcf.anchor.is_some()
+            && !is_answer
+            && sdp_in(&response.headers, &response.body).is_some()
+        {
+            response.headers.remove(CONTENT_TYPE);
+            response.body.clear();
+        }
         let (is_failure, headers) = (response.status().is_failure(), &mut response.headers);
+        self.ibcf.hiding.charging(headers);
         screening::response_leaving(headers, self.partner);
         self.hide_node_identity(headers);
         let mut route = entries(headers, RECORD_ROUTE);
@@ -212,12 +254,30 @@ impl Crossing<'_> {
     fn hide_node_identity(&self, headers: &mut Headers) {
         let asserted = headers.first_address(P_ASSERTED_IDENTITY).ok().flatten();
         let proxy = self.hop.proxy;
-        let is_node =
-            |uri| !proxy.domain.is_host_of(uri) && proxy.sites.role_of(uri) != Some(RoleKind::Ibcf);
+        let is_node = |uri: Uri<'_>| {
+            uri.params().contains("lr") && proxy.sites.role_of(uri) != Some(RoleKind::Ibcf)
+        };
         if asserted.is_some_and(|own| is_node(own.uri) && self.ibcf.hiding.hides(own.uri, proxy)) {
             let ours = self.facing_out(Pass::Path, headers, &entries(headers, P_ASSERTED_IDENTITY));
             headers.set_lines(P_ASSERTED_IDENTITY, ours.first());
         }
+    }
+
+    /// §5.10.4.2 step 7: a Route that is to bring the request back does so through us.
+    fn hide_way_back(&self, headers: &mut Headers) {
+        let (mut route, proxy) = (entries(headers, ROUTE), self.hop.proxy);
+        let uris = || route.iter().map(|entry| NameAddr::parse(entry).map(|own| own.uri));
+        let Some(first) = uris()
+            .skip(1)
+            .position(|uri| uri.is_some_and(|uri| self.ibcf.hiding.hides(uri, proxy)))
+        else {
+            return;
+        };
+        let is_ours = uris().nth(first + 1).flatten().and_then(|uri| proxy.sites.role_of(uri))
+            == Some(RoleKind::Ibcf);
+        let back = route.split_off(first + 1);
+        route.extend(self.facing_out(Pass::Path, headers, &back[usize::from(is_ours)..]));
+        headers.set_lines(ROUTE, route);
     }
 
     fn facing_in(&self, leg: Option<Leg>) -> String {

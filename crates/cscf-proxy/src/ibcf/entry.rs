@@ -30,7 +30,7 @@ pub(super) fn stranger() -> Rejection {
 }
 
 impl Crossing<'_> {
-    pub(super) async fn take(self, mut request: Box<Request>, token: Token) -> Outcome {
+    pub(super) async fn take(mut self, mut request: Box<Request>, token: Token) -> Outcome {
         let (ibcf, hop) = (self.ibcf, self.hop);
         if request.method != Method::REGISTER && request.is_in_dialog() {
             return self.take_subsequent(request, token).await;
@@ -38,6 +38,7 @@ impl Crossing<'_> {
         let partner =
             self.partner.filter(|_| request.method != Method::ACK).ok_or_else(stranger)?;
         let way = self.way(&mut request, token, partner).await?;
+        self.is_transit = matches!(way, Way::Transit);
         let place = match way {
             Way::Emergency => None,
             _ => partner.admit(&request.method, false, hop.now())?,
@@ -74,12 +75,21 @@ impl Crossing<'_> {
 
     /// §5.10.3.3.
     async fn take_subsequent(&self, mut request: Box<Request>, token: Token) -> Outcome {
-        // A host that we called as a stranger may have been made a peer since.
-        let as_stranger = Crossing { partner: None, ..*self };
-        if ![self, &as_stranger]
-            .iter()
-            .any(|own| own.admits(Pass::Dialog(token.leg), token, &request.headers))
-        {
+        // A stranger that we called may have been made a peer since. And a peer that does not
+        // record-route leaves the dialog to a party of its own.
+        let source = Host::Ip(self.flow.remote.ip());
+        let is_party = || {
+            token
+                .leg
+                .is_some_and(|leg| self.ibcf.calls.has_party_at(leg, source, &request, self.hop))
+        };
+        let any_peer = self
+            .partner
+            .or_else(|| self.ibcf.partners.first().map(|own| &**own).filter(|_| is_party()));
+        let admits = |partner| {
+            Crossing { partner, ..*self }.admits(Pass::Dialog(token.leg), token, &request.headers)
+        };
+        if ![any_peer, None].into_iter().any(admits) {
             return Err(self.partner.map_or_else(stranger, |_| {
                 forbidden("the Route is not that of a dialog with this Call-ID")
             }));
@@ -127,6 +137,11 @@ impl Crossing<'_> {
             return ibcf.hiding.reveal(request).map(|()| Way::Route);
         }
         if let Some(entry_point) = ibcf.home.first().filter(|_| is_originating) {
+            partner.settings.transit.then_some(()).ok_or_else(|| {
+                forbidden(
+                    "without `transit`, a peer may act for a user only along their Service-Route",
+                )
+            })?;
             request.headers.set(ROUTE, format_args!("<{entry_point};lr;orig>"));
             return Ok(Way::Route);
         }

@@ -2,22 +2,34 @@
 
 use ims_types::Rejection;
 use sip_core::header::ROUTE;
-use sip_core::{Method, Request, StatusCode};
+use sip_core::{Method, Protocol, Request, StatusCode};
 
 use super::breakout::Way;
 use super::crossing::Crossing;
-use super::partner::Partner;
+use super::partner::{Likeness, Partner};
 use super::{Ibcf, TRANSIT};
 use crate::calls::Token;
 use crate::emergency;
-use crate::proxy::{Hop, Hunt, Next, Outcome, PATIENCE, Target, Vigil, without_503};
+use crate::proxy::{
+    Hop, Hunt, Next, Outcome, PATIENCE, Target, Vigil, route_strictly, without_503,
+};
 
 const CLAUSE: &str = "TS 24.229 §5.10.2";
+
+/// What decides whether a request may leave for a server.
+#[derive(Clone, Copy)]
+struct Terms {
+    /// Whether that may be a host that is no peer.
+    is_free: bool,
+    /// Whether a Route or a dialog names it, so that any port of a peer is that peer.
+    is_routed: bool,
+    is_transit: bool,
+}
 
 impl Ibcf {
     pub(super) async fn send_out(
         &self,
-        request: Box<Request>,
+        mut request: Box<Request>,
         token: Token,
         hop: &Hop<'_>,
     ) -> Outcome {
@@ -25,7 +37,12 @@ impl Ibcf {
         let source = hop
             .route
             .and_then(|own| self.partners.get(own.params().get(TRANSIT)?.parse::<usize>().ok()?));
+        let is_routed = request.headers.contains(ROUTE) || request.is_in_dialog();
         let ways = match request.headers.first_address(ROUTE)? {
+            Some(next) if !next.uri.params().contains("lr") => {
+                route_strictly(&mut request)?;
+                vec![Way::direct(request.uri.clone())]
+            }
             Some(next) => {
                 vec![Way::Out { target: request.uri.clone(), next: next.uri.into(), partner: None }]
             }
@@ -41,21 +58,19 @@ impl Ibcf {
             }
         };
         let is_register = request.method == Method::REGISTER;
-        let is_free = source.is_none()
-            && (!self.peers_only
-                || request.is_in_dialog()
-                || emergency::is_marked(&request.headers));
-        let outcome = self.try_each(request, &ways, token, is_free, &hunt, hop).await;
+        let is_free =
+            !self.peers_only || request.is_in_dialog() || emergency::is_marked(&request.headers);
+        let terms = Terms { is_free, is_routed, is_transit: source.is_some() };
+        let outcome = self.try_each(request, &ways, token, terms, &hunt, hop).await;
         if is_register { hunt.concluded(outcome, CLAUSE) } else { without_503(outcome) }
     }
 
-    /// Unless it `is_free`, only peers count.
     async fn try_each(
         &self,
         mut request: Box<Request>,
         ways: &[Way<'_>],
         token: Token,
-        is_free: bool,
+        terms: Terms,
         hunt: &Hunt<'_>,
         hop: &Hop<'_>,
     ) -> Outcome {
@@ -89,7 +104,7 @@ impl Ibcf {
                     (left + more > 0).then_some(PATIENCE).or(hunt.last_patience),
                 );
                 let watched = &vigil.over(hop);
-                let crossing = match self.crossing(server, chosen, is_free, watched) {
+                let crossing = match self.crossing(server, chosen, terms, watched) {
                     Ok(crossing) => crossing,
                     Err(rejection) => {
                         last = Err(rejection);
@@ -116,26 +131,39 @@ impl Ibcf {
         &'a self,
         server: &Target,
         chosen: Option<&'a Partner>,
-        is_free: bool,
+        Terms { is_free, is_routed, is_transit }: Terms,
         hop: &'a Hop<'a>,
     ) -> Result<Crossing<'a>, Rejection> {
         let forbidden = |reason| Rejection::new(StatusCode::FORBIDDEN, CLAUSE, reason);
         let Target::Peer(peer) = server else {
             return Err(forbidden("the next hop is not outside this node"));
         };
-        let partner =
-            chosen.or_else(|| Some(self.partner_by(|own| own.is_at(peer.flow.remote))?.0));
+        let likeness = |own: &Partner| {
+            let is_safe = !own.settings.uri.needs_tls() || peer.flow.protocol == Protocol::Tls;
+            own.is_at(peer.flow.remote)
+                .filter(|&like| is_safe && !is_transit && (is_routed || like == Likeness::Exact))
+        };
+        let partner = chosen.or_else(|| Some(self.partner_by(likeness)?.0));
         if partner.is_none() {
-            is_free.then_some(()).ok_or_else(|| forbidden("the next hop is no `[[ibcf.peer]]`"))?;
+            (is_free && !is_transit)
+                .then_some(())
+                .ok_or_else(|| forbidden("the next hop is no `[[ibcf.peer]]`"))?;
             hop.may_reach(peer)?;
         }
-        Ok(Crossing { ibcf: self, hop, partner, flow: peer.flow })
+        Ok(Crossing { ibcf: self, hop, partner, flow: peer.flow, is_transit })
     }
 }
 
 impl Crossing<'_> {
     async fn send(&self, request: Box<Request>, token: Token, next: Next<'_>) -> Outcome {
         if request.is_in_dialog() {
+            if token.leg.is_some_and(|leg| !self.suits(leg)) {
+                return Err(Rejection::new(
+                    StatusCode::FORBIDDEN,
+                    CLAUSE,
+                    "the next hop is not the peer of this dialog",
+                ));
+            }
             return self.leave(request, token.leg, None, next).await;
         }
         let limited = self.partner.filter(|_| !emergency::is_marked(&request.headers));

@@ -4,9 +4,10 @@ use aes_gcm_siv::aead::{Aead, Payload};
 use aes_gcm_siv::{Aes128GcmSiv, KeyInit, Nonce};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
+use ims_types::header::P_CHARGING_VECTOR;
 use ims_types::{Rejection, Secret};
 use sip_core::header::{CONTACT, Headers, MAGIC_COOKIE, NameAddr, ROUTE, VIA, Via};
-use sip_core::{Host, Request, StatusCode, Uri};
+use sip_core::{Host, Params, Request, StatusCode, Uri};
 
 use crate::proxy::Proxy;
 
@@ -88,6 +89,21 @@ impl Hiding {
         }
     }
 
+    /// Takes out of P-Charging-Vector what names a node.
+    pub(super) fn charging(&self, headers: &mut Headers) {
+        const OF_NODES: [&str; 3] =
+            ["icid-generated-at", "related-icid-generated-at", "fe-identifier"];
+        let vector = headers
+            .get(P_CHARGING_VECTOR)
+            .filter(|_| self.is_on)
+            .and_then(|line| line.split_at_checked(line.find(';')?));
+        if let Some(line) =
+            vector.map(|(icid, rest)| format!("{icid}{}", Params::new(rest).without(&OF_NODES)))
+        {
+            headers.set(P_CHARGING_VECTOR, line);
+        }
+    }
+
     /// Whether `uri` would show a node behind the border.
     pub(super) fn hides(&self, uri: Uri<'_>, proxy: &Proxy) -> bool {
         self.is_on && uri.host().is_some_and(|host| is_inner(host, proxy))
@@ -106,6 +122,14 @@ impl Hiding {
         match token_in(request.uri.as_uri()).map(|token| self.decrypt(Content::Contact, token)) {
             Some(Ok(contact)) => request.uri = contact.parse()?,
             Some(Err(refusal)) if route.is_empty() => return Err(refusal),
+            // Nothing else vouches for the next hop.
+            None if route.is_empty() && self.is_on => {
+                return Err(Rejection::new(
+                    StatusCode::FORBIDDEN,
+                    "TS 24.229 §5.10.4.3",
+                    "the Request-URI is not a Contact that this border has given out",
+                ));
+            }
             _ => {}
         }
         request.headers.set_lines(ROUTE, route);

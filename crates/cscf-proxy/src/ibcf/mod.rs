@@ -41,7 +41,7 @@ pub(crate) struct Ibcf {
     hiding: Hiding,
     anchor: Option<Anchor>,
     pub(crate) calls: Calls,
-    /// Beside an S-CSCF, that does.
+    /// Beside an S-CSCF, it keeps only those of calls in transit.
     keeps_records: bool,
 }
 
@@ -112,7 +112,8 @@ impl Role for Ibcf {
             if !(is_inside && hop.is_trusted() && token.outside.is_none()) {
                 let partner = found.map(|(partner, _)| partner);
                 return Ok(boxed(|| {
-                    Crossing { ibcf: self, hop, partner, flow: arrival.flow }.take(request, token)
+                    Crossing { ibcf: self, hop, partner, flow: arrival.flow, is_transit: false }
+                        .take(request, token)
                 }));
             }
         }

@@ -60,6 +60,11 @@ impl Partner {
         self.settings.uri.0.as_uri()
     }
 
+    /// Stands for it in a leg. It is never 0.
+    pub(super) fn tag(&self, proxy: &Proxy) -> u16 {
+        proxy.signer.seal("peer").text(self.uri().as_str()).finish().0 as u16 | 1
+    }
+
     /// Whether it is what has sent over `flow`, and takes answers at `listening`.
     pub(super) fn is_source(
         &self,

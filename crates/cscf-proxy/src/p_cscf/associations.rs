@@ -222,7 +222,9 @@ impl Turn<'_> {
         let neighbours =
             self.associations.of_source(listening.unwrap_or(flow.remote), MAX_SETS, now);
         let is_heir = |other: &&Arc<Association>| {
-            other.private == association.private && other.is_on(&association.arrival)
+            other.private == association.private
+                && other.is_on(&association.arrival)
+                && !other.is_emergency()
         };
         if let Some(heir) = neighbours.iter().find(is_heir) {
             let mut heir = Association::clone(heir);

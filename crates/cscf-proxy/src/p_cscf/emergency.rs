@@ -67,6 +67,7 @@ impl PCscf {
                     failed.because(format_args!("the E-CSCF answers {}", response.status()))
                 }
                 Err(silence) if !hop.is_cancelled() => failed.because(silence),
+                Err(cancelled) => cancelled,
                 outcome => return outcome,
             }
         };
@@ -74,8 +75,8 @@ impl PCscf {
         if let Some((mut record, charging)) = record.zip(proxy.charging.as_ref()) {
             record.close(
                 hop.now(),
-                StatusCode::ALTERNATIVE_SERVICE,
-                Cause::Failed,
+                refusal.status().unwrap_or(StatusCode::REQUEST_TIMEOUT),
+                if hop.is_cancelled() { Cause::Cancelled } else { Cause::Failed },
                 Some(refusal.reason()),
             );
             charging.record(&record);

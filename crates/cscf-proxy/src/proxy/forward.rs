@@ -290,7 +290,7 @@ fn is_private_to_host(ip: IpAddr) -> bool {
 }
 
 /// §16.6 step 6: a next hop that does not route loosely wants its URI as the Request-URI.
-fn route_strictly(request: &mut Request) -> Result<(), Rejection> {
+pub(crate) fn route_strictly(request: &mut Request) -> Result<(), Rejection> {
     if let Some(next) =
         request.headers.first_address(ROUTE)?.map(|route| UriBuf::from(route.uri.without_headers()))
     {

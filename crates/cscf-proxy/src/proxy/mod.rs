@@ -34,7 +34,7 @@ use tokio::sync::Semaphore;
 
 pub(crate) use self::arrival::Arrival;
 pub(crate) use self::fork::{Failures, Fork};
-pub(crate) use self::forward::{Next, PATIENCE, Target, without_503};
+pub(crate) use self::forward::{Next, PATIENCE, Target, route_strictly, without_503};
 pub(crate) use self::hop::{CancelReason, Cancellation, Hop, Upstream};
 pub(crate) use self::hunt::{Hunt, route_by};
 use self::mailbox::Mailboxes;

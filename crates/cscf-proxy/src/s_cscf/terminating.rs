@@ -53,13 +53,10 @@ impl SCscf {
             ))
             .await;
         }
-        let mut callee = self.callee(request.uri.as_uri(), hop).await?;
+        let callee = self.callee(request.uri.as_uri(), hop).await?;
         // RFC 7090: it goes to the device that called for help, and no service stands in its way.
         let is_call_back = callee.served.profile.is_for_emergency || is_from_psap(&request, hop);
-        if is_call_back {
-            let own = self.registrar.lookup_emergency(&callee.served.listed, hop.now()).await?;
-            callee.bindings = if own.is_empty() { callee.bindings } else { own };
-        }
+
         let case = if callee.served.is_registered {
             SessionCase::TerminatingRegistered
         } else {
@@ -85,17 +82,43 @@ impl SCscf {
         let setup = self.calls.set_up(opening, &mut request, hop, edit)?;
         let hop = &setup.hop();
         let onward = async {
-            if !is_call_back
-                && let Some(outcome) = self.run_chain(&mut chain, &request, leg, hop).await
-            {
-                return outcome;
+            if is_call_back {
+                return Box::pin(self.call_back(request, &callee, leg, hop)).await;
             }
-            self.deliver(request, &callee, leg, hop).await
+            match self.run_chain(&mut chain, &request, leg, hop).await {
+                Some(outcome) => outcome,
+                None => self.deliver(request, &callee, leg, hop).await,
+            }
         };
         setup
             .run(pin!(onward))
             .await
             .map_err(|rejection| rejection.with(P_CHARGING_VECTOR, &charging))
+    }
+
+    /// To the emergency binding, and if its bearer has gone, to the others.
+    async fn call_back(
+        &self,
+        request: Box<Request>,
+        callee: &Callee,
+        leg: Option<Leg>,
+        hop: &Hop<'_>,
+    ) -> Outcome {
+        let bindings = self.registrar.lookup_emergency(&callee.served.listed, hop.now()).await?;
+        if !bindings.is_empty() {
+            let in_need = Callee { served: callee.served.clone(), bindings, public_gruu: None };
+            let outcome = self.deliver(request.clone(), &in_need, leg, hop).await;
+            let is_away = |last: &Option<Response>| {
+                last.as_ref().is_some_and(|own| matches!(own.status().as_u16(), 408 | 480))
+            };
+            if hop.is_cancelled()
+                || callee.bindings.is_empty()
+                || outcome.as_ref().is_ok_and(|last| !is_away(last))
+            {
+                return outcome;
+            }
+        }
+        self.deliver(request, callee, leg, hop).await
     }
 
     /// Steps 1 and 8: the contacts of an identity, or those of the one device that a GRUU names.
