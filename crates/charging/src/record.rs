@@ -33,6 +33,38 @@ pub struct CallRecord {
     /// How it ended, once it has.
     #[serde(flatten)]
     pub end: Option<End>,
+    /// What only a CDF is told.
+    #[serde(skip)]
+    pub context: Context,
+}
+
+/// Who keeps a record, and how far they have reported it.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Context {
+    /// Tells it from every other record of the node.
+    pub id: u64,
+    /// The role.
+    pub function: Function,
+    /// Whether that serves the callee, and not the caller.
+    pub is_terminating: bool,
+    /// How many notes there have been of it.
+    pub reports: u32,
+}
+
+/// A role, with its value of Node-Functionality (TS 32.299 §7.2.113).
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Function {
+    /// The S-CSCF.
+    #[default]
+    SCscf = 0,
+    /// The P-CSCF.
+    PCscf = 1,
+    /// The IBCF.
+    Ibcf = 7,
+    /// The E-CSCF.
+    ECscf = 11,
 }
 
 /// The end of a call.
@@ -75,6 +107,10 @@ pub enum Cause {
     Vanished,
     /// The callee offered media that policy does not allow.
     MediaRefused,
+    /// The packet core has given a party no bearer, or has taken it away.
+    NoBearer,
+    /// A request that is no call has had its answer.
+    Completed,
     /// The node stopped, and lost sight of the call.
     NodeStopped,
 }

@@ -1,14 +1,14 @@
-//! Takes the media of a call through a relay, by passing each offer and answer through that
-//! (the IMS-ALG of TS 24.229 §6.7).
+//! Follows the offers and answers of a call: takes its media through a relay (the IMS-ALG of
+//! TS 24.229 §6.7), and asks for the bearers of what is agreed.
 
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ims_types::{Rejection, Timestamp};
+use ims_types::{ChargingVector, Rejection, Timestamp};
 use parking_lot::Mutex;
-use policy::{Description, MediaRelay, RelayError};
+use policy::{Description, MediaRelay, RelayError, Service};
 use sip_core::header::{CONTENT_TYPE, Headers};
 use sip_core::multipart::with_part;
 use sip_core::sdp::sdp_in;
@@ -17,6 +17,8 @@ use store::Expiring;
 use tokio::sync::mpsc;
 
 use crate::Services;
+use crate::bearers::Bearers;
+use crate::calls::CallKey;
 use crate::proxy::{Hop, Next, Outcome, Upstream, boxed};
 use crate::seal::Seal;
 use crate::settings::{Relay, Settings, WhenDown};
@@ -33,10 +35,10 @@ const MAX_FORKS: usize = 16;
 const LARGEST_KEPT: usize = 4096;
 
 pub(crate) struct Anchor {
-    pub(crate) settings: Relay,
+    pub(crate) settings: Option<Relay>,
     relay: Arc<dyn MediaRelay>,
     /// An address of the family that the core uses.
-    pub(crate) core: IpAddr,
+    pub(crate) core: Option<IpAddr>,
     down_until: Mutex<Timestamp>,
     /// The dialogs whose offer came in a response, so that the SDP of a PRACK or ACK answers it.
     open_offers: Expiring<Seal, Offer>,
@@ -47,16 +49,22 @@ pub(crate) struct Anchor {
 #[derive(Clone)]
 struct Offer {
     sdp: Bytes,
+    /// What the relay has made of it.
+    relayed: Bytes,
     offerer: String,
     answerer: Option<String>,
     /// Whether it goes to the UE or the peer.
     goes_out: bool,
 }
 
-/// How one request passes the relay.
+/// What is done for the media of one request.
 #[derive(Clone, Copy)]
 pub(crate) struct Anchoring<'a> {
     pub(crate) anchor: &'a Anchor,
+    pub(crate) relay: Option<&'a Relay>,
+    pub(crate) bearers: Option<&'a Bearers>,
+    /// The call to release if it has no bearer.
+    pub(crate) call: Option<CallKey>,
     /// Tells this passage of the call from others through the same relay.
     pub(crate) passage: u64,
     /// The UE or the peer.
@@ -71,6 +79,7 @@ struct Exchange<'a> {
     plan: Anchoring<'a>,
     hop: &'a Hop<'a>,
     call: String,
+    icid: Option<String>,
     is_initial: bool,
     /// That of the request.
     offer: Option<Offer>,
@@ -88,13 +97,13 @@ impl Upstream for Queue {
 }
 
 impl Anchor {
-    pub(crate) fn new(own: &Relay, node: &Settings, services: &Services) -> Self {
+    pub(crate) fn new(own: Option<&Relay>, node: &Settings, services: &Services) -> Self {
         let core =
             node.trusted.first().or(node.listeners().next().map(|(_, address)| address.ip()));
         Self {
-            settings: own.clone(),
+            settings: own.cloned(),
             relay: services.relay.clone(),
-            core: core.unwrap_or(own.address.ip()),
+            core: core.or(own.map(|own| own.address.ip())),
             down_until: Mutex::default(),
             open_offers: Expiring::new(10_000),
             agreements: Expiring::new(100_000),
@@ -112,7 +121,7 @@ impl Anchor {
 }
 
 impl Hop<'_> {
-    /// [`Self::forward`], through a relay if there is a `plan`.
+    /// [`Self::forward`], with what the `plan` asks for its media.
     pub(crate) async fn forward_anchored(
         &self,
         plan: Option<Anchoring<'_>>,
@@ -128,9 +137,18 @@ impl Hop<'_> {
                     format!("{}-{}", request.headers.call_id(), Seal(plan.passage)),
                     !request.is_in_dialog(),
                 );
+                let icid = ChargingVector::of(&request.headers).map(|own| own.icid.into());
                 boxed(|| {
-                    Exchange { plan, hop: self, call, is_initial, offer: None, forks: Vec::new() }
-                        .run(request, next, edit)
+                    Exchange {
+                        plan,
+                        hop: self,
+                        call,
+                        icid,
+                        is_initial,
+                        offer: None,
+                        forks: Vec::new(),
+                    }
+                    .run(request, next, edit)
                 })
                 .await
             }
@@ -155,6 +173,9 @@ impl Exchange<'_> {
             }
             return outcome;
         }
+        if self.is_initial && !self.plan.is_emergency {
+            self.plan.bearers.map_or(Ok(()), Bearers::admit)?;
+        }
         if let Err(failure) = self.take_request(&mut request).await {
             // An ACK cannot be refused.
             match self.passes(failure) {
@@ -163,7 +184,8 @@ impl Exchange<'_> {
                     passed.unwrap_or_else(|_| without_body(&mut request.headers, &mut request.body))
                 }
             }
-            return hop.forward(request, next, edit).await;
+            self.plan.relay = None;
+            self.take_request(&mut request).await?;
         }
 
         let (sender, mut waiting) = mpsc::channel(MAX_WAITING_RESPONSES);
@@ -210,8 +232,8 @@ impl Exchange<'_> {
             Some(offer) => self.answer(offer, &sdp).await?,
             None if *method == Method::ACK => return Ok(()),
             None => {
-                let offer = self.offer_in(headers, &sdp, true);
-                let new = self.describe(&offer, None).await?;
+                let offer = self.offer_in(headers, &sdp, true).await?;
+                let new = offer.relayed.clone();
                 self.offer = Some(offer);
                 new
             }
@@ -259,8 +281,8 @@ impl Exchange<'_> {
                 self.answer(Offer { answerer: Some(tag.clone()), ..offer }, &sdp).await?
             }
             None => {
-                let offer = self.offer_in(headers, &sdp, false);
-                let new = self.describe(&offer, None).await?;
+                let offer = self.offer_in(headers, &sdp, false).await?;
+                let new = offer.relayed.clone();
                 self.plan.anchor.open_offers.insert(
                     self.dialog(headers),
                     offer,
@@ -275,20 +297,36 @@ impl Exchange<'_> {
         Ok(new)
     }
 
-    fn offer_in(&self, headers: &Headers, sdp: &Bytes, is_request: bool) -> Offer {
+    async fn offer_in(
+        &self,
+        headers: &Headers,
+        sdp: &Bytes,
+        is_request: bool,
+    ) -> Result<Offer, Rejection> {
         let mut tags = [headers.sender_tag(), headers.recipient_tag()];
         tags.rotate_left(usize::from(!is_request));
-        Offer {
+        let offer = Offer {
             sdp: Bytes::copy_from_slice(sdp),
+            relayed: Bytes::new(),
             offerer: tags[0].unwrap_or("0").into(),
             answerer: tags[1].map(Into::into),
             goes_out: self.plan.is_outward == is_request,
-        }
+        };
+        Ok(Offer { relayed: self.describe(&offer, None).await?, ..offer })
     }
 
     async fn answer(&self, offer: Offer, sdp: &Bytes) -> Result<Bytes, Rejection> {
         let new = self.describe(&offer, Some(sdp)).await?;
-        if offer.sdp.len().max(sdp.len()) <= LARGEST_KEPT {
+        if let Some(bearers) = self.plan.bearers {
+            // The packet core sees the UE's SDP as the UE wrote it, and the other as the UE gets it.
+            let (own, other) =
+                if offer.goes_out { (sdp, &offer.relayed) } else { (&offer.sdp, &new) };
+            let mut service =
+                Service::new(self.key().0, self.plan.outer, own, other, !offer.goes_out);
+            (service.icid, service.is_emergency) = (self.icid.clone(), self.plan.is_emergency);
+            bearers.authorize(service, self.plan.call, self.hop.proxy).await;
+        }
+        if self.plan.relay.is_some() && offer.sdp.len().max(sdp.len()) <= LARGEST_KEPT {
             self.plan.anchor.agreements.insert(
                 self.key(),
                 (offer, Bytes::copy_from_slice(sdp)),
@@ -311,25 +349,27 @@ impl Exchange<'_> {
 
     /// Gives the relay an offer, or the `answer` to one.
     async fn describe(&self, offer: &Offer, answer: Option<&Bytes>) -> Result<Bytes, Rejection> {
-        let Anchoring { anchor, outer, .. } = self.plan;
+        let Anchoring { anchor, outer, relay: Some(relay), .. } = self.plan else {
+            return Ok(answer.unwrap_or(&offer.sdp).clone());
+        };
         let down =
             || Rejection::new(StatusCode::SERVICE_UNAVAILABLE, CLAUSE, "the media relay is down");
         if *anchor.down_until.lock() > self.hop.now() {
-            return Err(down().because(anchor.settings.address));
+            return Err(down().because(relay.address));
         }
         let mut own = Description::default();
         (own.call, own.is_answer, own.sdp) =
             (&self.call, answer.is_some(), answer.unwrap_or(&offer.sdp).clone());
         (own.offerer, own.answerer) = (&offer.offerer, offer.answerer.as_deref());
         if answer.is_none() {
-            own.interfaces = anchor.settings.interfaces.as_ref().map(|[inner, outer]| {
+            own.interfaces = relay.interfaces.as_ref().map(|[inner, outer]| {
                 if offer.goes_out { [&**inner, outer] } else { [&**outer, inner] }
             });
             // Later offers keep the family that each party has answered with.
             own.family =
-                self.is_initial.then_some(if offer.goes_out { outer } else { anchor.core });
+                if offer.goes_out { Some(outer) } else { anchor.core }.filter(|_| self.is_initial);
         }
-        anchor.relay.describe(anchor.settings.address, &own).await.map_err(|error| {
+        anchor.relay.describe(relay.address, &own).await.map_err(|error| {
             let rejection = if let RelayError::Refused(_) = error {
                 Rejection::new(
                     StatusCode::NOT_ACCEPTABLE_HERE,
@@ -340,13 +380,15 @@ impl Exchange<'_> {
                 *anchor.down_until.lock() = self.hop.now() + RESPITE;
                 down()
             };
-            rejection.because(format_args!("{}: {error}", anchor.settings.address))
+            rejection.because(format_args!("{}: {error}", relay.address))
         })
     }
 
     /// Whether the call goes on without the relay.
     fn passes(&self, failure: Rejection) -> Result<(), Rejection> {
-        if self.plan.anchor.settings.when_down == WhenDown::Fail && !self.plan.is_emergency {
+        if self.plan.relay.is_some_and(|own| own.when_down == WhenDown::Fail)
+            && !self.plan.is_emergency
+        {
             return Err(failure);
         }
         let passed = Rejection::silent(CLAUSE, "a call goes on without its media relay");
@@ -357,8 +399,12 @@ impl Exchange<'_> {
     /// What the relay is not told of, it ends after its own timeout.
     fn release(self, tag: Option<String>) {
         self.plan.anchor.agreements.take(&self.key(), self.hop.now());
-        let (relay, address, call) =
-            (self.plan.anchor.relay.clone(), self.plan.anchor.settings.address, self.call);
+        // The BYE of a fork that has lost leaves the winner its bearer.
+        if let Some(bearers) = self.plan.bearers {
+            bearers.end_unless_up(self.key(), tag.is_some(), self.hop.proxy);
+        }
+        let Some(address) = self.plan.relay.map(|own| own.address) else { return };
+        let (relay, call) = (self.plan.anchor.relay.clone(), self.call);
         self.hop
             .proxy
             .spawn(async move |_| drop(relay.release(address, &call, tag.as_deref()).await));

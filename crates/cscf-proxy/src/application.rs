@@ -147,7 +147,7 @@ impl Home {
 
     /// The implicit set that has `identity`.
     pub async fn profile(&self, identity: &PublicUserIdentity) -> Option<Arc<Profile>> {
-        self.0.roles.s_cscf.as_ref()?.profile(identity).await
+        self.0.roles.s_cscf.as_ref()?.profile(identity, self.0.clock.now()).await
     }
 
     /// The devices that have registered `identity`. `None` if they may be at another S-CSCF.

@@ -5,6 +5,7 @@
 
 mod anchor;
 pub mod application;
+mod bearers;
 mod boundary;
 mod calls;
 mod clock;

@@ -7,7 +7,7 @@ use charging::Charging;
 use hss::Hss;
 use ims_types::service::SharedSubscription;
 use ims_types::{Secret, Timestamp};
-use policy::{MediaRelay, Rtpengine};
+use policy::{MediaRelay, Policy, Rtpengine};
 use security_assoc::{SaBackend, SaTable};
 use sip_core::{Discard, Flow, Malformed, Message, Receiver, Transport};
 use sip_net::Resolver;
@@ -50,6 +50,8 @@ pub struct Services {
     pub charging: Option<Arc<dyn Charging>>,
     /// Speaks to the media relays that the settings name.
     pub relay: Arc<dyn MediaRelay>,
+    /// Gives the P-CSCF's calls their bearers.
+    pub policy: Option<Arc<dyn Policy>>,
     /// The keys for topology hiding. The first encrypts, and all decrypt.
     pub hiding_keys: Vec<Secret<[u8; 16]>>,
     /// The sets of filter criteria that profiles name by number.
@@ -75,6 +77,7 @@ impl Services {
             hss,
             store,
             charging: None,
+            policy: None,
             relay: Arc::new(Rtpengine::default()),
             hiding_keys: Vec::new(),
             shared_sets: BTreeMap::new(),
@@ -97,6 +100,12 @@ impl Node {
             .map(|(backend, options)| Arc::new(SaTable::new(backend, options.ports)));
         let roles = Roles::open(settings, &sites, &services, sets.as_ref()).await?;
         let proxy = Arc::new(Proxy::new(settings, &services, sites, roles, sets, signer, clock));
+        proxy
+            .roles
+            .p_cscf
+            .iter()
+            .filter_map(|own| own.bearers())
+            .for_each(|own| own.listen(&proxy));
         let mut tasks = JoinSet::new();
         tasks.spawn(proxy.clone().run_timers());
         tasks.spawn(keep_house(proxy.clone()));
@@ -108,6 +117,11 @@ impl Node {
     /// Whether it can take registrations.
     pub fn is_ready(&self) -> bool {
         !self.is_store_failing.load(Ordering::Relaxed)
+    }
+
+    /// Writes the record of each call that is still up, as when it is dropped.
+    pub fn close_records(&self) {
+        self.proxy.roles.calls().for_each(|calls| calls.close_records(self.proxy.clock.now()));
     }
 
     /// How often each cause has refused or dropped a message.
@@ -138,9 +152,7 @@ impl Receiver for Node {
 impl Drop for Node {
     fn drop(&mut self) {
         self.proxy.stop();
-        for calls in self.proxy.roles.calls() {
-            calls.close_records(self.proxy.clock.now());
-        }
+        self.close_records();
     }
 }
 

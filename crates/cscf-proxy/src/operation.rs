@@ -41,6 +41,8 @@ pub enum Selection {
     Private(PrivateUserIdentity),
     /// All whose implicit set holds this identity, whoever has registered them.
     Public(PublicUserIdentity),
+    /// Those of one private identity whose implicit set holds this public one.
+    Set(PrivateUserIdentity, PublicUserIdentity),
 }
 
 impl Registration {

@@ -5,6 +5,7 @@
 
 mod config;
 mod lab;
+mod neighbours;
 mod wiring;
 
 pub use config::{Admin, Config, ConfigError, Profiles};

@@ -140,7 +140,7 @@ impl EmbeddedHss {
     /// A REGISTER without credentials names no private identity. TS 24.229 §5.3.1.2 derives one
     /// from the public identity; asking for that identity's owner also works for its aliases. Of
     /// several owners it is one with a password, because a SIM always names itself.
-    fn find(&self, user: &UserIdentities) -> Result<Arc<Entry>, HssError> {
+    pub(crate) fn find(&self, user: &UserIdentities) -> Result<Arc<Entry>, HssError> {
         let directory = self.directory.read();
         let mut owners = directory.owners(&user.public).iter();
         let entry = match &user.private {
@@ -248,7 +248,9 @@ impl Hss for EmbeddedHss {
             Credentials::Sim(sim) => {
                 Vector::Aka(self.aka_vector(&entry, sim, resynchronisation).await?)
             }
-            Credentials::Password(password) => Vector::Digest(DigestVector(password.clone())),
+            Credentials::Password(password) => Vector::Digest(DigestVector(
+                crate::vector::DigestSecret::Password(password.clone()),
+            )),
             Credentials::None => return Err(HssError::SchemeNotProvisioned),
         };
         *entry.server.lock() = Some(server.clone());

@@ -1,6 +1,7 @@
-//! What the CSCFs ask of an HSS (TS 29.228), and an HSS that lives in the process.
+//! What the CSCFs ask of an HSS (TS 29.228), an HSS that lives in the process, and Cx to and from others.
 
 mod assignment;
+mod cx;
 mod directory;
 mod embedded;
 mod file;
@@ -17,6 +18,7 @@ use async_trait::async_trait;
 use ims_types::{PrivateUserIdentity, Profile, PublicUserIdentity, Rejection, UserIdentities};
 use sip_core::{StatusCode, UriBuf};
 
+pub use self::cx::{CxClient, CxServer, Demands, Termination};
 pub use self::embedded::{EmbeddedHss, EmbeddedOptions};
 pub use self::file::{Remark, SubscriberFile};
 pub use self::milenage::Milenage;
@@ -58,6 +60,15 @@ pub trait Hss: Send + Sync {
         user: &UserIdentities,
         server: &ServerName,
     ) -> Result<Arc<Profile>, HssError>;
+
+    /// The present profile of a user whom `server` serves already. It needs no other node.
+    async fn recall(
+        &self,
+        user: &UserIdentities,
+        server: &ServerName,
+    ) -> Result<Arc<Profile>, HssError> {
+        self.assign(user, server).await
+    }
 
     /// Registration notification (§6.1.2) for a user who is not registered, or for a public service
     /// identity: the profile by which `server` is to serve a request.
@@ -115,6 +126,12 @@ pub enum HssError {
     /// AUTS fails its check.
     #[error("AUTS is not from this subscriber's SIM")]
     BadResynchronisation,
+    /// The user is not registered, and has no service for that case.
+    #[error("the user is not registered")]
+    NotRegistered,
+    /// The HSS knows the user, and says no for this reason.
+    #[error("{0}")]
+    Refused(&'static str),
     /// The HSS cannot answer now.
     #[error("{0}")]
     Unavailable(String),
@@ -136,6 +153,8 @@ impl HssError {
                     "the subscriber has only an address or a line, and the REGISTER is not from that kind of access network"
                 }
                 Self::BadResynchronisation => "AUTS is wrong; the SIM and HSS keys may differ",
+                Self::NotRegistered => "the HSS has no registration of the user",
+                Self::Refused(reason) => reason,
                 Self::Unavailable(_) => return self.into(),
             },
         );
@@ -154,6 +173,14 @@ impl From<HssError> for Rejection {
             HssError::Unavailable(cause) => {
                 Self::new(StatusCode::TEMPORARILY_UNAVAILABLE, CLAUSE, "the HSS cannot answer")
                     .because(cause)
+            }
+            HssError::NotRegistered => Self::new(
+                StatusCode::TEMPORARILY_UNAVAILABLE,
+                CLAUSE,
+                "the callee is not registered",
+            ),
+            HssError::Refused(reason) => {
+                Self::new(StatusCode::TEMPORARILY_UNAVAILABLE, CLAUSE, reason)
             }
             _ => Self::new(StatusCode::NOT_FOUND, CLAUSE, "no subscriber has this identity"),
         }

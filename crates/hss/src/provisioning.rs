@@ -106,6 +106,11 @@ impl EmbeddedHss {
         self.directory.read().get(private).map(|entry| entry.subscriber.clone())
     }
 
+    /// The S-CSCF that serves it.
+    pub fn server_of(&self, private: &PrivateUserIdentity) -> Option<crate::ServerName> {
+        self.directory.read().get(private)?.server.lock().clone()
+    }
+
     /// Whether there is such a subscriber.
     pub fn has(&self, private: &PrivateUserIdentity) -> bool {
         self.directory.read().get(private).is_some()

@@ -37,7 +37,14 @@ pub struct AkaVector {
 
 /// The secret of a digest subscriber.
 #[derive(Clone, Debug)]
-pub struct DigestVector(pub(crate) Secret<Arc<str>>);
+pub struct DigestVector(pub(crate) DigestSecret);
+
+#[derive(Clone, Debug)]
+pub(crate) enum DigestSecret {
+    Password(Secret<Arc<str>>),
+    /// What an HSS on another node gives in its place, by user name.
+    Hashes(Arc<[(Box<str>, HashFunction, Ha1)]>),
+}
 
 /// A SIM's report that our SQN is out of step (TS 33.102 §6.3.3).
 #[derive(Clone, Debug)]
@@ -82,7 +89,15 @@ impl Vector {
     pub fn ha1(&self, Algorithm { aka, hash }: Algorithm, username: &str, realm: &str) -> Ha1 {
         let ha1 = |password: &[u8]| Ha1::new(hash, username, realm, password);
         match (self, aka, hash) {
-            (Self::Digest(DigestVector(password)), ..) => ha1(password.expose().as_bytes()),
+            (Self::Digest(DigestVector(DigestSecret::Password(password))), ..) => {
+                ha1(password.expose().as_bytes())
+            }
+            (Self::Digest(DigestVector(DigestSecret::Hashes(all))), ..) => {
+                let found =
+                    all.iter().find(|(name, function, _)| (&**name, *function) == (username, hash));
+                // No answer fits a password that nobody knows.
+                found.map_or_else(|| ha1(&rand::random::<[u8; 32]>()), |own| own.2.clone())
+            }
             (Self::Aka(vector), Some(AkaVersion::V2), HashFunction::Md5) => {
                 ha1(vector.v2_password::<Hmac<Md5>>().as_bytes())
             }

@@ -39,12 +39,16 @@ pub struct UserIdentities {
     pub public: PublicUserIdentity,
     /// The `username` of Authorization, if there is one.
     pub private: Option<PrivateUserIdentity>,
+    /// The network of the P-CSCF, if it is known.
+    pub visited_network: Option<Box<str>>,
+    /// Whether it is for an emergency registration.
+    pub is_emergency: bool,
 }
 
 impl UserIdentities {
     /// The pair.
     pub fn new(public: PublicUserIdentity, private: Option<PrivateUserIdentity>) -> Self {
-        Self { public, private }
+        Self { public, private, visited_network: None, is_emergency: false }
     }
 }
 

@@ -1,13 +1,20 @@
-//! What the core does about media: the relay that anchors it (the TrGW and IMS-AGW of TS 23.228).
+//! What the core does about media: the bearers that carry it, over Rx or N5, and the relay that
+//! anchors it (the TrGW and IMS-AGW of TS 23.228).
 
+mod bearer;
+mod n5;
 mod rtpengine;
+mod rx;
 
 use std::net::{IpAddr, SocketAddr};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 
+pub use self::bearer::{Gate, Kind, Losses, Policy, PolicyError, Service, Session, Stream};
+pub use self::n5::N5;
 pub use self::rtpengine::Rtpengine;
+pub use self::rx::Rx;
 
 /// Forwards the media of calls.
 #[async_trait]

@@ -71,7 +71,7 @@ impl HomeRegistrar {
         let turn = self.bindings.turn(private).await;
         let (mut change, mut bindings) = (Change::new(private), List::new());
         for binding in &turn.current {
-            match self.hss.assign(&binding.user(), &self.options.server).await {
+            match self.hss.recall(&binding.user(), &self.options.server).await {
                 Ok(profile) => {
                     let mut renewed = Binding { profile, ..Binding::clone(binding) };
                     if renewed

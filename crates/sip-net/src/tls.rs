@@ -13,6 +13,8 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig, ServerConnection};
 
+use tokio::io::{AsyncRead, AsyncWrite};
+
 use crate::session::{Session, server_name};
 
 /// What a listener shows and believes. Each handshake takes the files as they are then, so a
@@ -62,6 +64,27 @@ impl Tls {
     ) -> Result<Self, TlsError> {
         let loaded = Mutex::new((files.stamps(), Arc::new(files.read()?)));
         Ok(Self { files, is_node: Box::new(is_node), loaded })
+    }
+
+    /// Runs TLS over `stream` for another protocol, with a client that must show a certificate.
+    pub async fn accept<S: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        stream: S,
+    ) -> io::Result<impl AsyncRead + AsyncWrite + use<S>> {
+        let config = self.current().for_nodes.as_ref().ok_or(ErrorKind::Unsupported)?.0.clone();
+        tokio_rustls::TlsAcceptor::from(config).accept(stream).await
+    }
+
+    /// The same with a server that must prove that it is `host`.
+    pub async fn connect<S: AsyncRead + AsyncWrite + Unpin>(
+        &self,
+        stream: S,
+        host: &str,
+    ) -> io::Result<impl AsyncRead + AsyncWrite + use<S>> {
+        let config = self.current().for_nodes.as_ref().ok_or(ErrorKind::Unsupported)?.1.clone();
+        tokio_rustls::TlsConnector::from(config)
+            .connect(host.to_owned().try_into().map_err(io::Error::other)?, stream)
+            .await
     }
 
     pub(crate) fn server(&self, client: IpAddr) -> io::Result<Session> {

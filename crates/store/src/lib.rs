@@ -57,6 +57,9 @@ pub enum StoreError {
     /// The disk or the server failed.
     #[error("the store failed: {0}")]
     Unavailable(String),
+    /// Something else that a node needs in order to start, such as a port, is not to be had.
+    #[error("{0}")]
+    Start(String),
 }
 
 impl From<StoreError> for Rejection {

@@ -15,7 +15,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Duration;
 
-use charging::{CallRecord, Cause, Charging};
+use charging::{CallRecord, Cause, Charging, Moment};
 use ims_types::Timestamp;
 use parking_lot::Mutex;
 use store::{Agenda, Map};
@@ -80,6 +80,25 @@ impl Calls {
         let following =
             table.calls.range((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
         following.filter_map(|(id, call)| Some((*id, *call.record.clone()?))).take(limit).collect()
+    }
+
+    /// How many answered dialogs a call has, unless it has ended.
+    pub(crate) fn dialogs(&self, id: CallKey) -> Option<usize> {
+        let table = self.table.lock();
+        table.calls.get(&id).filter(|call| !call.has_ended()).map(|call| call.to_callees.len())
+    }
+
+    /// Tells those who take notes what has happened to a call.
+    fn report(&self, call: &mut Call, moment: Moment<'_>, now: Timestamp) {
+        if let (Some(record), Some(charging)) = (&mut call.record, &self.rules.charging) {
+            charging.note(record, moment, now);
+            record.context.reports += 1;
+        }
+    }
+
+    /// Who takes notes of requests that are no calls.
+    pub(crate) fn note_taker(&self) -> Option<&dyn Charging> {
+        self.rules.charging.as_deref().filter(|own| own.takes_notes())
     }
 
     pub(crate) fn footprint(&self) -> usize {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use charging::Cause;
+use charging::{Cause, Moment};
 use ims_types::{Rejection, Timestamp};
 use sip_core::header::{FROM, HeaderName, Headers, REASON, TO};
 use sip_core::sdp::sdp_in;
@@ -20,7 +20,7 @@ const ACK_PATIENCE: Duration = Duration::from_secs(32);
 
 pub(crate) struct Passage<'a> {
     calls: &'a Calls,
-    id: CallKey,
+    pub(crate) id: CallKey,
     pub(crate) sender: Side,
     /// The GRUU that the served user has given as their target.
     pub(crate) gruu: Option<UriBuf>,
@@ -258,6 +258,11 @@ impl Passage<'_> {
                     call.retarget(self.sender, self.sender.other(), &response.headers);
                 }
                 if call.stage == Stage::Answered {
+                    if let (true, Ok(cseq)) =
+                        (response.status().is_success(), response.headers.cseq())
+                    {
+                        self.calls.report(call, Moment::Modified(cseq.method.as_str()), hop.now());
+                    }
                     call.deadline = terms.deadline(call.deadline, hop.now());
                     self.calls.hear(self.id, call, hop.now());
                 }

@@ -203,7 +203,7 @@ fn probe(role: RoleKind, id: CallKey, call: &Call, proxy: &Arc<Proxy>) {
 
 /// The cause that one of our own BYEs gives as its Reason.
 pub(super) fn cause_of(given: &str) -> Option<Cause> {
-    [Cause::Deregistered, Cause::MediaRefused, Cause::Released]
+    [Cause::Deregistered, Cause::MediaRefused, Cause::NoBearer, Cause::Released]
         .into_iter()
         .find(|&cause| reason(cause) == given)
 }
@@ -214,6 +214,7 @@ fn reason(cause: Cause) -> &'static str {
         Cause::Deregistered => r#"SIP;cause=480;text="The registration has ended""#,
         Cause::Vanished => r#"SIP;cause=408;text="A party no longer answers""#,
         Cause::MediaRefused => r#"SIP;cause=488;text="The media are not allowed""#,
+        Cause::NoBearer => r#"SIP;cause=503;text="There is no bearer for the media""#,
         Cause::CallerHungUp | Cause::CalleeHungUp => r#"SIP;cause=487;text="The call has ended""#,
         _ => r#"SIP;cause=503;text="Released by the network""#,
     }

@@ -4,7 +4,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use charging::{CallRecord, Cause};
+use charging::{CallRecord, Cause, Function, Moment};
 use ims_types::header::P_ASSERTED_IDENTITY;
 use ims_types::{ChargingVector, Rejection};
 use parking_lot::Mutex;
@@ -112,7 +112,7 @@ impl Calls {
             stop: Some(stop.clone()),
             deadline: None,
             due: None,
-            record: claim.is_some().then(|| record_of(invite, self.role == RoleKind::ECscf, hop)),
+            record: claim.is_some().then(|| record_of(invite, self.role, leg.side, hop)),
         });
 
         let mut table = self.table.lock();
@@ -179,9 +179,22 @@ impl Calls {
     }
 }
 
-pub(crate) fn record_of(invite: &Request, is_emergency: bool, hop: &Hop<'_>) -> Box<CallRecord> {
+/// The record that `role` keeps for the party on `side`.
+pub(crate) fn record_of(
+    invite: &Request,
+    role: RoleKind,
+    side: Side,
+    hop: &Hop<'_>,
+) -> Box<CallRecord> {
     let (mut record, vector) = (Box::<CallRecord>::default(), ChargingVector::of(&invite.headers));
-    record.emergency = is_emergency;
+    record.emergency = role == RoleKind::ECscf;
+    (record.context.id, record.context.is_terminating) = (rand::random(), side == Side::Callee);
+    record.context.function = match role {
+        RoleKind::PCscf => Function::PCscf,
+        RoleKind::ECscf => Function::ECscf,
+        RoleKind::Ibcf => Function::Ibcf,
+        _ => Function::SCscf,
+    };
     record.icid = vector.map(|vector| vector.icid.into());
     record.orig_ioi = vector.and_then(|vector| vector.orig_ioi).map(Into::into);
     record.call_id = invite.headers.call_id().into();
@@ -204,6 +217,10 @@ fn with_contact(mut headers: Headers) -> Headers {
 }
 
 impl<F: Fn(&mut Response) + Sync> Setup<'_, F> {
+    pub(crate) fn call(&self) -> Option<CallKey> {
+        self.invite.as_ref().map(|invite| invite.id)
+    }
+
     /// The hop from which the request is to go on.
     pub(crate) fn hop(&self) -> Hop<'_> {
         self.parent.through(self, self.invite.as_ref().map(|invite| &*invite.stop))
@@ -265,6 +282,7 @@ impl Invite<'_> {
         if let Some(record) = call.record.as_mut().filter(|record| record.answered_at.is_none()) {
             (record.answered_at, record.answered_by) =
                 (Some(hop.now()), asserted(&response.headers));
+            calls.report(call, Moment::Answered, hop.now());
         }
         match call.stage {
             Stage::Ringing | Stage::Answered => {
@@ -310,6 +328,7 @@ impl Invite<'_> {
         };
         let reason = match cause {
             Cause::Deregistered => "the registration ended while the call was being set up",
+            Cause::NoBearer => "the call has no bearer",
             _ => "the network released the call while it was being set up",
         };
         let clause = if self.calls.role == RoleKind::PCscf {

@@ -6,7 +6,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hss::{Hss, Location, ServerName};
-use ims_types::header::{P_ASSERTED_IDENTITY, P_CHARGING_VECTOR, P_PROFILE_KEY, P_SERVED_USER};
+use ims_types::header::{
+    P_ASSERTED_IDENTITY, P_CHARGING_VECTOR, P_PROFILE_KEY, P_SERVED_USER, P_VISITED_NETWORK_ID,
+};
 use ims_types::{ChargingVector, IntegrityProtected, PublicUserIdentity, Registrant, Rejection};
 use sip_core::header::{CONTACT, ROUTE};
 use sip_core::{Method, Request, Scheme, StatusCode, Uri, UriBuf};
@@ -45,7 +47,7 @@ impl ICscf {
     async fn register(&self, mut request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         const CLAUSE: &str = "TS 24.229 §5.3.1.3";
         require_home_domain(&request, hop)?;
-        let Registrant { user, credentials, .. } =
+        let Registrant { mut user, credentials, .. } =
             Registrant::of(&request.headers, &hop.proxy.domain)?;
         // A REGISTER that builds on an authentication is of no use to another S-CSCF.
         let may_reselect =
@@ -54,6 +56,12 @@ impl ICscf {
                 Some(IntegrityProtected::TlsConnected) => credentials.get("response").is_none(),
                 Some(_) => false,
             });
+        let visited =
+            request.headers.get(P_VISITED_NETWORK_ID).and_then(|own| own.split([';', ',']).next());
+        user.visited_network = visited.map(|own| own.trim().trim_matches('"').into());
+        let contact = request.headers.first_address(CONTACT);
+        user.is_emergency =
+            contact.is_ok_and(|own| own.is_some_and(|own| own.uri.params().contains("sos")));
         let location = self.hss.authorize(&user).await.map_err(|error| error.refusing(&user))?;
         let mut servers: Servers = location.server.iter().cloned().collect();
         servers.extend(

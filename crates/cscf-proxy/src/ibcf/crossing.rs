@@ -114,6 +114,9 @@ impl Crossing<'_> {
         });
         let plan = ibcf.anchor.as_ref().map(|anchor| Anchoring {
             anchor,
+            relay: anchor.settings.as_ref(),
+            bearers: None,
+            call: None,
             passage: leg.owner,
             outer: self.flow.remote.ip(),
             is_outward,

@@ -68,7 +68,7 @@ impl Ibcf {
             home: sites.nodes(RoleKind::ICscf, &settings.home),
             e_cscfs: sites.nodes(RoleKind::ECscf, &settings.e_cscfs),
             hiding: Hiding::new(&keys, settings.hide_topology, internal_zone(node)),
-            anchor: settings.rtpengine.as_ref().map(|own| Anchor::new(own, node, services)),
+            anchor: settings.rtpengine.as_ref().map(|own| Anchor::new(Some(own), node, services)),
             calls: Calls::new(RoleKind::Ibcf, rules),
             keeps_records: node.s_cscf.is_none(),
         })

@@ -1,12 +1,13 @@
 //! The P-CSCF's leg of each call. It has one only if it needs it: beside an S-CSCF in the same
-//! process, which has the call too, that is for a media policy.
+//! process, which has the call too, that is for a media policy or for bearers.
 
 use ims_types::Rejection;
 use sip_core::Request;
 
 use super::PCscf;
 use super::token::{FlowId, Token};
-use crate::calls::{Leg, Near, Opening, Passage, Side};
+use crate::bearers::Bearers;
+use crate::calls::{CallKey, Leg, Near, Opening, Passage, Side};
 
 use crate::anchor::Anchoring;
 use crate::proxy::{Arrival, Hop};
@@ -36,18 +37,37 @@ impl PCscf {
 
     /// Whether a UE's media cannot reach the core as they are.
     pub(super) fn needs_anchor(&self, is_behind_nat: bool, arrival: &Arrival) -> bool {
-        self.anchor.as_ref().is_some_and(|own| {
-            own.settings.always
-                || is_behind_nat
-                || own.core.is_ipv4() != arrival.flow.remote.is_ipv4()
+        let is_foreign = |core: std::net::IpAddr| core.is_ipv4() != arrival.flow.remote.is_ipv4();
+        self.anchor.settings.as_ref().is_some_and(|own| {
+            own.always || is_behind_nat || self.anchor.core.is_some_and(is_foreign)
         })
     }
 
-    /// How the media of the UE on the flow `id` are anchored, if they are.
-    pub(super) fn anchoring(&self, id: FlowId, is_outward: bool) -> Option<Anchoring<'_>> {
-        let (anchor, ue) = (self.anchor.as_ref()?, self.associations.of_dialog(id)?);
-        self.needs_anchor(ue.is_behind_nat(), &ue.arrival).then(|| Anchoring {
-            anchor,
+    pub(crate) fn bearers(&self) -> Option<&Bearers> {
+        self.bearers.as_ref()
+    }
+
+    /// What is done for the media of the UE on the flow `id`, if anything is.
+    pub(super) fn anchoring(
+        &self,
+        id: FlowId,
+        call: Option<CallKey>,
+        is_outward: bool,
+    ) -> Option<Anchoring<'_>> {
+        if self.anchor.settings.is_none() && self.bearers.is_none() {
+            return None;
+        }
+        let ue = self.associations.of_dialog(id)?;
+        let relay = self
+            .anchor
+            .settings
+            .as_ref()
+            .filter(|_| self.needs_anchor(ue.is_behind_nat(), &ue.arrival));
+        (relay.is_some() || self.bearers.is_some()).then(|| Anchoring {
+            anchor: &self.anchor,
+            relay,
+            bearers: self.bearers(),
+            call,
             passage: id.number(),
             outer: ue.arrival.flow.remote.ip(),
             is_outward,

@@ -16,6 +16,7 @@ use super::{PCscf, screening};
 use crate::anchor::Anchoring;
 use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome};
 use crate::settings::EmergencyService;
+use crate::settings::RoleKind;
 use crate::{boundary, calls};
 
 const CLAUSE: &str = "TS 24.229 §5.2.10.5";
@@ -40,8 +41,8 @@ impl PCscf {
         let (caller, is_detected) = (caller.ok(), request.uri.as_uri().scheme() == Scheme::Urn);
         request.uri = service.to_uri();
         self.vouch(&mut request.headers, caller.as_ref(), hop);
-        let mut record =
-            (request.method == Method::INVITE).then(|| calls::record_of(&request, true, hop));
+        let mut record = (request.method == Method::INVITE)
+            .then(|| calls::record_of(&request, RoleKind::PCscf, calls::Side::Caller, hop));
         let alternative =
             |reason, action| self.alternative_service(reason, action, &service, caller.as_deref());
 
@@ -73,6 +74,7 @@ impl PCscf {
         };
         // No E-CSCF has seen the call.
         if let Some((mut record, charging)) = record.zip(proxy.charging.as_ref()) {
+            record.emergency = true;
             record.close(
                 hop.now(),
                 refusal.status().unwrap_or(StatusCode::REQUEST_TIMEOUT),
@@ -237,8 +239,12 @@ impl PCscf {
         is_outward: bool,
         hop: &Hop<'_>,
     ) -> Option<Anchoring<'_>> {
-        Some(Anchoring {
-            anchor: self.anchor.as_ref().filter(|_| lifeline.is_anchored)?,
+        let relay = self.anchor.settings.as_ref().filter(|_| lifeline.is_anchored);
+        (relay.is_some() || self.bearers.is_some()).then(|| Anchoring {
+            anchor: &self.anchor,
+            relay,
+            bearers: self.bearers(),
+            call: None,
             passage: FlowId::of_lifeline(&hop.proxy.signer, lifeline).number(),
             outer: lifeline.arrival.flow.remote.ip(),
             is_outward,

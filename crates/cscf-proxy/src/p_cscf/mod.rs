@@ -38,6 +38,7 @@ use self::tls::Agreement;
 use self::token::{FlowId, Token};
 use self::watches::Watches;
 use crate::anchor::Anchor;
+use crate::bearers::Bearers;
 use crate::calls::{Calls, Rules};
 use crate::proxy::{Hop, Procedure, Proxy, boxed};
 use crate::roles::Role;
@@ -60,7 +61,8 @@ pub(crate) struct PCscf {
     /// Whether a UE that is not registered may make an emergency call, and how often it may try.
     serves_strangers: bool,
     strangers: RateLimit,
-    anchor: Option<Anchor>,
+    anchor: Anchor,
+    bearers: Option<Bearers>,
     /// Our network as a header's value, for P-Visited-Network-ID and the IOIs.
     network: String,
     ipsec: Option<Ipsec>,
@@ -105,7 +107,8 @@ impl PCscf {
             e_cscfs: sites.nodes(RoleKind::ECscf, &settings.e_cscfs),
             serves_strangers: node.emergency().unauthenticated,
             strangers: RateLimit::new(settings.rate_limit_exempt.clone()),
-            anchor: settings.rtpengine.as_ref().map(|own| Anchor::new(own, node, services)),
+            anchor: Anchor::new(settings.rtpengine.as_ref(), node, services),
+            bearers: services.policy.clone().map(|own| Bearers::new(own, settings.without_bearer)),
             network: settings.network.as_ref().unwrap_or(domain).as_value(),
             ipsec: settings
                 .ipsec
@@ -119,7 +122,9 @@ impl PCscf {
             rate_limit: RateLimit::new(settings.rate_limit_exempt.clone()),
             associations: Associations::load(store, sets.cloned()).await?,
             watches: Watches::load(store).await?,
-            tracks_calls: node.s_cscf.is_none() || settings.media.is_some(),
+            tracks_calls: node.s_cscf.is_none()
+                || settings.media.is_some()
+                || services.policy.is_some(),
             calls: Calls::new(
                 RoleKind::PCscf,
                 Rules { media: settings.media.clone(), ..Rules::default() },
@@ -234,7 +239,8 @@ impl Role for PCscf {
 
     async fn expire(&self, proxy: &Arc<Proxy>) {
         self.calls.expire(proxy);
-        self.anchor.iter().for_each(|anchor| anchor.expire(proxy.clock.now()));
+        self.anchor.expire(proxy.clock.now());
+        self.bearers.iter().for_each(|bearers| bearers.expire(proxy));
         self.aka_challenges.sweep(proxy.clock.now(), drop);
         self.tls_agreements.sweep(proxy.clock.now(), drop);
         if let Err(error) = self.tend(proxy).await {
@@ -246,7 +252,8 @@ impl Role for PCscf {
         self.associations.footprint()
             + self.watches.footprint()
             + self.calls.footprint()
-            + self.anchor.as_ref().map_or(0, Anchor::footprint)
+            + self.anchor.footprint()
+            + self.bearers.as_ref().map_or(0, Bearers::footprint)
             + self.aka_challenges.count()
             + self.tls_agreements.count()
     }

@@ -20,7 +20,7 @@ use super::token::{FlowId, Token};
 use super::{PCscf, screening};
 use crate::calls::Side;
 use crate::proxy::{Arrival, Hop, Next, Outcome, Vigil};
-use crate::{anchor, boundary};
+use crate::{anchor, bearers, boundary};
 
 /// A UE that knows its path's MTU changes to TCP 200 bytes below it (RFC 3261 §18.1.1).
 const SMALLEST_FOR_TCP: usize = 1080;
@@ -88,16 +88,17 @@ impl PCscf {
         // With no route left, the Request-URI decides, and that is the UE's to write.
         let next = if request.headers.contains(ROUTE) { Next::Route } else { Next::RouteInside };
         let (vigil, onward) = (Vigil::default(), setup.hop());
+        let call = setup.call().or(passage.as_ref().map(|passage| passage.id));
         let sent = async {
             vigil
                 .over(&onward)
-                .forward_anchored(self.anchoring(id, false), request, next, |_| {})
+                .forward_anchored(self.anchoring(id, call, false), request, next, |_| {})
                 .await
                 .map_err(|failure| {
                     let is_dead = !is_in_dialog
                         && !vigil.is_heard()
                         && !onward.is_cancelled()
-                        && failure.clause() != anchor::CLAUSE;
+                        && ![anchor::CLAUSE, bearers::CLAUSE].contains(&failure.clause());
                     if is_dead { self.restoration(id, &failure) } else { failure }
                 })
         };

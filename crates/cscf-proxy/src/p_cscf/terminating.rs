@@ -64,10 +64,11 @@ impl PCscf {
                 headers.set_lines(RECORD_ROUTE, &record_route);
             }
         };
+        let call = setup.call().or(passage.as_ref().map(|passage| passage.id));
         let sent = async {
             setup
                 .hop()
-                .forward_anchored(self.anchoring(id, true), request, Next::Peer(&peer), edit)
+                .forward_anchored(self.anchoring(id, call, true), request, Next::Peer(&peer), edit)
                 .await
                 .map_err(|failure| match failure.status() {
                     Some(StatusCode::SERVER_INTERNAL_ERROR) => {

@@ -138,7 +138,15 @@ impl SCscf {
         Some(bindings).filter(|bindings| self.is_sole || !bindings.is_empty())
     }
 
-    pub(crate) async fn profile(&self, identity: &PublicUserIdentity) -> Option<Arc<Profile>> {
+    /// `None` also for a user of another S-CSCF, whom asking the HSS would take from it.
+    pub(crate) async fn profile(
+        &self,
+        identity: &PublicUserIdentity,
+        now: Timestamp,
+    ) -> Option<Arc<Profile>> {
+        if let Some(binding) = self.devices(identity, now).await?.first() {
+            return Some(binding.profile.clone());
+        }
         self.hss.assign_unregistered(identity, &self.name).await.ok()
     }
 

@@ -41,6 +41,7 @@ impl SCscf {
     ) -> Result<bool, Rejection> {
         let (mut users, only) = match selection {
             Selection::Private(private) => (vec![private.clone()], None),
+            Selection::Set(private, public) => (vec![private.clone()], Some(public)),
             Selection::Public(public) => {
                 let bindings = self.registrar.lookup(public, proxy.clock.now()).await?;
                 (bindings.iter().map(|binding| binding.private.clone()).collect(), Some(public))

@@ -4,6 +4,7 @@ mod agent;
 mod chain;
 mod changes;
 mod charging;
+mod events;
 mod identity;
 mod isc;
 mod originating;
@@ -31,7 +32,7 @@ use store::{Expiring, StoreError};
 use self::isc::Visit;
 use crate::Services;
 use crate::application::ApplicationServer;
-use crate::calls::{Calls, Rules};
+use crate::calls::{Calls, Rules, Side};
 use crate::proxy::{Hop, Outcome, Procedure, Proxy, boxed};
 use crate::roles::Role;
 use crate::seal::Seal;
@@ -146,6 +147,7 @@ impl SCscf {
                 });
                 Some(response)
             });
+        self.note_event(self.event_of(&request, Side::Caller, hop), "REGISTER", &outcome, hop);
         self.answered_by_us(&request.headers, outcome)
     }
 }
@@ -176,6 +178,9 @@ impl Role for SCscf {
         match request.method.as_str() {
             "REGISTER" => Ok(boxed(|| self.register(request, hop))),
             "ACK" => Err(Rejection::silent("RFC 3261 §17.2.3", "the ACK belongs to no dialog")),
+            "MESSAGE" if self.calls.note_taker().is_some() => {
+                Ok(boxed(|| self.pass_message(request, is_originating, hop)))
+            }
             _ if is_originating => Ok(boxed(|| self.originate(request, hop))),
             _ => Ok(boxed(|| self.terminate(request, hop))),
         }

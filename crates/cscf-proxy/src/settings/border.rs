@@ -97,7 +97,7 @@ pub struct Relay {
     pub always: bool,
 }
 
-/// What becomes of a call whose media cannot be anchored.
+/// What becomes of a call whose media cannot be anchored, or get no bearer.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Eq, PartialEq)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]

@@ -100,6 +100,8 @@ pub struct PCscf {
     pub e_cscfs: Vec<NodeUri>,
     /// What anchors the media of UEs behind a NAT.
     pub rtpengine: Option<Relay>,
+    /// What becomes of a call that the PCRF or PCF gives no bearer.
+    pub without_bearer: WhenDown,
     /// What its UEs may offer and be offered, if not anything.
     pub media: Option<MediaPolicy>,
 }
@@ -280,6 +282,7 @@ impl fmt::Display for RoleKind {
 impl Default for PCscf {
     fn default() -> Self {
         Self {
+            without_bearer: WhenDown::default(),
             listen: vec![Listener(([127, 0, 0, 1], DEFAULT_PORT).into())],
             name: None,
             home: Vec::new(),

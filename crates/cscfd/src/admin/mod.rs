@@ -52,11 +52,10 @@ pub(crate) fn router(core: Arc<Core>, token: Token) -> Router {
         .with_state(core)
 }
 
-async fn readiness(State(core): State<Arc<Core>>) -> (StatusCode, &'static str) {
-    if core.node().is_ready() {
-        (StatusCode::OK, "ready\n")
-    } else {
-        (StatusCode::SERVICE_UNAVAILABLE, "the store is failing\n")
+async fn readiness(State(core): State<Arc<Core>>) -> (StatusCode, String) {
+    match &core.faults()[..] {
+        [] => (StatusCode::OK, "ready\n".into()),
+        faults => (StatusCode::SERVICE_UNAVAILABLE, faults.join("\n") + "\n"),
     }
 }
 

@@ -36,9 +36,8 @@ impl From<SubscriberError> for Problem {
         let status = match error {
             SubscriberError::Hss(ProvisioningError::Invalid(_)) => StatusCode::BAD_REQUEST,
             SubscriberError::Hss(ProvisioningError::Unknown) => StatusCode::NOT_FOUND,
-            SubscriberError::Hss(ProvisioningError::Exists(_) | ProvisioningError::Clash(_)) => {
-                StatusCode::CONFLICT
-            }
+            SubscriberError::Hss(ProvisioningError::Exists(_) | ProvisioningError::Clash(_))
+            | SubscriberError::External => StatusCode::CONFLICT,
             _ => StatusCode::SERVICE_UNAVAILABLE,
         };
         Self::new(status, error)

@@ -81,6 +81,7 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
         tracing::info!(count, "refused or dropped since the start: {cause}");
     }
     tasks.shutdown().await;
+    core.close_records().await;
     drop(core);
     ipsec.iter().for_each(|backend| backend.close());
     store.sync().await?;

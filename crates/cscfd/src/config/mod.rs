@@ -2,6 +2,7 @@
 
 mod document;
 mod edge;
+mod peers;
 mod profiles;
 mod schema;
 mod security;
@@ -21,6 +22,7 @@ use ims_types::Secret;
 use sip_net::Tls;
 
 use self::document::Document;
+pub(crate) use self::peers::{Group, Peers};
 pub use self::profiles::Profiles;
 use self::schema::File;
 
@@ -50,6 +52,7 @@ pub struct Config {
     /// The file for call records.
     pub records: Option<PathBuf>,
     pub(crate) hiding_keys: Vec<Secret<[u8; 16]>>,
+    pub(crate) peers: Peers,
     pub(crate) hss: EmbeddedOptions,
     pub(crate) sms: SmsSettings,
     pub(crate) echo: EchoSettings,
@@ -115,6 +118,10 @@ impl Config {
         let folder = path.parent().unwrap_or(Path::new(""));
         let tls = security::load_tls(&settings, folder)
             .map_err(|(key, text)| document.error(&key, &text))?;
+        let peers = Peers::of(&file, &settings, folder, &mut |key, text| {
+            warnings.push(document.remark(key, text))
+        });
+        let peers = peers.map_err(|(key, text)| document.error(&key, &text))?;
         let hiding_keys = edge::hiding_keys(&settings, folder)
             .map_err(|(key, text)| document.error(&key, &text))?;
         let sets = settings.s_cscf.as_ref().map(|own| &own.shared_criteria);
@@ -182,6 +189,7 @@ impl Config {
             profiles,
             records,
             hiding_keys,
+            peers,
             hss,
             sms: file.sms,
             echo: file.echo,

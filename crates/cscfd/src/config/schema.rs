@@ -9,17 +9,19 @@ use app_server::{EchoSettings, SmsSettings};
 use cscf_proxy::settings::{
     ECscf, ICscf, Ibcf, Networks, PCscf, RoleKind, SCscf, SHORTEST_SESSION, Settings,
 };
+use diameter::Endpoint;
 use ims_types::{Domain, Secret};
 use serde::Deserialize;
 use sip_core::Quoted;
 
 use super::Admin;
+use super::peers::{DiameterTable, PolicyTable};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct File {
-    domain: Domain,
-    roles: Vec<RoleKind>,
+    pub(super) domain: Domain,
+    pub(super) roles: Vec<RoleKind>,
     pub(super) data_dir: Option<PathBuf>,
     #[serde(default)]
     trusted: Networks,
@@ -44,6 +46,10 @@ pub(super) struct File {
     pub(super) echo: EchoSettings,
     #[serde(default)]
     pub(super) charging: ChargingTable,
+    #[serde(default)]
+    pub(super) diameter: DiameterTable,
+    #[serde(default)]
+    pub(super) policy: PolicyTable,
 }
 
 /// The keys of [`File`] that are not tables.
@@ -56,6 +62,9 @@ pub(super) struct Hss {
     pub(super) profile: Option<PathBuf>,
     pub(super) profiles: BTreeMap<String, PathBuf>,
     pub(super) avoid_zero_byte_res: bool,
+    pub(super) peers: Vec<Endpoint>,
+    pub(super) realm: Option<Domain>,
+    pub(super) listen: Option<Endpoint>,
     ccf: Vec<String>,
     ecf: Vec<String>,
 }
@@ -78,6 +87,8 @@ impl Hss {
 #[serde(default, deny_unknown_fields)]
 pub(super) struct ChargingTable {
     pub(super) records: Option<PathBuf>,
+    pub(super) rf: Vec<Endpoint>,
+    pub(super) realm: Option<Domain>,
 }
 
 #[derive(Default, Deserialize)]
@@ -125,7 +136,9 @@ impl File {
         } else {
             settings.e_cscf = self.role(RoleKind::ECscf, &self.e_cscf, warn);
         }
-        check(&settings, &self.roles)?;
+        if !self.roles.is_empty() || self.hss.listen.is_none() {
+            check(&settings, &self.roles)?;
+        }
         super::edge::check(&settings, warn)?;
         super::security::check(&settings, warn)?;
         self.check_services()?;
@@ -141,7 +154,7 @@ impl File {
         let has_peers = listeners(&settings)
             .any(|(role, ..)| !matches!(role, RoleKind::PCscf | RoleKind::Ibcf))
             || settings.i_cscf.is_none();
-        if has_peers && settings.trusted.is_empty() {
+        if has_peers && settings.trusted.is_empty() && !self.roles.is_empty() {
             warn(
                 "trusted",
                 "it is empty, so requests from other nodes will be refused; list their addresses",
@@ -149,6 +162,7 @@ impl File {
         }
         if (settings.i_cscf.is_some() || settings.s_cscf.is_some())
             && self.hss.subscribers.is_none()
+            && self.hss.peers.is_empty()
             && self.admin.listen.is_none()
         {
             warn("hss.subscribers", "no subscriber file is named");

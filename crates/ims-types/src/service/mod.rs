@@ -3,6 +3,7 @@
 mod pattern;
 mod read;
 mod trigger;
+mod write;
 
 use std::sync::Arc;
 
@@ -12,7 +13,7 @@ use sip_core::UriBuf;
 pub use self::read::ProfileError;
 use self::trigger::TriggerPoint;
 pub use self::trigger::{RegistrationType, SessionCase, Situation};
-use crate::{Profile, PublicUserIdentity, Wildcard};
+use crate::{Profile, ProfileEntry, PublicUserIdentity, Wildcard};
 
 /// The service profiles of one `IMSSubscription`.
 #[derive(Clone, Debug, Default)]
@@ -43,6 +44,8 @@ struct Listed {
     range: Option<Wildcard>,
     /// Whether it is a public service identity, which no subscriber has.
     is_service: bool,
+    /// The same identity, with what an HSS has said of it.
+    entry: ProfileEntry,
 }
 
 /// When a request goes to an application server.
@@ -64,6 +67,8 @@ pub struct FilterCriteria {
     /// Whether it is only for registered users, or only for the others.
     is_for_registered: Option<bool>,
     trigger: TriggerPoint,
+    /// As it was read, for an HSS to send.
+    xml: Box<str>,
 }
 
 /// What becomes of a request whose application server has failed.
@@ -79,6 +84,28 @@ impl Subscription {
     /// Its service profiles.
     pub fn profiles(&self) -> impl Iterator<Item = &ServiceProfile> {
         self.profiles.iter().map(|profile| &**profile)
+    }
+
+    /// The identities of all of them, which an HSS sends as one implicit set.
+    pub fn identities(&self) -> Vec<ProfileEntry> {
+        let mut all: Vec<ProfileEntry> = Vec::new();
+        for listed in self.profiles().flat_map(|profile| &profile.identities) {
+            match all.iter_mut().find(|own| own.identity == listed.identity) {
+                Some(twin) => twin.is_barred &= listed.entry.is_barred,
+                None => all.push(listed.entry.clone()),
+            }
+        }
+        all
+    }
+
+    /// Whether it has more than identities of users.
+    pub fn has_services(&self) -> bool {
+        self.profiles().any(|own| {
+            !own.criteria.is_empty()
+                || !own.shared_sets.is_empty()
+                || own.service_ids.is_some()
+                || own.identities.iter().any(|listed| listed.is_service)
+        })
     }
 
     /// The criteria of all of them.

@@ -1,8 +1,11 @@
 //! The regular expressions of triggers. A match takes a bounded time, whatever the expression.
 
+use std::collections::HashMap;
 use std::error::Error;
 use std::fmt;
+use std::sync::{Arc, LazyLock, Weak};
 
+use parking_lot::Mutex;
 use regex_automata::Input;
 use regex_automata::dfa::{Automaton, StartKind, dense};
 use regex_automata::nfa::thompson::pikevm::PikeVM;
@@ -16,8 +19,11 @@ const LONGEST_SIMULATED: usize = 1024;
 
 pub(super) struct Pattern {
     source: String,
-    matcher: Matcher,
+    matcher: Arc<Matcher>,
 }
+
+/// An HSS sends the same expressions in the profile of every user.
+static COMPILED: LazyLock<Mutex<HashMap<String, Weak<Matcher>>>> = LazyLock::new(Mutex::default);
 
 enum Matcher {
     /// It takes one step for each byte.
@@ -29,6 +35,12 @@ enum Matcher {
 impl Pattern {
     /// It matches anywhere in a text.
     pub(super) fn anywhere(source: &str) -> Result<Self, String> {
+        let known = COMPILED.lock().get(source).and_then(Weak::upgrade);
+        let matcher = known.map_or_else(|| Self::compile(source), Ok)?;
+        Ok(Self { source: source.into(), matcher })
+    }
+
+    fn compile(source: &str) -> Result<Arc<Matcher>, String> {
         let syntax = syntax::Config::new().unicode(false).utf8(false);
         let limit = Some(LARGEST_AUTOMATON);
         let config = thompson::Config::new().utf8(false).nfa_size_limit(limit);
@@ -52,19 +64,25 @@ impl Pattern {
                 Matcher::Simulation(PikeVM::new_from_nfa(states).map_err(|error| explain(&error))?)
             }
         };
-        Ok(Self { source: source.into(), matcher })
+        let (matcher, mut compiled) = (Arc::new(matcher), COMPILED.lock());
+        if compiled.len() == compiled.capacity() {
+            compiled.retain(|_, own| own.strong_count() > 0);
+        }
+        compiled.insert(source.into(), Arc::downgrade(&matcher));
+        Ok(matcher)
     }
 
     /// It matches the whole of a name, in any case. Else `Contact` would match Accept-Contact.
     pub(super) fn name(source: &str) -> Result<Self, String> {
         // On its own first, so that a stray bracket cannot undo the anchors.
-        Self::anywhere(source)?;
+        syntax::parse_with(&from_posix(source), &syntax::Config::new().unicode(false).utf8(false))
+            .map_err(|error| explain(&error))?;
         Self::anywhere(&format!("(?i)^(?:{source})$"))
     }
 
     pub(super) fn matches(&self, text: impl AsRef<[u8]>) -> bool {
         let input = Input::new(text.as_ref()).earliest(true);
-        match &self.matcher {
+        match &*self.matcher {
             Matcher::Automaton(own) => matches!(own.try_search_fwd(&input), Ok(Some(_))),
             Matcher::Simulation(own) => {
                 let end = input.end().min(LONGEST_SIMULATED);

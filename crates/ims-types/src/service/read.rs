@@ -14,7 +14,7 @@ use super::{
     Subscription,
 };
 use crate::xml::{Element, XmlError};
-use crate::{PublicUserIdentity, Wildcard};
+use crate::{ProfileEntry, PublicUserIdentity, Wildcard};
 
 const LARGEST_FILE: usize = 1 << 20;
 /// Every request may be matched against all of them.
@@ -169,7 +169,14 @@ fn listed(element: &Element) -> Outcome<Listed> {
         Wildcard::new(&identity)
             .ok_or_else(|| fault(written, "the regular expression between the two ! is not valid"))
     });
-    Ok(Listed { range: range.transpose()?, identity, is_service: is_service && !is_barred })
+    let (mut entry, later) =
+        (ProfileEntry::new(identity.clone()), extended(element, "Extension").next());
+    let name = later.and_then(|own| own.text_of("DisplayName"));
+    entry.display_name = name
+        .filter(|name| (1..=128).contains(&name.len()) && !name.contains(char::is_control))
+        .map(Into::into);
+    entry.is_barred = is_barred;
+    Ok(Listed { entry, range: range.transpose()?, identity, is_service: is_service && !is_barred })
 }
 
 fn filter_criteria(element: &Element) -> Outcome<Arc<FilterCriteria>> {
@@ -181,6 +188,7 @@ fn filter_criteria(element: &Element) -> Outcome<Arc<FilterCriteria>> {
     let handling = optional(server, "DefaultHandling")?
         .map(|own| choice(own, &[SessionContinued, SessionTerminated]));
     Ok(Arc::new(FilterCriteria {
+        xml: super::write::to_xml(element).into(),
         priority: number(required(element, "Priority")?)?,
         trigger: optional(element, "TriggerPoint")?
             .map(trigger_point)

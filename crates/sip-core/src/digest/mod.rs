@@ -90,6 +90,22 @@ impl Ha1 {
     pub fn new(function: HashFunction, username: &str, realm: &str, password: &[u8]) -> Self {
         Self(Hash::of(function, &[username.as_bytes(), realm.as_bytes(), password]))
     }
+
+    /// One that an HSS has made, from its hex digits.
+    pub fn from_digits(function: HashFunction, text: &str) -> Option<Self> {
+        let mut own = Hash::of(function, &[]);
+        let is_valid =
+            text.len() == own.length && text.bytes().all(|byte| byte.is_ascii_hexdigit());
+        is_valid.then(|| {
+            own.digits[..text.len()].copy_from_slice(text.to_ascii_lowercase().as_bytes())
+        })?;
+        Some(Self(own))
+    }
+
+    /// Its hex digits.
+    pub fn expose(&self) -> &[u8] {
+        self.0.digits()
+    }
 }
 
 impl fmt::Debug for Ha1 {
