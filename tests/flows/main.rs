@@ -9,6 +9,7 @@ mod harness;
 mod anchoring;
 mod application_servers;
 mod authentication;
+mod bearers;
 mod border;
 mod breakout;
 mod bundles;

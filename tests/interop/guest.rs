@@ -8,7 +8,7 @@ use std::path::Path;
 use crate::lab::{Lab, setting};
 
 const PASSED: &str = "test result: ok. 1 passed";
-const MODULES: [&str; 9] = [
+const MODULES: [&str; 10] = [
     "arch/x86/crypto",
     "crypto",
     "drivers/net/tun.ko",
@@ -17,6 +17,7 @@ const MODULES: [&str; 9] = [
     "net/ipv4",
     "net/ipv6",
     "net/netfilter",
+    "net/sctp",
     "net/xfrm",
 ];
 

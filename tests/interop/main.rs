@@ -3,6 +3,7 @@
 mod baresip;
 mod capture;
 mod corpus;
+mod diameter;
 mod dns;
 mod edge;
 mod guest;

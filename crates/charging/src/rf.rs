@@ -78,9 +78,9 @@ struct Spool {
     has_more: Notify,
 }
 
-/// A serial number, and the AVPs of a request.
+/// A serial number, and the AVPs and the End-to-End Identifier of a request.
 #[derive(Deserialize, Serialize)]
-struct Stored(u64, Vec<u8>);
+struct Stored(u64, Vec<u8>, u32);
 
 impl Record for Stored {
     const TABLE: &'static str = "accounting";
@@ -91,7 +91,7 @@ impl Rf {
     /// Starts with the records that wait in `store`. Needs a tokio runtime.
     pub async fn open(client: Client, store: &Arc<dyn Store>) -> Result<Self, StoreError> {
         let (table, mut serials) = (Table::new(store), None::<Range<u64>>);
-        let widen = |Stored(serial, _)| {
+        let widen = |Stored(serial, ..)| {
             serials =
                 Some(serials.take().map_or(serial..serial + 1, |own| {
                     own.start.min(serial)..own.end.max(serial + 1)
@@ -198,7 +198,7 @@ impl Spool {
                     continue;
                 }
             };
-            let stored = Stored(serials.end, bytes);
+            let stored = Stored(serials.end, bytes, rand::random());
             if serials.end - serials.start >= MAX_STORED {
                 lose(&stored.1, "5,000,000 are waiting for the CDF");
             } else if let Err(error) = self.table.put(&stored.0.to_be_bytes(), &stored).await {
@@ -212,55 +212,65 @@ impl Spool {
 
     async fn drain(self: Arc<Self>, client: Client) {
         // Those from before this start may have been sent already.
-        let mut sent_until = self.serials.lock().end;
+        let (mut sent_until, mut last_fault) = (self.serials.lock().end, None);
         loop {
-            let batch: Vec<_> = self.serials.lock().clone().take(MAX_IN_FLIGHT).collect();
-            let Some(&last) = batch.last() else {
+            if self.serials.lock().is_empty() {
                 self.has_more.notified().await;
-                continue;
-            };
-            if client.is_connected() {
-                let outcomes = join_all(
-                    batch.iter().map(|&serial| self.send(serial, serial < sent_until, &client)),
-                )
-                .await;
-                let done = outcomes.iter().take_while(|is_done| **is_done).count();
-                sent_until = sent_until.max(last + 1);
-                self.serials.lock().start += done as u64;
-                if done == batch.len() {
-                    continue;
+            } else if !client.is_connected() {
+                tokio::time::sleep(RETRY).await;
+            } else if let Err(fault) = self.send_batch(&mut sent_until, &client).await {
+                if last_fault.as_ref() != Some(&fault) {
+                    tracing::warn!("charging records wait in the store: {fault}");
                 }
+                last_fault = Some(fault);
+                tokio::time::sleep(RETRY).await;
+            } else {
+                last_fault = None;
             }
-            tokio::time::sleep(RETRY).await;
         }
     }
 
-    /// Says whether the record has left the store.
-    async fn send(&self, serial: u64, is_repeated: bool, client: &Client) -> bool {
-        let key = serial.to_be_bytes();
-        let bytes = match self.table.get(&key).await {
-            Ok(Some(Stored(_, bytes))) => bytes,
-            other => return other.is_ok(),
-        };
-        let mut request = Message::request(
-            Application::ACCOUNTING,
-            ACCOUNTING,
-            Avps::parse(bytes.clone().into()).unwrap_or_default(),
-        );
-        if is_repeated {
-            request.mark_repeated();
-        }
-        match client.ask(request).await.map(|answer| answer.status()) {
-            Ok(Some(status)) if status.is_success() => {}
-            // Sending it again would change nothing, and would hold up all that follow.
-            Ok(Some(status @ (Status::Base(5000..) | Status::Experimental(5000..))))
-                if status != Status::UNABLE_TO_COMPLY =>
-            {
-                lose(&bytes, &format!("the CDF refuses it with {status}"))
+    /// Sends the oldest records together, but no two of one session, which must keep their order.
+    async fn send_batch(&self, sent_until: &mut u64, client: &Client) -> Result<(), String> {
+        let (serials, mut batch) = (self.serials.lock().clone(), Vec::<(u64, Message)>::new());
+        let mut end = serials.start;
+        for serial in serials.take(MAX_IN_FLIGHT) {
+            let stored = self.table.get(&serial.to_be_bytes()).await;
+            if let Some(Stored(_, bytes, id)) = stored.map_err(|error| error.to_string())? {
+                let avps = Avps::parse(bytes.into()).unwrap_or_default();
+                if batch.iter().any(|(_, own)| own.avps.text(SESSION_ID) == avps.text(SESSION_ID)) {
+                    break;
+                }
+                let mut request = Message::request(Application::ACCOUNTING, ACCOUNTING, avps);
+                request.identify(id);
+                if serial < *sent_until {
+                    request.mark_repeated();
+                }
+                batch.push((serial, request));
             }
-            _ => return false,
+            end = serial + 1;
         }
-        self.table.remove(&key).await.is_ok()
+        *sent_until = end.max(*sent_until);
+        let sent = batch.into_iter().map(|(serial, request)| self.send(serial, request, client));
+        join_all(sent).await.into_iter().collect::<Result<(), _>>()?;
+        self.serials.lock().start = end;
+        Ok(())
+    }
+
+    async fn send(&self, serial: u64, request: Message, client: &Client) -> Result<(), String> {
+        let answer = client.ask(request.clone()).await.map_err(|error| error.to_string())?;
+        match answer.status().ok_or("the CDF's answer has no result")? {
+            status if status.is_success() => {}
+            // The fault is this record's. Sent again, it would only hold up all that follow.
+            status @ (Status::UNKNOWN_SESSION_ID
+            | Status::INVALID_AVP_VALUE
+            | Status::MISSING_AVP
+            | Status::INVALID_AVP_LENGTH) => {
+                lose(&request.avps.to_bytes(), &format!("the CDF refuses it with {status}"))
+            }
+            status => return Err(format!("the CDF answers {status}")),
+        }
+        self.table.remove(&serial.to_be_bytes()).await.map_err(|error| error.to_string())
     }
 }
 
@@ -268,6 +278,7 @@ impl Spool {
 fn cause_code(record: &CallRecord) -> Option<i32> {
     record.end.as_ref().map(|end| match (record.answered_at, end.cause) {
         (None, _) if end.status < 300 => -1,
+        (None, _) if end.status < 400 => -i32::from(end.status),
         (None, _) => end.status.into(),
         (Some(_), Cause::CallerHungUp | Cause::CalleeHungUp) => 0,
         (Some(_), _) => 1,

@@ -65,6 +65,8 @@ pub(crate) struct Anchoring<'a> {
     pub(crate) bearers: Option<&'a Bearers>,
     /// The call to release if it has no bearer.
     pub(crate) call: Option<CallKey>,
+    /// The ICID, if the request has lost it.
+    pub(crate) icid: Option<&'a str>,
     /// Tells this passage of the call from others through the same relay.
     pub(crate) passage: u64,
     /// The UE or the peer.
@@ -81,6 +83,7 @@ struct Exchange<'a> {
     call: String,
     icid: Option<String>,
     is_initial: bool,
+    is_answered: bool,
     /// That of the request.
     offer: Option<Offer>,
     /// The responses' SDP by their tags, the latest last, each with what the relay made of it.
@@ -137,7 +140,10 @@ impl Hop<'_> {
                     format!("{}-{}", request.headers.call_id(), Seal(plan.passage)),
                     !request.is_in_dialog(),
                 );
-                let icid = ChargingVector::of(&request.headers).map(|own| own.icid.into());
+                let icid = ChargingVector::of(&request.headers)
+                    .map(|own| own.icid)
+                    .or(plan.icid)
+                    .map(Into::into);
                 boxed(|| {
                     Exchange {
                         plan,
@@ -145,6 +151,7 @@ impl Hop<'_> {
                         call,
                         icid,
                         is_initial,
+                        is_answered: false,
                         offer: None,
                         forks: Vec::new(),
                     }
@@ -189,7 +196,7 @@ impl Exchange<'_> {
         }
 
         let (sender, mut waiting) = mpsc::channel(MAX_WAITING_RESPONSES);
-        let (queue, mut is_answered) = (Queue(sender), false);
+        let queue = Queue(sender);
         let onward = async {
             let outcome = hop.through(&queue, None).forward(request, next, edit).await;
             let _ = queue.0.send(None).await;
@@ -197,19 +204,17 @@ impl Exchange<'_> {
         };
         let upward = async {
             while let Some(Some(mut response)) = waiting.recv().await {
-                is_answered |= response.status().is_success();
                 self.take_response(&mut response).await;
                 hop.relay(response);
             }
         };
         let (mut outcome, ()) = tokio::join!(biased; onward, upward);
         if let Ok(Some(response)) = &mut outcome {
-            is_answered |= response.status().is_success();
             self.take_response(response).await;
         }
-        if self.is_initial && !is_answered {
+        if self.is_initial && !self.is_answered {
             self.release(None);
-        } else if self.offer.is_some() && !is_answered {
+        } else if self.offer.is_some() && !self.is_answered {
             self.restore().await;
         }
         outcome
@@ -244,6 +249,7 @@ impl Exchange<'_> {
 
     async fn take_response(&mut self, response: &mut Response) {
         let (status, Response { headers, body, .. }) = (response.status(), response);
+        self.is_answered |= status.is_success();
         let (tag, sdp) =
             (headers.recipient_tag().unwrap_or_default().to_owned(), sdp_in(headers, body));
         let at = self
@@ -324,7 +330,14 @@ impl Exchange<'_> {
             let mut service =
                 Service::new(self.key().0, self.plan.outer, own, other, !offer.goes_out);
             (service.icid, service.is_emergency) = (self.icid.clone(), self.plan.is_emergency);
-            bearers.authorize(service, self.plan.call, self.hop.proxy).await;
+            bearers
+                .authorize(
+                    service,
+                    self.plan.call,
+                    self.is_initial && self.is_answered,
+                    self.hop.proxy,
+                )
+                .await;
         }
         if self.plan.relay.is_some() && offer.sdp.len().max(sdp.len()) <= LARGEST_KEPT {
             self.plan.anchor.agreements.insert(

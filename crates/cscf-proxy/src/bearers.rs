@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use charging::Cause;
 use ims_types::{Rejection, Timestamp};
-use policy::{Gate, Kind, Losses, Policy, Service, Session, Stream};
+use policy::{Gate, Kind, Losses, Policy, PolicyError, Service, Session, Stream};
 use sip_core::StatusCode;
 use store::Expiring;
 
@@ -20,6 +20,8 @@ const MAX_SESSIONS: usize = 1_000_000;
 const CHECK_INTERVAL: Duration = Duration::from_secs(60);
 /// For an emergency call, which is in no table here.
 const LONGEST_CALL: Duration = Duration::from_secs(24 * 3600);
+const END_ATTEMPTS: u32 = 12;
+const END_INTERVAL: Duration = Duration::from_secs(5);
 /// An entry that is due is checked, and is not gone.
 const ALWAYS: fn() -> Timestamp = Timestamp::default;
 
@@ -33,6 +35,8 @@ struct Granted {
     key: Seal,
     session: Session,
     streams: Vec<Stream>,
+    /// Whether a change has failed, and may or may not have been made.
+    is_stale: bool,
     call: Option<CallKey>,
     since: Timestamp,
 }
@@ -56,41 +60,77 @@ impl Bearers {
             .ok_or_else(|| Rejection::new(StatusCode::SERVICE_UNAVAILABLE, CLAUSE, reason))
     }
 
-    /// Asks for what an offer and its answer have agreed on, unless that is granted already.
+    /// Asks for what an offer and its answer have agreed on, unless that is granted already. If the
+    /// answer is in a 2xx that `awaits_ack`, a release waits too.
     pub(crate) async fn authorize(
         &self,
-        service: Service,
+        mut service: Service,
         call: Option<CallKey>,
+        awaits_ack: bool,
         proxy: &Arc<Proxy>,
     ) {
         let key = Seal(service.key);
         let known = self
             .sessions
-            .with(&key, ALWAYS(), |own| (own.session.clone(), own.streams == service.streams));
-        if service.streams.is_empty() || matches!(known, Some((_, true))) {
+            .with(&key, ALWAYS(), |own| (own.session.clone(), own.streams.clone(), own.is_stale));
+        let had = |number| known.iter().flat_map(|own| &own.1).any(|own| own.number == number);
+        service.streams.retain(|stream| stream.gate != Gate::Removed || had(stream.number));
+        if service.streams.is_empty()
+            || known
+                .as_ref()
+                .is_some_and(|(_, streams, is_stale)| *streams == service.streams && !is_stale)
+        {
             return;
         }
-        match self.policy.authorize(&service, known.as_ref().map(|own| &own.0)).await {
+        match self.ask(&mut service, known.as_ref().map(|own| &own.0), proxy).await {
             Ok(session) => {
                 let since = proxy.clock.now();
-                self.sessions.insert(
+                let granted = Granted {
                     key,
-                    Granted { key, session, streams: service.streams, call, since },
-                    since + CHECK_INTERVAL,
-                );
+                    session,
+                    streams: service.streams,
+                    is_stale: false,
+                    call,
+                    since,
+                };
+                self.sessions.insert(key, granted, since + CHECK_INTERVAL);
             }
             // A call that has its first bearer keeps that.
             Err(error) if self.is_needed && !service.is_emergency && known.is_none() => {
-                proxy.refusals.setback(
-                    &Rejection::silent(CLAUSE, "a call is released for want of a bearer")
-                        .because(error),
-                );
-                release(call, proxy);
+                note("a call is released for want of a bearer", error, proxy);
+                match call.zip(proxy.roles.p_cscf.as_ref()) {
+                    Some((call, own)) if awaits_ack => {
+                        own.calls.release_at_ack(call, proxy.clock.now())
+                    }
+                    _ => release(call, proxy),
+                }
             }
-            Err(error) => proxy.refusals.setback(
-                &Rejection::silent(CLAUSE, "a call goes on without the bearer that it asks for")
-                    .because(error),
-            ),
+            Err(error) => {
+                self.sessions.with(&key, ALWAYS(), |own| own.is_stale = true);
+                note("a call goes on without the bearer that it asks for", error, proxy);
+            }
+        }
+    }
+
+    /// A session that is forgotten is made anew. A refusal of other media must not cost the voice.
+    async fn ask(
+        &self,
+        service: &mut Service,
+        mut session: Option<&Session>,
+        proxy: &Proxy,
+    ) -> Result<Session, PolicyError> {
+        loop {
+            let audio = service.streams.iter().filter(|own| own.kind == Kind::Audio).count();
+            match self.policy.authorize(service, session).await {
+                Err(PolicyError::Gone) if session.is_some() => session = None,
+                Err(error @ PolicyError::Refused(_))
+                    if (1..service.streams.len()).contains(&audio) =>
+                {
+                    note("a call asks for a bearer for its audio alone", error, proxy);
+                    service.streams.retain(|own| own.kind == Kind::Audio);
+                }
+                outcome => return outcome,
+            }
         }
     }
 
@@ -133,7 +173,17 @@ impl Bearers {
 
     fn give_back(&self, granted: Granted, proxy: &Arc<Proxy>) {
         let policy = self.policy.clone();
-        proxy.spawn(async move |_| policy.end(&granted.session).await);
+        proxy.spawn(async move |proxy| {
+            for attempts_left in (0..END_ATTEMPTS).rev() {
+                match policy.end(&granted.session).await {
+                    Ok(()) | Err(PolicyError::Gone) => return,
+                    Err(PolicyError::Unreachable(_)) if attempts_left > 0 => {
+                        tokio::time::sleep(END_INTERVAL).await
+                    }
+                    Err(error) => return note("a bearer is not released", error, &proxy),
+                }
+            }
+        });
     }
 }
 
@@ -177,4 +227,8 @@ fn release(call: Option<CallKey>, proxy: &Arc<Proxy>) {
     if let Some((call, own)) = call.zip(proxy.roles.p_cscf.as_ref()) {
         own.calls.release(call, Cause::NoBearer, proxy);
     }
+}
+
+fn note(what: &'static str, cause: PolicyError, proxy: &Proxy) {
+    proxy.refusals.setback(&Rejection::silent(CLAUSE, what).because(cause));
 }

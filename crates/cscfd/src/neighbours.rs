@@ -48,16 +48,21 @@ impl Neighbours {
             (!group.peers.is_empty()).then(|| diameter.client(&group.peers, group.realm))
         };
         if let Some(endpoint) = peers.cx_listener {
-            let trusted = settings.trusted.clone();
-            own.cx_server = Some(CxServer::new(embedded.clone(), &diameter));
+            own.cx_server =
+                Some(CxServer::open(embedded.clone(), &diameter, &services.store).await?);
             diameter
-                .listen(endpoint.clone(), move |ip| trusted.contains(ip))
+                .listen(endpoint.clone(), move |ip| peers.cx_clients.contains(ip))
                 .map_err(|cause| unbound(&endpoint, &cause))?;
             tracing::info!("the HSS serves Cx on {endpoint}");
         }
         if let Some(client) = client(peers.cx) {
-            let hss =
-                CxClient::open(client.clone(), settings.domain.clone(), &services.store).await?;
+            let hss = CxClient::open(
+                client.clone(),
+                settings.domain.clone(),
+                peers.asks_by_imsi,
+                &services.store,
+            )
+            .await?;
             (services.hss, own.hss) = (hss.clone(), Some((hss, client)));
         }
         if let Some(client) = client(peers.rx) {

@@ -66,7 +66,7 @@ impl Node {
             io::Error::other(if is_known {
                 status.to_string()
             } else {
-                "its address is not in `trusted`".into()
+                "its address is not in `hss.clients`, which is `trusted` by default".into()
             })
         })
     }

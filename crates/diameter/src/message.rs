@@ -93,6 +93,11 @@ impl Message {
         }
     }
 
+    /// Gives it the End-to-End Identifier of an earlier attempt.
+    pub fn identify(&mut self, end_to_end: u32) {
+        self.end_to_end = end_to_end;
+    }
+
     /// Notes that its recipient may have had it before.
     pub fn mark_repeated(&mut self) {
         self.flags |= REPEATED;

@@ -17,7 +17,7 @@ pub trait Policy: Send + Sync {
     ) -> Result<Session, PolicyError>;
 
     /// Ends a session that it has granted.
-    async fn end(&self, session: &Session);
+    async fn end(&self, session: &Session) -> Result<(), PolicyError>;
 
     /// Whether it can be asked now.
     fn is_connected(&self) -> bool;
@@ -39,8 +39,18 @@ pub struct Session(pub String);
 
 /// Why there is no bearer.
 #[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct PolicyError(pub String);
+#[non_exhaustive]
+pub enum PolicyError {
+    /// There is no answer.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The answer is no.
+    #[error("{0}")]
+    Refused(String),
+    /// The other side has forgotten the session, as after a restart.
+    #[error("the session is no longer known")]
+    Gone,
+}
 
 /// One UE's part in one call.
 #[derive(Clone, Debug)]

@@ -56,6 +56,25 @@ impl Rx {
         own.client.node().serve(Application::RX, Arc::downgrade(&own) as _);
         own
     }
+
+    /// The answer, if it is a success.
+    async fn ask(&self, request: Message) -> Result<Avps, PolicyError> {
+        let answer = self.client.ask(request).await;
+        let answer = answer.map_err(|error| PolicyError::Unreachable(error.to_string()))?;
+        Err(PolicyError::Refused(match answer.status() {
+            Some(status) if status.is_success() => return Ok(answer.avps),
+            Some(Status::UNKNOWN_SESSION_ID) => return Err(PolicyError::Gone),
+            Some(Status::Experimental(5065)) => {
+                "the PCRF has no session for the UE's address; on a 5G core, use N5".into()
+            }
+            Some(Status::Experimental(5063)) => {
+                "the PCRF does not authorise the media; audio needs a rule with QCI 1, video 2"
+                    .into()
+            }
+            Some(status) => format!("the PCRF answers {status}"),
+            None => "the PCRF's answer has no result".into(),
+        }))
+    }
 }
 
 /// A session is its Session-Id and the PCRF's host and realm, a line each.
@@ -124,33 +143,18 @@ impl Policy for Rx {
         );
         avps.extend([framed(service.ue, 128), RX_REQUEST_TYPE.number(session.is_some().into())]);
         avps.extend(service.is_emergency.then(|| SERVICE_URN.bytes("sos")));
-        let answer = self
-            .client
-            .ask(request(AA, &name, avps))
-            .await
-            .map_err(|error| PolicyError(error.to_string()))?;
-        match answer.status() {
-            Some(status) if status.is_success() && session.is_some() => Ok(Session(name)),
-            Some(status) if status.is_success() => {
-                let origin = [ORIGIN_HOST, ORIGIN_REALM].into_iter().map_while(|own| answer.avps.text(own));
-                Ok(Session([&*name].into_iter().chain(origin).collect::<Vec<_>>().join("\n")))
-            }
-            Some(Status::Experimental(5065)) => Err(PolicyError(format!("the PCRF has no session for {}; on a 5G core, use N5", service.ue))),
-            Some(Status::Experimental(5063)) => Err(PolicyError("the PCRF does not authorise the media; the subscriber needs a rule with QCI 1, and for video 2".into())),
-            Some(status) => Err(PolicyError(format!("the PCRF answers {status}"))),
-            None => Err(PolicyError("the PCRF's answer has no result".into())),
-        }
+        let answer = self.ask(request(AA, &name, avps)).await?;
+        let origin = [ORIGIN_HOST, ORIGIN_REALM].into_iter().map_while(|own| answer.text(own));
+        let lines: Vec<_> =
+            [&*name].into_iter().chain(origin.filter(|_| session.is_none())).collect();
+        Ok(Session(lines.join("\n")))
     }
 
-    async fn end(&self, session: &Session) {
+    async fn end(&self, session: &Session) -> Result<(), PolicyError> {
         const LOGOUT: u32 = 1;
-        if let Err(error) = self
-            .client
-            .ask(request(SESSION_TERMINATION, &session.0, [TERMINATION_CAUSE.number(LOGOUT)]))
+        self.ask(request(SESSION_TERMINATION, &session.0, [TERMINATION_CAUSE.number(LOGOUT)]))
             .await
-        {
-            tracing::warn!("a bearer is not released: {error}");
-        }
+            .map(drop)
     }
 
     fn is_connected(&self) -> bool {

@@ -4,6 +4,7 @@ mod edge;
 mod handset;
 mod network;
 mod operator;
+mod pcrf;
 mod peer;
 mod phone;
 mod reginfo;

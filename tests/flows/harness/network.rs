@@ -16,6 +16,7 @@ use tokio::time::Instant;
 
 use super::edge::Relay;
 use super::operator::Records;
+use super::pcrf::Pcrf;
 use super::wire::Wire;
 use super::{Peer, Phone, Sip};
 
@@ -67,6 +68,7 @@ pub(crate) struct Network {
     pub(super) nodes: RefCell<Vec<Node>>,
     pub(super) records: Arc<Records>,
     pub(super) relay: Arc<Relay>,
+    pub(crate) pcrf: Arc<Pcrf>,
     started: Instant,
     serial: Cell<u32>,
     pub(super) runtime: Runtime,
@@ -156,6 +158,7 @@ impl Network {
             nodes,
             records: Arc::default(),
             relay: Arc::default(),
+            pcrf: Arc::default(),
             started,
             serial: Cell::new(0),
             runtime,
@@ -212,6 +215,9 @@ impl Network {
             surroundings.ipsec = Some(self.wire.clone());
             surroundings.charging = Some(self.records.clone());
             surroundings.relay = self.relay.clone();
+            let has_pcrf = config.settings.p_cscf.is_some()
+                && std::fs::read_to_string(&node.config).unwrap().contains("without_bearer");
+            surroundings.policy = has_pcrf.then(|| self.pcrf.clone() as _);
             surroundings.now = Timestamp::default().after_seconds(1_800_000_000) + self.elapsed();
             let core = self.runtime.block_on(Core::start(config, surroundings)).unwrap();
             for address in listeners {

@@ -23,7 +23,7 @@ const TABLES: [(&str, &str); 3] = [
 ];
 
 /// The daemon, and the modules that it loads.
-fn files() -> Vec<String> {
+pub(crate) fn files() -> Vec<String> {
     let lines = CONFIGURATIONS.iter().flat_map(|(_, text)| text.lines());
     let modules = lines.filter_map(|line| line.strip_prefix("loadmodule "));
     let path = |name: &str| {
@@ -32,24 +32,28 @@ fn files() -> Vec<String> {
     modules.map(path).chain(["/usr/sbin/kamailio".into()]).collect()
 }
 
-fn start_core(lab: &Lab) -> [Process; 3] {
+/// Starts one role. Its HSS is at 127.0.0.1, and has that as its name.
+pub(crate) fn start_role(lab: &Lab, role: &str) -> Process {
     ["/tmp/tables", "/etc"].iter().for_each(|folder| std::fs::create_dir_all(folder).unwrap());
     std::fs::write("/etc/protocols", "tcp 6\n").unwrap();
     TABLES
         .iter()
         .for_each(|(name, rows)| std::fs::write(format!("/tmp/tables/{name}"), rows).unwrap());
     CONFIGURATIONS.iter().for_each(|(name, text)| drop(lab.write(&format!("{name}.cfg"), text)));
-    let hss = Hss::start();
-    let roles = ["p-cscf", "i-cscf", "s-cscf"].map(|role| {
-        let peer = format!(
-            "<?xml version='1.0'?><DiameterPeer FQDN='{role}' Realm='{DOMAIN}' Vendor_Id='10415' Product_Name='{role}' Tc='10' Workers='1'>\
+
+    let peer = format!(
+        "<?xml version='1.0'?><DiameterPeer FQDN='{role}' Realm='{DOMAIN}' Vendor_Id='10415' Product_Name='{role}' Tc='10' Workers='1'>\
              <Peer FQDN='127.0.0.1' Realm='{DOMAIN}' port='3868'/><Auth id='16777216' vendor='10415'/><DefaultRoute FQDN='127.0.0.1' metric='1'/></DiameterPeer>"
-        );
-        lab.write(&format!("{role}.xml"), peer);
-        // With its default allocator, the S-CSCF deadlocks.
-        let flags = format!("-DD -E -x fm -X fm -m 32 -Y . -w {} -f {role}.cfg", lab.path(""));
-        lab.start("/usr/sbin/kamailio", &flags.split(' ').collect::<Vec<_>>())
-    });
+    );
+    lab.write(&format!("{role}.xml"), peer);
+    // With its default allocator, the S-CSCF deadlocks.
+    let flags = format!("-DD -E -x fm -X fm -m 32 -Y . -w {} -f {role}.cfg", lab.path(""));
+    lab.start("/usr/sbin/kamailio", &flags.split(' ').collect::<Vec<_>>())
+}
+
+fn start_core(lab: &Lab) -> [Process; 3] {
+    let (hss, roles) =
+        (Hss::start(), ["p-cscf", "i-cscf", "s-cscf"].map(|role| start_role(lab, role)));
     assert!(eventually(|| hss.peers.load(Ordering::Relaxed) >= 2));
     roles
 }

@@ -1,7 +1,7 @@
 //! `cscfd ue` against cores and phones that others wrote.
 
 mod cx;
-mod ims;
+pub(crate) mod ims;
 mod ipsec;
 mod plain;
 mod tls;
@@ -11,7 +11,7 @@ use serde_json::Value;
 use crate::lab::{Lab, Process, setting};
 
 /// Starts `cscfd ue` with the words of `line`.
-fn start(lab: &Lab, line: &str) -> Process {
+pub(crate) fn start(lab: &Lab, line: &str) -> Process {
     lab.start(
         &setting("CSCFD_BINARY"),
         &format!("ue {line}").split_whitespace().collect::<Vec<_>>(),
@@ -19,7 +19,7 @@ fn start(lab: &Lab, line: &str) -> Process {
 }
 
 /// Starts `cscfd ue answer`, and waits until it has registered.
-fn answering(lab: &Lab, flags: &str) -> Process {
+pub(crate) fn answering(lab: &Lab, flags: &str) -> Process {
     let process = start(lab, &format!("answer --json {flags}"));
     process.wait_for("waiting for a call");
     process
@@ -27,18 +27,18 @@ fn answering(lab: &Lab, flags: &str) -> Process {
 
 /// Runs `cscfd ue`, which must succeed.
 #[track_caller]
-fn run(lab: &Lab, line: &str) -> Value {
+pub(crate) fn run(lab: &Lab, line: &str) -> Value {
     result(start(lab, &format!("{line} --json")))
 }
 
 #[track_caller]
-fn result(mut process: Process) -> Value {
+pub(crate) fn result(mut process: Process) -> Value {
     process.succeeds();
     serde_json::from_str(process.log().lines().find(|line| line.starts_with('{')).unwrap()).unwrap()
 }
 
 /// Each message of a result that was not discarded, with its details.
-fn trace(result: &Value) -> Vec<String> {
+pub(crate) fn trace(result: &Value) -> Vec<String> {
     let words = |value: &Value| value.as_str().unwrap().to_owned();
     let line = |item: &Value| {
         let details = item["details"].as_array().unwrap().iter().map(words);

@@ -15,8 +15,8 @@ use super::{AFTERMATH, CallKey, Calls, HIGHEST_CSEQ, Leg, Side};
 use crate::privacy;
 use crate::proxy::{Hop, Outcome};
 
-/// How long a forbidden offer in a response waits for its ACK.
-const ACK_PATIENCE: Duration = Duration::from_secs(32);
+/// How long the release of a call that has just been answered waits for the ACK.
+pub(super) const ACK_PATIENCE: Duration = Duration::from_secs(32);
 
 pub(crate) struct Passage<'a> {
     calls: &'a Calls,
@@ -127,8 +127,8 @@ impl Calls {
             .cloned();
         match (request.method.as_str(), call.deadline) {
             // TS 24.229 §5.2.8.1.2: the ACK goes first.
-            ("ACK", Some((_, Cause::MediaRefused))) => {
-                self.release_call(id, call, Cause::MediaRefused, hop.proxy)
+            ("ACK", Some((_, cause @ (Cause::MediaRefused | Cause::NoBearer)))) => {
+                self.release_call(id, call, cause, hop.proxy)
             }
             ("ACK" | "BYE", _) => {}
             _ => self.hear(id, call, now),
@@ -240,6 +240,7 @@ impl Terms {
             (Self::ForbiddenOffer, _) | (Self::Refreshed(_), Some((_, Cause::MediaRefused))) => {
                 Some((now + ACK_PATIENCE, Cause::MediaRefused))
             }
+            (_, Some((_, Cause::NoBearer))) => former,
             (Self::Refreshed(seconds), _) => {
                 seconds.map(|seconds| (now.after_seconds(seconds), Cause::SessionExpired))
             }

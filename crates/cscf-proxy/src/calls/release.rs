@@ -10,6 +10,7 @@ use sip_core::header::REASON;
 use sip_core::{Method, Request, StatusCode};
 
 use super::call::{Call, Near, Stage};
+use super::passage::ACK_PATIENCE;
 use super::{AFTERMATH, CallKey, Calls, Side, Table};
 use crate::proxy::{CancelReason, Next, Proxy};
 use crate::settings::RoleKind;
@@ -20,6 +21,13 @@ impl Calls {
         let mut table = self.table.lock();
         let call = table.calls.get_mut(&id).filter(|call| !call.has_ended());
         call.map(|call| self.release_call(id, call, cause, proxy)).is_some()
+    }
+
+    /// Releases a call without a bearer whose 2xx is passing, once that has had its ACK.
+    pub(crate) fn release_at_ack(&self, id: CallKey, now: Timestamp) {
+        if let Some(call) = self.table.lock().calls.get_mut(&id) {
+            call.deadline = Some((now + ACK_PATIENCE, Cause::NoBearer));
+        }
     }
 
     /// §5.4.5.1.2A: releases the calls that have lost their registration.
@@ -59,8 +67,8 @@ impl Calls {
             match call.deadline.filter(|&(at, _)| at <= now) {
                 _ if call.has_ended() => self.remove(&mut table, id),
                 _ if call.stage == Stage::Ringing => {}
-                Some((_, Cause::MediaRefused)) => {
-                    self.release_call(id, call, Cause::MediaRefused, proxy)
+                Some((_, cause @ (Cause::MediaRefused | Cause::NoBearer))) => {
+                    self.release_call(id, call, cause, proxy)
                 }
                 None if self.probe_interval(call).is_some() => {
                     self.hear(id, call, now);

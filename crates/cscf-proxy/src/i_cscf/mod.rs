@@ -5,7 +5,7 @@ mod selection;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hss::{Hss, Location, ServerName};
+use hss::{Hss, HssError, Location, ServerName};
 use ims_types::header::{
     P_ASSERTED_IDENTITY, P_CHARGING_VECTOR, P_PROFILE_KEY, P_SERVED_USER, P_VISITED_NETWORK_ID,
 };
@@ -176,7 +176,16 @@ impl ICscf {
         if callee.is_tel() && target.scheme() != Scheme::Tel {
             request.uri = callee.as_str().parse()?;
         }
-        self.hss.locate(&callee).await.map_err(|error| Rejection::from(error).about(&callee))
+        match self.hss.locate(&callee).await {
+            // The S-CSCFs are asked in turn: one that has the user needs no HSS.
+            Err(error @ HssError::Unavailable(_)) => {
+                let search =
+                    Rejection::silent("TS 24.229 §5.3.2.1", "a callee is sought without the HSS");
+                hop.proxy.refusals.setback(&search.because(error));
+                Ok(Location::default())
+            }
+            found => found.map_err(|error| Rejection::from(error).about(&callee)),
+        }
     }
 
     /// §5.3.2.1A: an application server acts for a user, and does not know their S-CSCF.

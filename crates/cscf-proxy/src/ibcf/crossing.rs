@@ -117,6 +117,7 @@ impl Crossing<'_> {
             relay: anchor.settings.as_ref(),
             bearers: None,
             call: None,
+            icid: None,
             passage: leg.owner,
             outer: self.flow.remote.ip(),
             is_outward,

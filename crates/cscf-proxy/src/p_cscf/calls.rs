@@ -68,6 +68,7 @@ impl PCscf {
             relay,
             bearers: self.bearers(),
             call,
+            icid: None,
             passage: id.number(),
             outer: ue.arrival.flow.remote.ip(),
             is_outward,

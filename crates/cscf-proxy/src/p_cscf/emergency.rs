@@ -245,6 +245,7 @@ impl PCscf {
             relay,
             bearers: self.bearers(),
             call: None,
+            icid: None,
             passage: FlowId::of_lifeline(&hop.proxy.signer, lifeline).number(),
             outer: lifeline.arrival.flow.remote.ip(),
             is_outward,

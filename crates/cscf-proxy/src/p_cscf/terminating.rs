@@ -10,6 +10,7 @@ use sip_core::{Request, Response, StatusCode};
 use super::association::Association;
 use super::token::{FlowId, Token};
 use super::{PCscf, screening};
+use crate::anchor::Anchoring;
 use crate::boundary;
 use crate::calls::Side;
 use crate::proxy::{Hop, Next, Outcome, Peer};
@@ -48,6 +49,8 @@ impl PCscf {
             is_initial.then(|| called_identity(headers, &callee, &hop.proxy.domain)).flatten();
         let charging =
             ChargingVector::of(headers).map(|vector| vector.answered_by(&self.network).to_string());
+        let icid =
+            self.bearers().and(ChargingVector::of(headers)).map(|vector| vector.icid.to_owned());
         let record_route = is_recorded.then(|| self.record_route(headers, id, peer.flow, hop));
         boundary::leaving(headers);
         headers.remove(ROUTE);
@@ -65,17 +68,17 @@ impl PCscf {
             }
         };
         let call = setup.call().or(passage.as_ref().map(|passage| passage.id));
+        let plan =
+            self.anchoring(id, call, true).map(|plan| Anchoring { icid: icid.as_deref(), ..plan });
         let sent = async {
-            setup
-                .hop()
-                .forward_anchored(self.anchoring(id, call, true), request, Next::Peer(&peer), edit)
-                .await
-                .map_err(|failure| match failure.status() {
+            setup.hop().forward_anchored(plan, request, Next::Peer(&peer), edit).await.map_err(
+                |failure| match failure.status() {
                     Some(StatusCode::SERVER_INTERNAL_ERROR) => {
                         flow_failed("the flow to the UE has failed").because(failure)
                     }
                     _ => failure,
-                })
+                },
+            )
         };
         let outcome = setup.run(pin!(sent)).await;
         passage.iter().for_each(|passage| passage.conclude(&outcome, hop));

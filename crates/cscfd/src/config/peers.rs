@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cscf_proxy::settings::Settings;
+use cscf_proxy::settings::{Networks, Settings};
 use diameter::{Application, Endpoint, Options};
 use ims_types::Domain;
 use serde::Deserialize;
@@ -17,7 +17,9 @@ use super::schema::{Fault, File};
 pub(crate) struct Peers {
     pub(crate) node: Options,
     pub(crate) cx: Group,
+    pub(crate) asks_by_imsi: bool,
     pub(crate) cx_listener: Option<Endpoint>,
+    pub(crate) cx_clients: Networks,
     pub(crate) rx: Group,
     /// The PCF's host and port, and where we take its notifications.
     pub(crate) n5: Option<(String, SocketAddr)>,
@@ -87,6 +89,7 @@ impl Peers {
         );
         let rx = group("policy.rx", &policy.rx, &policy.realm, settings.p_cscf.is_some());
         let rf = group("charging.rf", &charging.rf, &charging.realm, true);
+        let cx_clients = hss.clients.as_ref().unwrap_or(&settings.trusted).clone();
         match &hss.listen {
             Some(_) if !hss.peers.is_empty() => {
                 return fault(
@@ -100,9 +103,9 @@ impl Peers {
                     r#"expected an address of this host, such as "192.0.2.5:3868""#,
                 );
             }
-            Some(_) if settings.trusted.is_empty() => warn(
-                "trusted",
-                "it is empty, so every Diameter peer will be refused; list their addresses",
+            Some(_) if cx_clients.is_empty() => warn(
+                "hss.listen",
+                "every Diameter peer will be refused; list their addresses in `clients`",
             ),
             _ => {}
         }
@@ -142,7 +145,16 @@ impl Peers {
             );
         }
         let n5 = policy.n5()?.filter(|_| settings.p_cscf.is_some());
-        Ok(Self { node, cx, cx_listener: hss.listen.clone(), rx, n5, rf })
+        Ok(Self {
+            node,
+            cx,
+            asks_by_imsi: hss.ask_by_imsi,
+            cx_listener: hss.listen.clone(),
+            cx_clients,
+            rx,
+            n5,
+            rf,
+        })
     }
 }
 

@@ -64,7 +64,9 @@ pub(super) struct Hss {
     pub(super) avoid_zero_byte_res: bool,
     pub(super) peers: Vec<Endpoint>,
     pub(super) realm: Option<Domain>,
+    pub(super) ask_by_imsi: bool,
     pub(super) listen: Option<Endpoint>,
+    pub(super) clients: Option<Networks>,
     ccf: Vec<String>,
     ecf: Vec<String>,
 }

@@ -24,6 +24,7 @@ const LOCATION_MEMORY: Duration = Duration::from_secs(7 * 24 * 3600);
 pub struct CxClient {
     client: Client,
     domain: Domain,
+    asks_by_imsi: bool,
     held: Held,
     /// Where each identity was last served, for when the HSS cannot say.
     locations: Expiring<PublicUserIdentity, ServerName>,
@@ -58,14 +59,24 @@ pub enum Termination {
 }
 
 impl CxClient {
-    /// Takes up the profiles in `store`, and answers the HSS's requests.
+    /// Takes up the profiles in `store`, and answers the HSS's requests. `asks_by_imsi` is for an
+    /// HSS that does not check whose a public identity is: it then hears of a SIM's temporary
+    /// identity alone, and the one that the UE has named must be in the profile.
     pub async fn open(
         client: Client,
         domain: Domain,
+        asks_by_imsi: bool,
         store: &Arc<dyn Store>,
     ) -> Result<Arc<Self>, StoreError> {
         let (held, locations) = (Held::load(store).await?, Expiring::new(MAX_LOCATIONS));
-        let own = Arc::new(Self { client, domain, held, locations, demands: OnceLock::new() });
+        let own = Arc::new(Self {
+            client,
+            domain,
+            asks_by_imsi,
+            held,
+            locations,
+            demands: OnceLock::new(),
+        });
         for user in own.held.all() {
             user.sets.iter().for_each(|set| own.remember(&set.profile, &user.server));
         }
@@ -116,8 +127,12 @@ impl CxClient {
         {
             return Err(HssError::IdentitiesDoNotMatch);
         }
-        let avps =
-            vec![USER_NAME.bytes(private.as_str()), PUBLIC_IDENTITY.bytes(user.public.as_str())];
+        let public = if self.asks_by_imsi && is_imsi(private.user()) {
+            PUBLIC_IDENTITY.bytes(format!("sip:{private}"))
+        } else {
+            PUBLIC_IDENTITY.bytes(user.public.as_str())
+        };
+        let avps = vec![USER_NAME.bytes(private.as_str()), public];
         Ok((private, avps))
     }
 
@@ -195,10 +210,9 @@ impl CxClient {
 impl Hss for CxClient {
     async fn authorize(&self, user: &UserIdentities) -> Result<Location, HssError> {
         let (_, mut avps) = self.names(user)?;
-        avps.push(
-            VISITED_NETWORK_IDENTIFIER
-                .bytes(user.visited_network.as_deref().unwrap_or(self.domain.as_str())),
-        );
+        // Open5GS makes it the domain of the user's number.
+        let visited = user.visited_network.as_deref().filter(|_| !self.asks_by_imsi);
+        avps.push(VISITED_NETWORK_IDENTIFIER.bytes(visited.unwrap_or(self.domain.as_str())));
         avps.extend(user.is_emergency.then(|| UAR_FLAGS.number(1)));
         Ok(location_in(&self.ask(USER_AUTHORIZATION, avps).await?))
     }
@@ -221,7 +235,8 @@ impl Hss for CxClient {
                 self.ask(LOCATION_INFO, vec![PUBLIC_IDENTITY.bytes(format!("tel:{digits}"))]).await;
         }
         match (answer.map(|avps| location_in(&avps)), known) {
-            (Err(HssError::Unavailable(_)), Some(known)) => Ok(known),
+            // Open5GS forgets its identities when it restarts.
+            (Err(HssError::Unavailable(_) | HssError::UnknownUser), Some(known)) => Ok(known),
             (Ok(location), _) => {
                 location
                     .server
@@ -340,7 +355,11 @@ impl Hss for CxClient {
             self.client.clone(),
             request(self.client.node(), SERVER_ASSIGNMENT, assigning(names, server, kind)),
         );
-        tokio::spawn(async move { client.ask(request).await });
+        tokio::spawn(async move {
+            if let Err(error) = client.ask(request).await {
+                tracing::warn!(user = %private, "the HSS has not heard of a de-registration: {error}");
+            }
+        });
         Ok(())
     }
 

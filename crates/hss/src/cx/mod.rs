@@ -3,6 +3,7 @@
 mod client;
 mod credentials;
 mod held;
+mod notices;
 mod server;
 
 use diameter::avp::{AUTH_SESSION_STATE, SESSION_ID, THREE_GPP};
@@ -68,6 +69,7 @@ mod assignment {
     pub(super) const UNREGISTERED_USER: u32 = 3;
     pub(super) const USER_DEREGISTRATION: u32 = 5;
     pub(super) const AUTHENTICATION_FAILURE: u32 = 9;
+    pub(super) const AUTHENTICATION_TIMEOUT: u32 = 10;
     pub(super) const LAST: u32 = 11;
 }
 

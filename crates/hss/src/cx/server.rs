@@ -1,40 +1,41 @@
 //! The embedded HSS, for the CSCFs of other nodes (TS 29.228 §6).
 
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use diameter::avp::{DESTINATION_HOST, DESTINATION_REALM, ORIGIN_HOST, ORIGIN_REALM, USER_NAME};
-use diameter::{Client, Handler};
+use diameter::Handler;
+use diameter::avp::USER_NAME;
 use ims_types::{Domain, PrivateUserIdentity, Profile, UserIdentities};
-use parking_lot::Mutex;
+use store::{Store, StoreError};
 
 use super::client::server_name;
 use super::credentials::{AKA, DIGEST, UNKNOWN};
+use super::notices::Notices;
 use super::*;
 use crate::{
     Bundle, EmbeddedHss, Hss, HssError, Location, Resynchronisation, ServerName, Subscriber, Vector,
 };
 
 const MAX_VECTORS: u32 = 5;
-const MAX_SERVERS: usize = 1024;
 
 type Answer = Result<(Status, Avps), Fault>;
 
 /// Answers Cx from an [`EmbeddedHss`].
 pub struct CxServer {
     hss: Arc<EmbeddedHss>,
-    client: Client,
-    /// The Destination-Host and Destination-Realm of each S-CSCF that has asked for anything.
-    servers: Mutex<HashMap<String, [Avp; 2]>>,
+    notices: Arc<Notices>,
 }
 
 impl CxServer {
     /// Has `node` answer with it, for as long as it lives.
-    pub fn new(hss: Arc<EmbeddedHss>, node: &Arc<Node>) -> Arc<Self> {
-        let own = Arc::new(Self { hss, client: node.client(&[], None), servers: Mutex::default() });
+    pub async fn open(
+        hss: Arc<EmbeddedHss>,
+        node: &Arc<Node>,
+        store: &Arc<dyn Store>,
+    ) -> Result<Arc<Self>, StoreError> {
+        let own = Arc::new(Self { hss, notices: Notices::load(node, store).await?.into() });
         node.serve(Application::CX, Arc::downgrade(&own) as _);
-        own
+        Ok(own)
     }
 
     /// Tells `server` what has become of a subscriber that it serves: with a push of each set that
@@ -66,23 +67,25 @@ impl CxServer {
             });
         }
         for (command, avps) in requests {
-            self.tell(server, private, command, avps).await;
+            self.notices.tell(server, private, command, avps).await;
         }
     }
 
-    async fn tell(
-        &self,
-        server: &ServerName,
-        private: &PrivateUserIdentity,
-        command: u32,
-        avps: Vec<Avp>,
-    ) {
-        let Some(destination) = self.servers.lock().get(server.as_uri().as_str()).cloned() else {
+    /// §8.1.1: has the S-CSCF that a user is leaving for `server` forget them.
+    fn relieve(&self, user: &UserIdentities, server: &ServerName) {
+        const NEW_SERVER_ASSIGNED: u32 = 1;
+        let Ok(private) = self.hss.find(user).map(|own| own.subscriber.private_identity().clone())
+        else {
             return;
         };
-        let avps = destination.into_iter().chain([USER_NAME.bytes(private.as_str())]).chain(avps);
-        if let Err(error) = self.client.ask(request(self.client.node(), command, avps)).await {
-            tracing::warn!(user = %private, %server, "the S-CSCF has not heard of a change: {error}");
+        if let Some(former) = self.hss.server_of(&private).filter(|former| former != server) {
+            let (notices, reason) = (
+                self.notices.clone(),
+                DEREGISTRATION_REASON.group([REASON_CODE.number(NEW_SERVER_ASSIGNED)]),
+            );
+            tokio::spawn(async move {
+                notices.tell(&former, &private, REGISTRATION_TERMINATION, vec![reason]).await
+            });
         }
     }
 
@@ -102,22 +105,14 @@ impl CxServer {
         Ok(UserIdentities::new(public, (!is_derived).then_some(private)))
     }
 
-    fn server(&self, request: &Message) -> Result<ServerName, Fault> {
+    async fn server(&self, request: &Message) -> Result<ServerName, Fault> {
         let named = request.required(SERVER_NAME)?;
         let server = named
             .text()
             .filter(|text| text.len() < 256)
             .and_then(server_name)
             .ok_or_else(|| Fault::of(Status::INVALID_AVP_VALUE, named))?;
-        let destination = [
-            DESTINATION_HOST.bytes(request.required(ORIGIN_HOST)?.bytes()),
-            DESTINATION_REALM.bytes(request.required(ORIGIN_REALM)?.bytes()),
-        ];
-        let mut servers = self.servers.lock();
-        if servers.len() >= MAX_SERVERS {
-            servers.clear();
-        }
-        servers.insert(server.to_string(), destination);
+        self.notices.learn(&server, request).await;
         Ok(server)
     }
 
@@ -150,8 +145,12 @@ impl CxServer {
 
     /// §6.3.1.
     async fn authenticate(&self, request: &Message) -> Answer {
-        let (user, server, asked) =
-            (self.user(request)?, self.server(request)?, request.required(SIP_AUTH_DATA_ITEM)?);
+        let (user, server, asked) = (
+            self.user(request)?,
+            self.server(request).await?,
+            request.required(SIP_AUTH_DATA_ITEM)?,
+        );
+        self.relieve(&user, &server);
         let item = asked.group().ok_or_else(|| Fault::of(Status::INVALID_AVP_VALUE, asked))?;
         let scheme = item.text(SIP_AUTHENTICATION_SCHEME).unwrap_or(UNKNOWN);
         let (private, items) =
@@ -215,12 +214,14 @@ impl CxServer {
 
     /// §6.1.2.
     async fn assign(&self, request: &Message) -> Answer {
-        let (server, kind) = (self.server(request)?, request.required(SERVER_ASSIGNMENT_TYPE)?);
+        let (server, kind) =
+            (self.server(request).await?, request.required(SERVER_ASSIGNMENT_TYPE)?);
         let (name, profile) = match kind.number() {
             Some(kind @ (assignment::REGISTRATION | assignment::RE_REGISTRATION)) => {
                 let user = self.user(request)?;
                 let private =
                     self.hss.find(&user).map_err(fault)?.subscriber.private_identity().clone();
+                self.relieve(&user, &server);
                 let profile = self.hss.assign(&user, &server).await.map_err(fault)?;
                 if kind == assignment::REGISTRATION {
                     self.hss.assignments.note(&private, &server).await;
@@ -236,6 +237,10 @@ impl CxServer {
                 let profile =
                     self.hss.assign_unregistered(&public, &server).await.map_err(fault)?;
                 (owner.unwrap_or_else(|_| format!("service@{}", self.domain())), profile)
+            }
+            // A user who is registered stays so. For one who is not, the name does no harm.
+            Some(assignment::AUTHENTICATION_FAILURE | assignment::AUTHENTICATION_TIMEOUT) => {
+                return Ok((Status::SUCCESS, request.avps.all(USER_NAME).cloned().collect()));
             }
             Some(..=assignment::LAST) => return self.release(request, &server).await,
             _ => return Err(Fault::of(Status::INVALID_AVP_VALUE, kind)),
@@ -262,7 +267,10 @@ impl CxServer {
             public.ok_or(USER_UNKNOWN)?,
             private.map(|own| own.private_identity().clone()),
         );
-        self.hss.release(&user, server).await.map_err(fault)?;
+        // Another of the user's sets may still be registered there.
+        if self.hss.find(&user).map_err(fault)?.subscriber.sets.len() == 1 {
+            self.hss.release(&user, server).await.map_err(fault)?;
+        }
         Ok((Status::SUCCESS, request.avps.all(USER_NAME).cloned().collect()))
     }
 }

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use h2::RecvStream;
 use h2::client::SendRequest;
 use http::header::{CONTENT_TYPE, LOCATION, USER_AGENT};
-use http::{Method, Request, Response, Uri};
+use http::{Method, Request, Response, StatusCode, Uri};
 use parking_lot::Mutex;
 use serde_json::Value;
 use tokio::net::{TcpListener, TcpStream};
@@ -31,7 +31,8 @@ const LARGEST_BODY: usize = 64 << 10;
 const MAX_OPEN_REQUESTS: usize = 1024;
 
 type Listener = Arc<OnceLock<Box<dyn Losses>>>;
-type Connection = Arc<Mutex<Option<SendRequest<Bytes>>>>;
+/// With a number that tells it from earlier ones.
+type Connection = Arc<Mutex<Option<(SendRequest<Bytes>, u64)>>>;
 
 /// The [`Policy`] of one PCF. Drop it to stop it.
 pub struct N5 {
@@ -69,13 +70,13 @@ impl N5 {
         method: Method,
         path: &str,
         body: Option<(&str, Value)>,
-    ) -> Result<Response<()>, PolicyError> {
+    ) -> Result<Response<Value>, PolicyError> {
         let failed = |cause: &dyn std::fmt::Display| {
-            PolicyError(format!("the PCF at {} {cause}", self.authority))
+            PolicyError::Unreachable(format!("the PCF at {} {cause}", self.authority))
         };
         let _place =
             self.room.try_acquire().map_err(|_| failed(&"has 1024 requests to answer already"))?;
-        let connection =
+        let (connection, _) =
             self.connection.lock().clone().ok_or_else(|| failed(&"is not connected"))?;
         // TS 29.500 §5.2.2.2: it begins with the type of the sender.
         let mut request = Request::builder()
@@ -92,21 +93,41 @@ impl N5 {
             body.iter()
                 .try_for_each(|(_, json)| sending.send_data(json.to_string().into(), true))?;
             let (head, stream) = response.await?.into_parts();
-            Ok::<_, h2::Error>((Response::from_parts(head, ()), read_json(stream).await))
+            Ok::<_, h2::Error>(Response::from_parts(head, read_json(stream).await))
         };
         let outcome = tokio::time::timeout(PATIENCE, exchange)
             .await
             .map_err(|_| failed(&"does not answer in time"))?;
-        let (response, problem) =
-            outcome.map_err(|error| failed(&format_args!("has failed: {error}")))?;
+        let response = outcome.map_err(|error| failed(&format_args!("has failed: {error}")))?;
         let detail = ["cause", "title", "detail"]
             .iter()
-            .find_map(|key| problem[key].as_str())
-            .unwrap_or_default();
-        let status = response.status();
-        status.is_success().then_some(response).ok_or_else(|| {
-            failed(&format_args!("answers {status} {:.200}", detail.escape_debug().to_string()))
-        })
+            .find_map(|key| response.body()[key].as_str())
+            .unwrap_or_default()
+            .escape_debug()
+            .to_string();
+        match response.status() {
+            status if status.is_success() => Ok(response),
+            StatusCode::NOT_FOUND if path != SESSIONS => Err(PolicyError::Gone),
+            status => Err(PolicyError::Refused(format!("the PCF answers {status} {detail:.200}"))),
+        }
+    }
+
+    fn connection_number(&self) -> String {
+        self.connection.lock().as_ref().map_or(0, |own| own.1).to_string()
+    }
+
+    /// A session is its path, its `notifUri` and the number of its connection, a line each. A PCF
+    /// that has restarted may have given the path to another.
+    async fn path_of<'a>(&self, session: &'a Session) -> Result<&'a str, PolicyError> {
+        let mut lines = session.0.lines();
+        let (path, notify_at) = (lines.next().unwrap_or_default(), lines.next());
+        if lines.next() == Some(&self.connection_number()) {
+            return Ok(path);
+        }
+        let found = self.ask(Method::GET, path, None).await?;
+        (found.body()["ascReqData"]["notifUri"].as_str() == notify_at)
+            .then_some(path)
+            .ok_or(PolicyError::Gone)
     }
 }
 
@@ -119,7 +140,10 @@ impl Policy for N5 {
     ) -> Result<Session, PolicyError> {
         if let Some(session) = session {
             let patch = Some(("application/merge-patch+json", body::update(service)));
-            return self.ask(Method::PATCH, &session.0, patch).await.map(|_| session.clone());
+            return self
+                .ask(Method::PATCH, self.path_of(session).await?, patch)
+                .await
+                .map(|_| session.clone());
         }
         let notify_at = format!("http://{}/{:x}", self.own, service.key);
         let response = self
@@ -129,14 +153,13 @@ impl Policy for N5 {
         let location =
             response.headers().get(LOCATION).and_then(|own| Uri::try_from(own.as_bytes()).ok());
         location
-            .map(|uri| Session(uri.path().into()))
-            .ok_or_else(|| PolicyError("the PCF's answer has no Location".into()))
+            .map(|uri| Session([uri.path(), &notify_at, &self.connection_number()].join("\n")))
+            .ok_or_else(|| PolicyError::Refused("the PCF's answer has no Location".into()))
     }
 
-    async fn end(&self, session: &Session) {
-        if let Err(error) = self.ask(Method::POST, &format!("{}/delete", session.0), None).await {
-            tracing::warn!("a bearer is not released: {error}");
-        }
+    async fn end(&self, session: &Session) -> Result<(), PolicyError> {
+        let path = format!("{}/delete", self.path_of(session).await?);
+        self.ask(Method::POST, &path, None).await.map(drop)
     }
 
     fn is_connected(&self) -> bool {
@@ -150,8 +173,8 @@ impl Policy for N5 {
 
 async fn keep_connected(authority: String, current: Connection) {
     let mut last_fault = String::new();
-    loop {
-        let Err(fault) = hold(&authority, &current).await;
+    for number in 1.. {
+        let Err(fault) = hold(&authority, number, &current).await;
         let was_connected = current.lock().take().is_some();
         if std::mem::replace(&mut last_fault, fault.to_string()) != last_fault || was_connected {
             tracing::warn!(peer = %authority, "no connection to the PCF, and will keep trying: {fault}");
@@ -161,7 +184,11 @@ async fn keep_connected(authority: String, current: Connection) {
 }
 
 /// Runs one connection. It counts once it has answered a ping.
-async fn hold(authority: &str, current: &Connection) -> io::Result<std::convert::Infallible> {
+async fn hold(
+    authority: &str,
+    number: u64,
+    current: &Connection,
+) -> io::Result<std::convert::Infallible> {
     let stream = tokio::time::timeout(PATIENCE, TcpStream::connect(authority)).await??;
     stream.set_nodelay(true)?;
     let (sender, mut connection) = h2::client::handshake(stream).await.map_err(io::Error::other)?;
@@ -171,7 +198,7 @@ async fn hold(authority: &str, current: &Connection) -> io::Result<std::convert:
             tokio::time::timeout(PING_INTERVAL, pings.ping(h2::Ping::opaque()))
                 .await?
                 .map_err(io::Error::other)?;
-            if current.lock().replace(sender.clone()).is_none() {
+            if current.lock().replace((sender.clone(), number)).is_none() {
                 tracing::info!(peer = %authority, "the PCF is connected");
             }
             tokio::time::sleep(PING_INTERVAL).await;

@@ -64,10 +64,16 @@ async fn take(request: Request<RecvStream>, listener: Listener) -> Option<bool> 
         match (kind, items(&body["evNotifs"]).iter().find(|own| own["event"] == FAILED_ALLOCATION))
         {
             ("terminate", _) => Vec::new(),
-            ("notify", Some(failure)) => items(&failure["flows"])
-                .iter()
-                .filter_map(|own| own["medCompN"].as_u64()?.try_into().ok())
-                .collect(),
+            ("notify", Some(failure)) => {
+                let reports = items(&body["failedResourcAllocReports"]);
+                let lost: Vec<_> =
+                    reports.iter().filter(|own| own["mcResourcStatus"] != "ACTIVE").collect();
+                if lost.is_empty() && !reports.is_empty() {
+                    return Some(true);
+                }
+                let flows = lost.into_iter().chain([failure]).flat_map(|own| items(&own["flows"]));
+                flows.filter_map(|own| own["medCompN"].as_u64()?.try_into().ok()).collect()
+            }
             _ => return Some(kind == "notify"),
         };
     Some(listener.get()?.lost(key, &streams))
