@@ -98,8 +98,12 @@ impl Authentication<'_> {
         let rejects_mac =
             credentials.get("response").is_none() && self.register.call_id() == &*challenge.call_id;
         let is_protected = self.register.mark == Some(IntegrityProtected::Yes)
+            || self.register.mark.is_none() && self.options.accepts_unmarked_aka
             || challenge.is_over_tls(self.register);
         if !is_protected && !rejects_mac {
+            if self.register.mark.is_none() {
+                tracing::info!(user = %challenge.private, "an AKA response is ignored, as its P-CSCF has added no integrity-protected; see `accept_unmarked_aka`");
+            }
             self.challenges.keep(challenge);
             return self.challenge().await;
         }

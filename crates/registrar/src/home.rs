@@ -47,6 +47,8 @@ pub struct Options {
     /// What a digest challenge offers, the best first. With none it offers MD5, which is all that
     /// some clients can bear to see, or what the REGISTER names.
     pub digest_algorithms: Vec<HashFunction>,
+    /// Whether an AKA response counts that has no `integrity-protected` at all.
+    pub accepts_unmarked_aka: bool,
 }
 
 impl Options {
@@ -64,6 +66,7 @@ impl Options {
             max_expires: Self::MAX_EXPIRES,
             gruu_namespace: None,
             digest_algorithms: Vec::new(),
+            accepts_unmarked_aka: false,
         }
     }
 }

@@ -1,10 +1,10 @@
 //! Our roles beside Kamailio's, whose IMS modules run only under QEMU.
 
-use super::{SIM, connects, hss};
+use super::{SIM, connects, hss, node};
 use crate::guest::in_guest_with;
 use crate::ipsec::access::{Access, Kind};
 use crate::lab::{Lab, eventually};
-use crate::tls::node;
+
 use crate::ue::ims::{files, start_role};
 use crate::ue::{run, trace};
 
@@ -17,7 +17,7 @@ fn kamailios_i_and_s_cscf_register_users_at_our_hss_behind_our_p_cscf() {
         let _theirs = ["i-cscf", "s-cscf"].map(|role| start_role(&lab, role));
         connects(&hss, 2);
         let keys = "trusted = ['192.0.2.1']\n[p-cscf]\nlisten = ['192.0.2.1']\nhome = ['sip:192.0.2.1:4060']\nipsec = {}";
-        let ours = lab.node(&node("'p-cscf'", keys));
+        let ours = node(&lab, "'p-cscf'", keys);
         let result = access
             .ue
             .run(|| run(&lab, &format!("register --proxy 192.0.2.1 {SIM} --sqn 100000 --hold 1")));
@@ -44,9 +44,8 @@ fn kamailios_p_cscf_registers_a_ue_over_ipsec_at_our_i_and_s_cscf() {
     in_guest_with(&files(), || {
         let lab = Lab::new();
         let access = Access::new(&lab, Kind::Ipv4, 7);
-        let keys = "trusted = ['192.0.2.1']\ni-cscf.listen = ['192.0.2.1:4060']\ns-cscf.listen = ['192.0.2.1:6060']";
-        let (ours, _theirs) =
-            (lab.node(&node("'i-cscf', 's-cscf'", keys)), start_role(&lab, "p-cscf"));
+        let keys = "trusted = ['192.0.2.1']\ni-cscf.listen = ['192.0.2.1:4060']\ns-cscf.listen = ['192.0.2.1:6060']\ns-cscf.accept_unmarked_aka = true";
+        let (ours, _theirs) = (node(&lab, "'i-cscf', 's-cscf'", keys), start_role(&lab, "p-cscf"));
         assert!(eventually(|| std::net::TcpStream::connect("192.0.2.1:5060").is_ok()));
         let result =
             access.ue.run(|| run(&lab, &format!("register --proxy 192.0.2.1 {SIM} --hold 1")));

@@ -86,6 +86,7 @@ impl SCscf {
         let (domain, name) = (&node.domain, Arc::new(own.clone()));
         let mut options = registrar::Options::new(domain.clone(), name.clone());
         (options.min_expires, options.max_expires) = (settings.min_expires, settings.max_expires);
+        options.accepts_unmarked_aka = settings.accept_unmarked_aka;
         options.gruu_namespace = settings.gruu_namespace;
         options.digest_algorithms.clone_from(&settings.digest_algorithms);
         let registrar =

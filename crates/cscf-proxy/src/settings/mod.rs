@@ -156,6 +156,8 @@ pub struct SCscf {
     pub max_expires: u32,
     /// What a digest challenge offers, the best first. With none, MD5 or what the REGISTER names.
     pub digest_algorithms: Vec<HashFunction>,
+    /// Whether an AKA response counts though its P-CSCF has not said how it came.
+    pub accept_unmarked_aka: bool,
     /// Whether a user with a password and no TLS must prove it for each new call and message too.
     pub challenge_requests: bool,
     /// What a local number gets in front of it.
@@ -316,6 +318,7 @@ impl Default for SCscf {
             min_expires,
             max_expires,
             digest_algorithms: Vec::new(),
+            accept_unmarked_aka: false,
             challenge_requests: false,
             country_code: None,
             area_code: None,

@@ -26,7 +26,7 @@ pub(crate) fn check(path: &Path, as_json: bool) -> Result<(), Failure> {
         print(format_args!(
             "{} is valid: {domain}, {}, {subscribers} subscribers",
             path.display(),
-            listeners.join(", ")
+            if listeners.is_empty() { "only the HSS".into() } else { listeners.join(", ") }
         ));
     }
     Ok(())

@@ -26,7 +26,16 @@ fn check(config: impl AsRef<[u8]>, environment: &[(&str, &str)]) -> (i32, String
 
 #[test]
 fn every_example_is_valid_and_gives_no_warning() {
-    for example in ["cscfd", "volte", "lab", "split/p-cscf", "split/i-cscf", "split/s-cscf"] {
+    for example in [
+        "cscfd",
+        "volte",
+        "lab",
+        "open5gs",
+        "split/hss",
+        "split/p-cscf",
+        "split/i-cscf",
+        "split/s-cscf",
+    ] {
         let path = format!("{}/../../config/{example}.toml", env!("CARGO_MANIFEST_DIR"));
         let (code, text) = outcome(cscfd("check", path.as_ref()).arg("--json"));
         assert!(code == 0 && text.contains(r#""warnings":[]"#), "{text}");

@@ -9,17 +9,17 @@ use store::{MemoryStore, Store};
 
 use crate::{DOMAIN, K, OP, OPC, read};
 
-const IMSI: &str = "001010000000001";
+pub(crate) const IMSI: &str = "001010000000001";
 
 fn bytes<const N: usize>(digits: &str) -> [u8; N] {
     hex::decode(digits).unwrap().try_into().unwrap()
 }
 
-fn server() -> ServerName {
+pub(crate) fn server() -> ServerName {
     Arc::new("sip:scscf".parse().unwrap())
 }
 
-fn user(public: &str, private: &str) -> UserIdentities {
+pub(crate) fn user(public: &str, private: &str) -> UserIdentities {
     let domain = DOMAIN.parse().unwrap();
     UserIdentities::new(
         PublicUserIdentity::sip(public, &domain).unwrap(),
@@ -27,11 +27,11 @@ fn user(public: &str, private: &str) -> UserIdentities {
     )
 }
 
-fn options() -> EmbeddedOptions {
+pub(crate) fn options() -> EmbeddedOptions {
     EmbeddedOptions::new(DOMAIN.parse().unwrap())
 }
 
-fn memory() -> Arc<dyn Store> {
+pub(crate) fn memory() -> Arc<dyn Store> {
     Arc::new(MemoryStore::default())
 }
 

@@ -1,5 +1,6 @@
 //! The embedded HSS and its subscriber file.
 
+mod cx;
 mod embedded;
 mod file;
 

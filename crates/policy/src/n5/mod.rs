@@ -2,6 +2,8 @@
 
 mod body;
 mod notifications;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::net::SocketAddr;
