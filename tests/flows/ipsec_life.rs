@@ -335,13 +335,13 @@ fn a_seventh_association_in_each_direction_is_refused() {
 }
 
 #[test]
-fn after_a_restart_the_ue_is_unreachable_until_it_registers_anew() {
+fn after_a_restart_the_ue_is_reached_and_can_register_anew() {
     each_network_with(IPSEC, |network| {
         let (handset, bob) = (network.handset(), network.register("bob"));
         handset.registers();
         network.advance(5);
         network.restart_with(SUBSCRIBERS);
-        bob.gets(bob.request("MESSAGE", NUMBER), 480);
+        bob.texts(&handset, NUMBER);
         handset.sends_from(None);
         handset.registers();
         bob.texts(&handset, NUMBER);

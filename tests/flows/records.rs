@@ -115,9 +115,10 @@ fn a_bye_that_fails_cannot_close_the_record_and_keep_the_call() {
 }
 
 #[test]
-fn a_call_that_is_up_when_the_node_stops_has_its_record() {
+fn a_call_that_the_next_run_would_not_know_has_its_record_when_the_node_stops() {
     each_clean_network(|network| {
         let (alice, bob) = (network.register("alice"), network.register("bob"));
+        network.fill_disks(true);
         alice.calls(&bob, &bob.identity);
         network.advance(40);
         network.restart_with(SUBSCRIBERS);

@@ -68,3 +68,88 @@ fn subscriptions_and_gruus_go_on() {
         bob.receives_nothing();
     });
 }
+
+#[test]
+fn a_call_is_still_listed_released_and_recorded_once() {
+    each_network(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        let [(first, _), (_, second)] = [(); 2].map(|()| alice.calls(&bob, &bob.identity));
+        bob.delivers(second.request("UPDATE"), &alice);
+        network.advance(60);
+        network.restart_with(SUBSCRIBERS);
+        assert_eq!((network.calls().len(), network.records().len()), (2, 0));
+
+        alice.delivers(first.request("BYE"), &bob);
+        network.advance(5);
+        network.restart_with(SUBSCRIBERS);
+        network.release();
+        assert_eq!(alice.accepts("BYE").get("CSeq"), "3 BYE");
+        bob.accepts("BYE");
+        let records = network.records();
+        assert_eq!(
+            records.iter().map(|record| &record["cause"]).collect::<Vec<_>>(),
+            ["caller-hung-up", "released"]
+        );
+        assert!(records.iter().all(|record| record["duration"].as_f64() > Some(60.0)
+            && record["caller"].is_string()
+            && record["icid"].is_string()));
+    });
+}
+
+#[test]
+fn a_hidden_caller_is_still_reached_and_a_call_still_ends_with_its_registration() {
+    each_network(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        let invite = alice.request("INVITE", &bob.identity).plus("Privacy", "user;header");
+        let (_, theirs) = alice.calls_with(&bob, invite);
+        network.advance(5);
+        network.restart_with(SUBSCRIBERS);
+
+        assert_eq!(bob.delivers(theirs.request("INFO"), &alice).uri(), alice.contact());
+        network.deregister("bob", registrar::ContactEvent::Rejected);
+        alice.accepts("BYE");
+        bob.accepts("BYE");
+    });
+}
+
+#[test]
+fn sets_of_security_associations_are_installed_again_until_they_end() {
+    each_network_with(IPSEC, |network| {
+        let handset = network.handset();
+        handset.registers_for(3600);
+        network.order(registrar::Order::Reauthenticate(600), IMSI);
+        handset.registers_for(3600);
+        let ends = || network.sets().iter().map(|set| (set.local, set.remote)).collect::<Vec<_>>();
+        let mut before = ends();
+        before.reverse();
+        network.advance(5);
+        network.restart_with(SUBSCRIBERS);
+        assert_eq!((ends(), before.len()), (before.clone(), 2));
+
+        handset.texts(&handset, "tel:+15550104");
+        network.advance(40);
+        network.restart_with(SUBSCRIBERS);
+        assert_eq!(ends(), before[..1]);
+        handset.gets(handset.register(600), 200);
+    });
+}
+
+#[test]
+fn a_full_disk_gives_no_200_and_stops_no_call() {
+    each_network(|network| {
+        let (alice, bob, carol) =
+            (network.register("alice"), network.register("bob"), network.phone("carol"));
+        let (before, _) = alice.calls(&bob, &bob.identity);
+        network.advance(5);
+        network.fill_disks(true);
+        assert_ne!(carol.authenticates(carol.register(600), 500).get("Retry-After"), "");
+        alice.delivers(before.request("BYE"), &bob);
+        let (during, _) = alice.calls(&bob, &bob.identity);
+
+        network.fill_disks(false);
+        network.advance(5);
+        network.restart_with(SUBSCRIBERS);
+        assert_eq!((network.calls().len(), network.registrations()[0].len()), (1, 2));
+        alice.delivers(during.request("BYE"), &bob);
+    });
+}

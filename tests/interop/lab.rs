@@ -163,6 +163,10 @@ impl Process {
         kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
     }
 
+    pub(crate) fn kills(&mut self) {
+        self.child.kill().and_then(|()| self.child.wait()).unwrap();
+    }
+
     /// Sends SIGTERM, and checks for a clean end.
     #[track_caller]
     pub(crate) fn stops(&mut self) {

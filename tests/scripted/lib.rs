@@ -3,6 +3,7 @@
 #![expect(missing_docs, reason = "only the tests beside it use it")]
 
 mod credentials;
+mod crowd;
 mod dialog;
 mod http;
 mod sip;
@@ -11,6 +12,7 @@ mod socket;
 use std::time::Duration;
 
 pub use credentials::{Credentials, Sim, digest_for};
+pub use crowd::{Crowd, Errand, Outcome};
 pub use dialog::Dialog;
 pub use http::{Api, Reply};
 pub use sip::{Sip, param, uri_of};

@@ -9,6 +9,8 @@ use std::sync::Arc;
 use ims_types::service::{FilterCriteria, Subscription};
 
 pub use self::echo::{Echo, EchoSettings};
+#[cfg(fuzzing)]
+pub use self::sms::fuzz::fuzz;
 pub use self::sms::{ServiceCentre, SmsSettings};
 
 /// Criteria in conjunctive normal form: of each group, one trigger must hold.

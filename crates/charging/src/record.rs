@@ -1,7 +1,7 @@
 use std::fmt::Display;
 
 use ims_types::Timestamp;
-use serde::{Serialize, Serializer};
+use serde::{Deserialize, Serialize, Serializer};
 use sip_core::StatusCode;
 
 /// One call. It is written as a JSON object, with its times as in RFC 3339.
@@ -50,6 +50,8 @@ pub struct Context {
     pub is_terminating: bool,
     /// How many notes there have been of it.
     pub reports: u32,
+    /// For how many seconds a REGISTER asks.
+    pub expires: Option<u32>,
 }
 
 /// A role, with its value of Node-Functionality (TS 32.299 §7.2.113).
@@ -84,8 +86,8 @@ pub struct End {
     pub reason: Option<Box<str>>,
 }
 
-/// Why a call has ended.
-#[derive(Clone, Copy, Debug, Eq, PartialEq, Serialize)]
+/// Why a call has ended. The store knows each by its place, so a new one goes last.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Cause {

@@ -48,6 +48,9 @@ names! { THREE_GPP;
     NODE_FUNCTIONALITY 862;
     SERVICE_INFORMATION 873;
     IMS_INFORMATION 876;
+    EXPIRES 888;
+    CALLED_ASSERTED_IDENTITY 1250;
+    IMS_EMERGENCY_INDICATOR 2322;
 }
 
 /// Sends each record to a CDF. Drop it to stop it.
@@ -124,15 +127,17 @@ impl Rf {
         };
         let iois =
             [text(ORIGINATING_IOI, &record.orig_ioi), text(TERMINATING_IOI, &record.term_ioi)];
+        let expires = context.expires.map(|seconds| EXPIRES.number(seconds));
         let asked_at = if is_whole { record.started_at } else { at };
         let information =
             [
-                Some(EVENT_TYPE.group([SIP_METHOD.bytes(method)])),
+                Some(EVENT_TYPE.group([SIP_METHOD.bytes(method)].into_iter().chain(expires))),
                 Some(ROLE_OF_NODE.number(context.is_terminating.into())),
                 Some(NODE_FUNCTIONALITY.number(context.function as u32)),
                 Some(USER_SESSION_ID.bytes(&*record.call_id)),
-                text(CALLING_PARTY_ADDRESS, &record.caller),
+                Some(CALLING_PARTY_ADDRESS.bytes(record.caller.as_deref().unwrap_or("unknown"))),
                 Some(CALLED_PARTY_ADDRESS.bytes(&*record.callee)),
+                text(CALLED_ASSERTED_IDENTITY, &record.answered_by),
                 Some(TIME_STAMPS.group([
                     time(SIP_REQUEST_TIMESTAMP, asked_at),
                     time(SIP_RESPONSE_TIMESTAMP, at),
@@ -142,6 +147,7 @@ impl Rf {
                     .then(|| INTER_OPERATOR_IDENTIFIER.group(iois.into_iter().flatten())),
                 text(IMS_CHARGING_IDENTIFIER, &record.icid),
                 cause_code(record).map(|code| CAUSE_CODE.bytes(code.to_be_bytes())),
+                record.emergency.then(|| IMS_EMERGENCY_INDICATOR.number(1)),
             ];
         let served =
             if context.is_terminating { Some(&*record.callee) } else { record.caller.as_deref() };
@@ -155,7 +161,8 @@ impl Rf {
             RECORD_NUMBER.number(if is_whole { 0 } else { context.reports }),
             ACCT_APPLICATION_ID.number(Application::ACCOUNTING.id()),
             time(EVENT_TIMESTAMP, at),
-            SERVICE_CONTEXT_ID.bytes("32260@3gpp.org"),
+            // TS 32.299 §7.1.12: the release, then the specification.
+            SERVICE_CONTEXT_ID.bytes("16.32260@3gpp.org"),
             SERVICE_INFORMATION.group(service),
         ]);
         if let Err(unsent) = self.orders.try_send(Order::Keep(avps))
@@ -277,10 +284,15 @@ impl Spool {
 /// TS 32.299 §7.2.35.
 fn cause_code(record: &CallRecord) -> Option<i32> {
     record.end.as_ref().map(|end| match (record.answered_at, end.cause) {
-        (None, _) if end.status < 300 => -1,
+        (None, _) if end.status == 200 && record.context.expires == Some(0) => -3,
+        (None, _) if end.status == 200 => -1,
         (None, _) if end.status < 400 => -i32::from(end.status),
         (None, _) => end.status.into(),
-        (Some(_), Cause::CallerHungUp | Cause::CalleeHungUp) => 0,
+        (
+            Some(_),
+            Cause::CallerHungUp | Cause::CalleeHungUp | Cause::Released | Cause::Deregistered,
+        ) => 0,
+        (Some(_), Cause::NodeStopped) => 3,
         (Some(_), _) => 1,
     })
 }

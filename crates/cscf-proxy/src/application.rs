@@ -147,12 +147,12 @@ impl Home {
 
     /// The implicit set that has `identity`.
     pub async fn profile(&self, identity: &PublicUserIdentity) -> Option<Arc<Profile>> {
-        self.0.roles.s_cscf.as_ref()?.profile(identity, self.0.clock.now()).await
+        self.0.roles.s_cscf.as_ref()?.profile(identity, &self.0).await
     }
 
     /// The devices that have registered `identity`. `None` if they may be at another S-CSCF.
     pub async fn devices(&self, identity: &PublicUserIdentity) -> Option<Vec<Arc<Binding>>> {
-        self.0.roles.s_cscf.as_ref()?.devices(identity, self.now()).await
+        self.0.roles.s_cscf.as_ref()?.devices(identity, &self.0).await
     }
 
     /// A request that begins nothing, and asserts `from`.

@@ -21,6 +21,7 @@ mod privacy;
 mod proxy;
 mod refusals;
 mod roles;
+mod routes;
 mod s_cscf;
 mod seal;
 pub mod settings;

@@ -1,9 +1,11 @@
 use std::collections::BTreeMap;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, SystemTime};
 
 use charging::Charging;
+use futures_util::FutureExt;
 use hss::Hss;
 use ims_types::service::SharedSubscription;
 use ims_types::{Secret, Timestamp};
@@ -16,6 +18,7 @@ use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
 
 use crate::application::ApplicationServer;
+use crate::calls::Calls;
 use crate::clock::Clock;
 use crate::proxy::Proxy;
 use crate::roles::Roles;
@@ -93,11 +96,12 @@ impl Node {
         let clock = Clock::starting_at(services.now);
         let signer = Signer(store::secret_key(&services.store, "routes").await?);
         let sites = Sites::new(settings);
-        let sets = services
-            .ipsec
-            .clone()
-            .zip(settings.ipsec())
-            .map(|(backend, options)| Arc::new(SaTable::new(backend, options.ports)));
+        let mut sets = None;
+        if let Some((backend, options)) = services.ipsec.clone().zip(settings.ipsec()) {
+            sets = Some(
+                SaTable::open(backend, options.ports, &services.store, services.now).await?.into(),
+            );
+        }
         let roles = Roles::open(settings, &sites, &services, sets.as_ref()).await?;
         let proxy = Arc::new(Proxy::new(settings, &services, sites, roles, sets, signer, clock));
         proxy
@@ -117,9 +121,46 @@ impl Node {
     /// Whether it can take registrations.
     pub fn is_ready(&self) -> bool {
         !self.is_store_failing.load(Ordering::Relaxed)
+            && !self.is_draining()
+            && self.proxy.shared.as_ref().is_none_or(|shared| shared.check().is_ok())
     }
 
-    /// Writes the record of each call that is still up, as when it is dropped.
+    /// Whether [`Self::drain`] has been called.
+    pub fn is_draining(&self) -> bool {
+        self.proxy.load.is_draining()
+    }
+
+    /// Refuses new work from now on, and waits for the end of what is under way: each request that
+    /// has had no final response, and each call that the next run would not know. After `patience`
+    /// it cancels the calls that still ring.
+    pub async fn drain(&self, patience: Duration) {
+        const GLANCE: Duration = Duration::from_millis(50);
+        const CANCEL_PATIENCE: Duration = Duration::from_millis(500);
+        let proxy = &self.proxy;
+        let settle = async |waits_for_calls: bool| {
+            while proxy.has_unanswered()
+                || waits_for_calls && proxy.roles.calls().any(Calls::would_lose_any)
+            {
+                tokio::time::sleep(GLANCE).await;
+            }
+        };
+        proxy.load.drain();
+        if tokio::time::timeout(patience, settle(true)).await.is_err() {
+            proxy.roles.calls().for_each(|calls| calls.release_ringing(proxy));
+            let _ = tokio::time::timeout(CANCEL_PATIENCE, settle(false)).await;
+        }
+    }
+
+    /// Takes from `settings` the trust domain, the peers, and where each role sends requests, and
+    /// these sets of filter criteria. All else stays as it was at the start.
+    pub fn reroute(&self, settings: &Settings, shared_sets: BTreeMap<u32, SharedSubscription>) {
+        self.proxy.reroute(settings);
+        if let Some(own) = &self.proxy.roles.s_cscf {
+            *own.shared_sets.write() = shared_sets;
+        }
+    }
+
+    /// Writes the record of each call that the next run will not know, as when it is dropped.
     pub fn close_records(&self) {
         self.proxy.roles.calls().for_each(|calls| calls.close_records(self.proxy.clock.now()));
     }
@@ -138,6 +179,10 @@ impl Node {
 impl Receiver for Node {
     fn receive(&self, flow: Flow, message: Result<Message, Malformed>) {
         self.proxy.receive(flow, message);
+    }
+
+    fn delayed(&self, wait: Duration) {
+        self.proxy.load.note(wait, || self.proxy.clock.instant());
     }
 
     fn discarded(&self, discard: Discard) {
@@ -160,7 +205,8 @@ async fn keep_house(proxy: Arc<Proxy>) {
     let mut seconds = every_second();
     loop {
         seconds.tick().await;
-        proxy.keep_house().await;
+        // A panic costs the entry that was due, and not the expiry of all that come after it.
+        let _ = AssertUnwindSafe(proxy.keep_house()).catch_unwind().await;
     }
 }
 
@@ -168,10 +214,11 @@ async fn keep_synced(store: Arc<dyn Store>, is_failing: Arc<AtomicBool>) {
     let mut seconds = every_second();
     loop {
         seconds.tick().await;
-        let outcome = store.sync().await;
-        if let (false, Err(error)) = (is_failing.swap(outcome.is_err(), Ordering::Relaxed), outcome)
-        {
-            tracing::error!("{error}");
+        let outcome = store.sync().await.and(store.shared().map_or(Ok(()), |own| own.check()));
+        match (is_failing.swap(outcome.is_err(), Ordering::Relaxed), outcome) {
+            (false, Err(error)) => tracing::error!("{error}"),
+            (true, Ok(())) => tracing::info!("the store works again"),
+            _ => {}
         }
     }
 }

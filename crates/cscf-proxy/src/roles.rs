@@ -62,17 +62,17 @@ impl Roles {
         if let Some(own) = &settings.p_cscf {
             roles.p_cscf = Some(PCscf::open(own, settings, sites, services, sets).await?);
         }
-        if let Some(own) = &settings.i_cscf {
-            roles.i_cscf = Some(ICscf::new(own, sites, services.hss.clone()));
+        if settings.i_cscf.is_some() {
+            roles.i_cscf = Some(ICscf::new(services.hss.clone()));
         }
         if let Some(own) = &settings.s_cscf {
             roles.s_cscf = Some(SCscf::open(own, settings, sites, services).await?);
         }
         if let Some(own) = &settings.e_cscf {
-            roles.e_cscf = Some(ECscf::new(own, settings.domain.as_value(), sites, services));
+            roles.e_cscf = Some(ECscf::open(own, settings.domain.as_value(), services).await?);
         }
         if let Some(own) = &settings.ibcf {
-            roles.ibcf = Some(Ibcf::open(own, settings, sites, services).await?);
+            roles.ibcf = Some(Ibcf::open(own, settings, services).await?);
         }
         Ok(roles)
     }

@@ -4,10 +4,13 @@
 //! A [`Lab`] is the lab core inside your own process, with phones for its subscribers.
 
 mod config;
+mod consequences;
 mod lab;
 mod neighbours;
+mod reload;
 mod wiring;
 
 pub use config::{Admin, Config, ConfigError, Profiles};
 pub use lab::{Lab, LabError};
+pub use reload::{ReloadError, Reloaded};
 pub use wiring::{Core, SubscriberError, Surroundings};

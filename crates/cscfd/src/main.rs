@@ -9,7 +9,7 @@ mod logging;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{Args, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
 #[global_allocator]
@@ -44,11 +44,27 @@ enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Copy a node's store to a file, whether the node runs or not
+    Backup(Transfer),
+    /// Put such a file in the place of a stopped node's store, which is kept beside it
+    Restore(Transfer),
     /// Show a registration, a call and a message between two UEs, on a core of their own
     Demo,
     /// Be a phone: register, call, answer or send a message at any IMS core, or load it
     #[command(subcommand)]
     Ue(Box<command::UeCommand>),
+}
+
+#[derive(Args)]
+struct Transfer {
+    /// The node's TOML file
+    #[arg(long, short, value_name = "FILE")]
+    config: PathBuf,
+    /// The backup. It holds the subscribers' keys
+    file: PathBuf,
+    /// Print the result as JSON
+    #[arg(long)]
+    json: bool,
 }
 
 fn main() -> ExitCode {
@@ -66,6 +82,8 @@ fn main() -> ExitCode {
     let outcome = match arguments.command.unwrap_or(Command::Run { config: None }) {
         Command::Run { config } => command::run(config.as_deref()),
         Command::Check { config, json } => command::check(&config, json),
+        Command::Backup(Transfer { config, file, json }) => command::backup(&config, &file, json),
+        Command::Restore(Transfer { config, file, json }) => command::restore(&config, &file, json),
         Command::Demo => command::demo(),
         Command::Ue(verb) => command::ue(*verb),
     };

@@ -4,24 +4,33 @@ use std::time::SystemTime;
 use app_server::{Echo, ServiceCentre};
 use charging::Charging;
 use cscf_proxy::{Node, Services};
-use hss::{EmbeddedHss, Hss, ProvisioningError, ServerName, Subscriber};
+use hss::{EmbeddedHss, Former, ProvisioningError, ServerName, Subscriber};
 use ims_types::{Domain, PrivateUserIdentity, Rejection, Timestamp};
 use policy::{MediaRelay, Policy, Rtpengine};
 use security_assoc::SaBackend;
 use sip_core::Transport;
 use sip_net::Resolver;
-use store::{Store, StoreError};
+use store::{Shared, Store, StoreError};
+use tokio::sync::{Mutex, mpsc};
+use tokio::task::JoinSet;
 
 use crate::Config;
+use crate::consequences::{Changed, Consequences};
 use crate::neighbours::Neighbours;
+use crate::reload::Running;
 
 /// The roles and the HSS of one configuration, running. Drop it to stop it.
 pub struct Core {
     node: Arc<Node>,
     hss: Arc<EmbeddedHss>,
-    centre: Option<Arc<ServiceCentre>>,
+    consequences: Arc<Consequences>,
+    /// The changes whose consequences are still to be drawn.
+    pending: mpsc::UnboundedSender<Changed>,
     neighbours: Neighbours,
     domain: Domain,
+    shared: Option<Arc<Shared>>,
+    pub(crate) running: Mutex<Running>,
+    _tasks: JoinSet<()>,
 }
 
 /// Why a subscriber was not added, replaced or removed.
@@ -86,15 +95,16 @@ impl Core {
         let Surroundings { transport, ipsec, resolver, store, charging, relay, policy, now } =
             surroundings;
         let hss = Arc::new(EmbeddedHss::open(&store, config.subscribers, config.hss).await?);
+        let ((pending, changes), shared) = (mpsc::unbounded_channel(), store.shared().cloned());
+        let observer = pending.clone();
+        hss.share(move |Former { subscriber, server, .. }| {
+            drop(observer.send((subscriber, server)))
+        })
+        .await?;
         let mut services = Services::new(transport, resolver, hss.clone(), store);
         (services.ipsec, services.charging, services.now) = (ipsec, charging, now);
         (services.relay, services.hiding_keys) = (relay, config.hiding_keys);
-        services.shared_sets = config
-            .profiles
-            .shared_sets
-            .into_iter()
-            .map(|(id, source)| (id, source.current))
-            .collect();
+        services.shared_sets = config.profiles.sets();
         let mut centre = None;
         if config.sms.enabled && config.settings.s_cscf.is_some() {
             let own = Arc::new(ServiceCentre::open(&config.sms, &services.store, now).await?);
@@ -108,19 +118,43 @@ impl Core {
             Neighbours::start(config.peers, &config.settings, &hss, &mut services).await?;
         let node = Node::start(&config.settings, services).await?;
         neighbours.serve(&node);
-        Ok(Self { node, hss, centre, neighbours, domain: config.settings.domain })
+        let mut _tasks = JoinSet::new();
+        let cx_server = neighbours.cx_server.clone();
+        let consequences = Arc::new(Consequences {
+            node: Arc::downgrade(&node),
+            hss: hss.clone(),
+            centre,
+            cx_server,
+        });
+        _tasks.spawn(consequences.clone().pursue(changes));
+        if shared.is_some() {
+            _tasks.spawn(Consequences::review(hss.clone()));
+        }
+        let running = Running { keys: config.keys, profiles: config.profiles }.into();
+        Ok(Self {
+            node,
+            hss,
+            consequences,
+            pending,
+            neighbours,
+            domain: config.settings.domain,
+            shared,
+            running,
+            _tasks,
+        })
     }
 
     /// Why it is not ready, a sentence each.
     pub fn faults(&self) -> Vec<&'static str> {
-        (!self.node.is_ready())
-            .then_some("the store is failing")
-            .into_iter()
-            .chain(self.neighbours.faults())
-            .collect()
+        let own = match &self.shared {
+            _ if self.node.is_draining() => "the node is stopping",
+            Some(shared) if shared.check().is_err() => "Redis is away",
+            _ => "the store is failing",
+        };
+        (!self.node.is_ready()).then_some(own).into_iter().chain(self.neighbours.faults()).collect()
     }
 
-    /// Closes the records of the calls that are up, and sees that all are in the store.
+    /// Closes the records of the calls that the next run will not know, and sees that all are in the store.
     pub async fn close_records(&self) {
         self.node.close_records();
         if let Some((rf, _)) = &self.neighbours.rf {
@@ -154,7 +188,7 @@ impl Core {
     ) -> Result<Subscriber, SubscriberError> {
         let (former, server) = (self.hss.get(private), self.hss.server_of(private));
         let subscriber = self.own_hss()?.replace(private, columns).await?;
-        self.follow(private, former, server).await?;
+        self.follow(former, server).await?;
         Ok(subscriber)
     }
 
@@ -165,32 +199,21 @@ impl Core {
     ) -> Result<(), SubscriberError> {
         let (former, server) = (self.hss.get(private), self.hss.server_of(private));
         self.own_hss()?.remove(private).await?;
-        Ok(self.follow(private, former, server).await?)
+        Ok(self.follow(former, server).await?)
     }
 
     fn own_hss(&self) -> Result<&EmbeddedHss, SubscriberError> {
         (!self.neighbours.has_hss()).then_some(&*self.hss).ok_or(SubscriberError::External)
     }
 
-    async fn follow(
+    pub(crate) async fn follow(
         &self,
-        private: &PrivateUserIdentity,
         former: Option<Subscriber>,
         server: Option<ServerName>,
     ) -> Result<(), Rejection> {
-        if let (Some(cx), Some(former), Some(server)) =
-            (&self.neighbours.cx_server, &former, &server)
-        {
-            cx.announce(former, server).await;
-        }
-        self.node.subscriber_changed(private).await?;
-        let Some((centre, former)) = self.centre.as_ref().zip(former) else { return Ok(()) };
-        for identity in former.public_identities().cloned().collect::<Vec<_>>() {
-            if !self.hss.locate(&identity).await.is_ok_and(|found| found.wildcard.is_none()) {
-                centre.discard(&identity).await?;
-            }
-        }
-        Ok(())
+        let Some(changed) = former.map(|former| (former, server)) else { return Ok(()) };
+        let outcome = self.consequences.draw(&changed).await;
+        outcome.inspect_err(|_| drop(self.pending.send(changed)))
     }
 
     /// The roles, which the transport is to hand its messages to.

@@ -8,12 +8,16 @@ pub mod avp;
 mod capabilities;
 mod client;
 mod connection;
+#[cfg(fuzzing)]
+mod fuzz;
 mod message;
 mod node;
 mod transport;
 
 pub use self::avp::{Avp, Avps};
 pub use self::client::{Client, RequestError};
+#[cfg(fuzzing)]
+pub use self::fuzz::fuzz;
 pub use self::message::{Application, Fault, Message, Status};
 pub use self::node::{Handler, Node, Options};
 pub use self::transport::Endpoint;

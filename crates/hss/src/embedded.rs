@@ -1,5 +1,6 @@
 use std::collections::HashMap;
-use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, OnceLock};
 
 use async_trait::async_trait;
 use ims_types::service::SharedSubscription;
@@ -13,6 +14,7 @@ use crate::assignment::Assignments;
 use crate::directory::{Directory, Entry};
 use crate::provisioning::StoredRow;
 use crate::sequence::{Mark, SequenceNumbers};
+use crate::sharing::{Listed, Observer};
 use crate::subscriber::{Credentials, Sim};
 use crate::{
     Access, AkaVector, Bundle, DigestVector, Hss, HssError, Location, Resynchronisation,
@@ -22,10 +24,14 @@ use crate::{
 /// An HSS in this process. Its subscribers are those that it is opened with, and those that were
 /// added to its store.
 pub struct EmbeddedHss {
-    pub(crate) options: EmbeddedOptions,
+    pub(crate) domain: Domain,
+    pub(crate) options: RwLock<Arc<EmbeddedOptions>>,
     pub(crate) directory: RwLock<Directory>,
     pub(crate) sequence_numbers: SequenceNumbers,
     pub(crate) rows: Table<StoredRow>,
+    pub(crate) listed: Table<Listed>,
+    pub(crate) observer: OnceLock<Observer>,
+    pub(crate) has_left_rows: AtomicBool,
     pub(crate) assignments: Assignments,
     pub(crate) provisioning: tokio::sync::Mutex<()>,
 }
@@ -75,23 +81,28 @@ impl EmbeddedHss {
     /// subscriber clashes with one of `subscribers`, the latter is served.
     pub async fn open(
         store: &Arc<dyn Store>,
-        subscribers: Vec<Subscriber>,
+        mut subscribers: Vec<Subscriber>,
         options: EmbeddedOptions,
     ) -> Result<Self, StoreError> {
         let (sequence_numbers, marks) = SequenceNumbers::open(store).await?;
         let hss = Self {
-            options,
+            domain: options.domain.clone(),
+            options: RwLock::new(options.into()),
+            listed: Table::new(store),
+            observer: OnceLock::new(),
+            has_left_rows: false.into(),
             directory: RwLock::default(),
             sequence_numbers,
             rows: Table::new(store),
             assignments: Assignments::new(store),
             provisioning: Default::default(),
         };
+        hss.publish(&mut subscribers, &[]).await?;
         for subscriber in subscribers {
             hss.take_up(subscriber, &marks).await?;
         }
         let mut stored = Vec::new();
-        hss.rows.scan(|row| stored.push(row.read(&hss.options))).await?;
+        hss.rows.scan(|row| stored.push(row.read(&hss.options()))).await?;
         for subscriber in stored {
             match subscriber {
                 Ok(subscriber)
@@ -107,6 +118,10 @@ impl EmbeddedHss {
         hss.assignments.restore(&hss.directory).await?;
         hss.sequence_numbers.sync().await?;
         Ok(hss)
+    }
+
+    pub(crate) fn options(&self) -> Arc<EmbeddedOptions> {
+        self.options.read().clone()
     }
 
     async fn take_up(
@@ -129,10 +144,11 @@ impl EmbeddedHss {
         counter: Arc<crate::sequence::Counter>,
         server: Option<ServerName>,
     ) -> Arc<Entry> {
-        let own = subscriber.profile.as_deref().and_then(|name| self.options.profiles.get(name));
+        let options = self.options();
+        let own = subscriber.profile.as_deref().and_then(|name| options.profiles.get(name));
         for set in subscriber.sets.iter_mut().map(Arc::make_mut) {
-            set.charging_functions = self.options.charging_functions.clone();
-            set.services = own.or(self.options.profile.as_ref()).cloned();
+            set.charging_functions = options.charging_functions.clone();
+            set.services = own.or(options.profile.as_ref()).cloned();
         }
         Arc::new(Entry { subscriber, counter, server: Mutex::new(server) })
     }
@@ -164,7 +180,7 @@ impl EmbeddedHss {
         &self,
         identity: &PublicUserIdentity,
     ) -> Result<PublicUserIdentity, HssError> {
-        self.options
+        self.options()
             .profile
             .as_ref()
             .and_then(|profile| profile.service_identity(identity))
@@ -177,16 +193,14 @@ impl EmbeddedHss {
         sim: &Sim,
         resynchronisation: Option<&Resynchronisation>,
     ) -> Result<AkaVector, HssError> {
-        if let Some(report) = resynchronisation {
-            entry.counter.resynchronise(
-                sim.keys.sim_sequence_number(report).ok_or(HssError::BadResynchronisation)?,
-            );
-        }
-        let sqn =
-            self.sequence_numbers.next(entry.subscriber.private_identity(), &entry.counter).await?;
+        let reported = resynchronisation.map(|report| {
+            sim.keys.sim_sequence_number(report).ok_or(HssError::BadResynchronisation)
+        });
+        let (private, numbers) = (entry.subscriber.private_identity(), &self.sequence_numbers);
+        let sqn = numbers.next(private, &entry.counter, reported.transpose()?).await?;
         loop {
             let vector = sim.keys.vector(rand::random(), sqn, sim.amf);
-            if !(self.options.avoid_zero_byte_res && vector.xres.expose().contains(&0)) {
+            if !(self.options.read().avoid_zero_byte_res && vector.xres.expose().contains(&0)) {
                 return Ok(vector);
             }
         }
@@ -295,7 +309,7 @@ impl Hss for EmbeddedHss {
         }
         let mut profile = Profile::new(vec![ProfileEntry::new(self.service_identity(identity)?)]);
         (profile.charging_functions, profile.services) =
-            (self.options.charging_functions.clone(), self.options.profile.clone());
+            (self.options().charging_functions.clone(), self.options().profile.clone());
         Ok(profile.into())
     }
 

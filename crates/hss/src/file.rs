@@ -9,7 +9,9 @@ use ims_types::{Domain, PrivateUserIdentity, PublicUserIdentity};
 
 use crate::Subscriber;
 use crate::directory::MAX_SHARERS;
+use crate::provisioning::StoredRow;
 use crate::row::{Column, Row};
+use crate::subscriber::Origin;
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// After this many faults the rest of the file is not read.
@@ -40,9 +42,18 @@ pub struct Remark {
 impl SubscriberFile {
     /// Reads every row, or names the faulty ones.
     pub fn read(bytes: &[u8], domain: &Domain) -> Result<Self, Vec<Remark>> {
+        Self::read_as(Reading::default(), bytes, domain)
+    }
+
+    /// The same for an HSS on a shared store, which gives the rows to the other nodes.
+    pub fn read_to_share(bytes: &[u8], domain: &Domain) -> Result<Self, Vec<Remark>> {
+        Self::read_as(Reading { keeps_rows: true, ..Reading::default() }, bytes, domain)
+    }
+
+    fn read_as(mut reading: Reading, bytes: &[u8], domain: &Domain) -> Result<Self, Vec<Remark>> {
         let text = decode(bytes).map_err(|text| vec![Remark { line: 1, text: text.into() }])?;
         let text = text.replace("\r\n", "\n").replace('\r', "\n") + "\n" + END_MARK;
-        let mut reading = Reading::default();
+
         let (header, rows) =
             Header::find(&text, &mut reading.file.warnings).map_err(|error| vec![error])?;
 
@@ -162,6 +173,7 @@ impl Header {
 #[derive(Default)]
 struct Reading {
     file: SubscriberFile,
+    keeps_rows: bool,
     errors: Vec<Remark>,
     /// The first line that gave each identity, and how many more may give it.
     lines: HashMap<PublicUserIdentity, (usize, usize)>,
@@ -191,7 +203,11 @@ impl Reading {
                 .into())
         };
         match subscriber.and_then(|subscriber| self.claim(subscriber, line)) {
-            Ok(subscriber) => self.file.subscribers.push(subscriber),
+            Ok(mut subscriber) => {
+                subscriber.origin = Origin::File;
+                subscriber.row = self.keeps_rows.then(|| StoredRow(row.columns()).into());
+                self.file.subscribers.push(subscriber)
+            }
             Err(text) => self.errors.push(Remark { line, text }),
         }
         notes.retain(|note| self.file.warnings.iter().all(|warning| warning.text != *note));

@@ -7,8 +7,10 @@ mod embedded;
 mod file;
 mod milenage;
 mod provisioning;
+mod reload;
 mod row;
 mod sequence;
+mod sharing;
 mod subscriber;
 mod vector;
 
@@ -23,6 +25,8 @@ pub use self::embedded::{EmbeddedHss, EmbeddedOptions};
 pub use self::file::{Remark, SubscriberFile};
 pub use self::milenage::Milenage;
 pub use self::provisioning::ProvisioningError;
+pub use self::reload::Former;
+pub use self::sequence::skip_sequence_numbers;
 pub use self::subscriber::Subscriber;
 pub use self::vector::{Access, AkaVector, Bundle, DigestVector, Resynchronisation, Vector};
 

@@ -1,6 +1,6 @@
 //! Changes to the subscribers of the embedded HSS while it runs.
 
-use std::sync::Arc;
+use std::fmt;
 
 use ims_types::{PrivateUserIdentity, PublicUserIdentity};
 use serde::{Deserialize, Serialize};
@@ -33,12 +33,19 @@ pub enum ProvisioningError {
 }
 
 /// A subscriber as it was given: the names of the subscriber file's columns, with their cells.
-#[derive(Deserialize, Serialize)]
-pub(crate) struct StoredRow(Vec<(String, String)>);
+#[derive(Clone, Deserialize, PartialEq, Serialize)]
+pub(crate) struct StoredRow(pub(crate) Vec<(String, String)>);
+
+impl fmt::Debug for StoredRow {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("StoredRow(<redacted>)")
+    }
+}
 
 impl Record for StoredRow {
     const TABLE: &'static str = "subscribers";
     const VERSION: u8 = 1;
+    const IS_SHARED: bool = true;
 }
 
 impl StoredRow {
@@ -79,11 +86,13 @@ impl EmbeddedHss {
     /// Removes a subscriber. Its SQN is remembered, in case it comes back.
     pub async fn remove(&self, private: &PrivateUserIdentity) -> Result<(), ProvisioningError> {
         let _turn = self.provisioning.lock().await;
-        let entry =
-            self.directory.read().get(private).cloned().ok_or(ProvisioningError::Unknown)?;
+        self.catch_up().await?;
+        self.has(private).then_some(()).ok_or(ProvisioningError::Unknown)?;
+        if self.listed.shared().is_some() {
+            self.listed.remove(private.as_str().as_bytes()).await?;
+        }
         self.rows.remove(private.as_str().as_bytes()).await?;
-        self.directory.write().remove(private);
-        self.sequence_numbers.retire(private, &entry.counter).await?;
+        self.withdraw(private).await?;
         Ok(self.rows.sync().await?)
     }
 
@@ -121,7 +130,7 @@ impl EmbeddedHss {
         row: StoredRow,
         replaced: Option<&PrivateUserIdentity>,
     ) -> Result<Subscriber, ProvisioningError> {
-        let subscriber = row.read(&self.options).map_err(ProvisioningError::Invalid)?;
+        let subscriber = row.read(&self.options()).map_err(ProvisioningError::Invalid)?;
         let private = subscriber.private_identity();
         if replaced.is_some_and(|replaced| replaced != private) {
             return Err(ProvisioningError::Invalid(format!(
@@ -129,28 +138,34 @@ impl EmbeddedHss {
             )));
         }
         let _turn = self.provisioning.lock().await;
-        let former = self.directory.read().get(private).cloned();
-        match (&former, replaced) {
-            (Some(_), None) => return Err(ProvisioningError::Exists(private.clone())),
-            (None, Some(_)) => return Err(ProvisioningError::Unknown),
+        self.catch_up().await?;
+        let (key, is_new) = (private.as_str().as_bytes(), replaced.is_none());
+        let expected = self.rows.revision(key);
+        match (self.has(private), replaced) {
+            (true, None) => return Err(ProvisioningError::Exists(private.clone())),
+            (false, Some(_)) => return Err(ProvisioningError::Unknown),
             _ => {}
         }
         if let Some(taken) = self.directory.read().clash(&subscriber) {
             return Err(ProvisioningError::Clash(taken.clone()));
         }
 
-        let (numbers, sqn) = (&self.sequence_numbers, subscriber.credentials.sqn());
-        let counter = match &former {
-            Some(former) => former.counter.clone(),
-            None => {
-                Arc::new(numbers.resume(private, numbers.mark(private).await?.as_ref(), sqn).await?)
+        let counter = self.counter_of(&subscriber).await?;
+        match self.rows.swap(key, expected, Some(&row), Vec::new).await {
+            Err(StoreError::Conflict) if is_new => {
+                return Err(ProvisioningError::Exists(private.clone()));
             }
-        };
-        self.rows.put(private.as_str().as_bytes(), &row).await?;
+            outcome => outcome?,
+        }
         self.rows.sync().await?;
-        counter.raise(sqn);
-        let server = former.and_then(|former| former.server.lock().clone());
-        self.directory.write().insert(self.entry(subscriber.clone(), counter, server));
+        self.install_with(subscriber.clone(), counter);
         Ok(subscriber)
+    }
+
+    async fn catch_up(&self) -> Result<(), StoreError> {
+        match self.rows.shared() {
+            Some(shared) => shared.catch_up().await,
+            None => Ok(()),
+        }
     }
 }

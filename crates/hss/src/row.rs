@@ -2,10 +2,13 @@
 //!
 //! No message here quotes a cell: in a file with shifted columns, any cell can be a key.
 
+use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
+
 use ims_types::Domain;
 
 /// What a cell means.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 pub(crate) enum Column {
     Imsi,
     K,
@@ -81,6 +84,16 @@ impl<'a> FromIterator<(Column, &'a str)> for Row<'a> {
 }
 
 impl<'a> Row<'a> {
+    /// Each cell with the name of its column.
+    pub(crate) fn columns(&self) -> Vec<(String, String)> {
+        self.cells.iter().map(|&(column, cell)| (column.name().into(), cell.into())).collect()
+    }
+
+    /// It is the same for the same cells in any order, within one process.
+    pub(crate) fn fingerprint(&self) -> u64 {
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        self.cells.iter().fold(0, |sum, cell| sum ^ HASHER.hash_one(cell))
+    }
     pub(crate) fn text(&self, column: Column) -> Option<&'a str> {
         self.cells.iter().find(|(c, _)| *c == column).map(|&(_, cell)| cell)
     }

@@ -7,6 +7,7 @@ use ims_types::{
 use ipnet::IpNet;
 use smallvec::SmallVec;
 
+use crate::provisioning::StoredRow;
 use crate::row::{Column, Row};
 use crate::{Access, Capabilities, Milenage};
 
@@ -29,6 +30,20 @@ pub struct Subscriber {
     pub(crate) capabilities: Option<Arc<Capabilities>>,
     /// The name of its service profile, if it has one of its own.
     pub(crate) profile: Option<Box<str>>,
+    pub(crate) origin: Origin,
+    /// Its row of the file, until other nodes have been given that.
+    pub(crate) row: Option<Box<StoredRow>>,
+    /// A keyed hash of its row.
+    fingerprint: u64,
+}
+
+/// Where a subscriber comes from.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Origin {
+    File,
+    Api,
+    /// The file of another node on the same store.
+    Sibling,
 }
 
 #[derive(Clone, Debug)]
@@ -48,6 +63,11 @@ pub(crate) struct Sim {
 }
 
 impl Subscriber {
+    /// Whether both are of the same row, and have the same services.
+    pub(crate) fn is_same(&self, other: &Self) -> bool {
+        self.fingerprint == other.fingerprint && self.sets == other.sets
+    }
+
     /// Its private identity.
     pub fn private_identity(&self) -> &PrivateUserIdentity {
         &self.private
@@ -117,6 +137,9 @@ impl Subscriber {
             shared,
             capabilities,
             profile: row.text(Column::Profile).map(Into::into),
+            origin: Origin::Api,
+            row: None,
+            fingerprint: row.fingerprint(),
         })
     }
 }

@@ -84,6 +84,13 @@ impl Rejection {
         self
     }
 
+    /// Asks the sender to try again in 5 to 30 seconds, so that those who were refused together do
+    /// not come back together.
+    #[must_use]
+    pub fn for_now(self) -> Self {
+        self.with(sip_core::header::RETRY_AFTER, rand::random_range(5..=30))
+    }
+
     /// Gives the response a body.
     #[must_use]
     pub fn with_body(mut self, content_type: &str, body: String) -> Self {

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity, Timestamp};
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
-use store::{Agenda, Map, Record, Store, StoreError, Table};
+use store::{Agenda, Map, Record, Revision, Store, StoreError, Table};
 use tokio::sync::{Mutex, MutexGuard};
 
-use crate::Binding;
 use crate::gruu::SeriesId;
+use crate::{Binding, Change, siblings};
 
 const TURNS: usize = 256;
 
@@ -19,7 +19,7 @@ const TURNS: usize = 256;
 pub(crate) type List = SmallVec<[Arc<Binding>; 1]>;
 
 pub(crate) struct Bindings {
-    table: Table<Stored>,
+    pub(crate) table: Table<Stored>,
     by_private: Map<PrivateUserIdentity, List>,
     by_public: Map<PublicUserIdentity, List>,
     by_series: Map<SeriesId, PrivateUserIdentity>,
@@ -29,11 +29,12 @@ pub(crate) struct Bindings {
 }
 
 #[derive(Deserialize, Serialize)]
-struct Stored(List);
+pub(crate) struct Stored(pub(crate) List);
 
 impl Record for Stored {
     const TABLE: &'static str = "bindings";
     const VERSION: u8 = 1;
+    const IS_SHARED: bool = true;
 }
 
 /// The right to change one user's bindings. Overlapping REGISTERs get it in the order they came.
@@ -41,12 +42,13 @@ pub(crate) struct Turn<'a> {
     bindings: &'a Bindings,
     private: &'a PrivateUserIdentity,
     pub(crate) current: List,
+    revision: Revision,
     _guard: MutexGuard<'a, ()>,
 }
 
 impl Bindings {
-    pub(crate) async fn load(store: &Arc<dyn Store>) -> Result<Self, StoreError> {
-        let bindings = Self {
+    pub(crate) fn new(store: &Arc<dyn Store>) -> Self {
+        Self {
             table: Table::new(store),
             by_private: Map::default(),
             by_public: Map::default(),
@@ -54,14 +56,16 @@ impl Bindings {
             agenda: Agenda::default(),
             turns: (0..TURNS).map(|_| Mutex::default()).collect(),
             hasher: RandomState::new(),
-        };
+        }
+    }
+
+    pub(crate) async fn load(&self) -> Result<(), StoreError> {
         let index = |Stored(list): Stored| {
             if let Some(private) = list.first().map(|binding| binding.private.clone()) {
-                bindings.index(&private, &[], list);
+                self.index(&private, list);
             }
         };
-        bindings.table.scan(index).await?;
-        Ok(bindings)
+        self.table.scan(index).await
     }
 
     pub(crate) fn of_private(
@@ -121,18 +125,30 @@ impl Bindings {
         self.agenda.pop_due(now)
     }
 
+    /// Makes a user due once more.
+    pub(crate) fn remind(&self, private: &PrivateUserIdentity, at: Timestamp) {
+        self.agenda.reschedule(private, None, Some(at));
+    }
+
     pub(crate) fn footprint(&self) -> usize {
         self.by_private.len() + self.by_public.len() + self.by_series.len() + self.agenda.count()
     }
 
     pub(crate) async fn turn<'a>(&'a self, private: &'a PrivateUserIdentity) -> Turn<'a> {
         let _guard = self.turns[self.hasher.hash_one(private) as usize % TURNS].lock().await;
-        let current = self.by_private.get(private).map(|list| list.clone()).unwrap_or_default();
-        Turn { bindings: self, private, current, _guard }
+        let revision = self.table.revision(private.as_str().as_bytes());
+        Turn { bindings: self, private, current: self.list(private), revision, _guard }
+    }
+
+    fn list(&self, private: &PrivateUserIdentity) -> List {
+        self.by_private.get(private).map(|list| list.clone()).unwrap_or_default()
     }
 
     /// Each identity's list changes in one step, so a lookup never misses a refreshed binding.
-    fn index(&self, private: &PrivateUserIdentity, old: &[Arc<Binding>], new: List) {
+    /// Returns the bindings that the user had.
+    pub(crate) fn index(&self, private: &PrivateUserIdentity, new: List) -> List {
+        let former = self.list(private);
+        let old = &former[..];
         let identities = |binding: &Arc<Binding>| -> SmallVec<[_; 4]> {
             binding.profile.identities.iter().map(|entry| entry.identity.clone()).collect()
         };
@@ -162,6 +178,7 @@ impl Bindings {
         } else {
             self.by_private.insert(private.clone(), new);
         }
+        former
     }
 }
 
@@ -171,18 +188,17 @@ fn live(list: Option<List>, now: Timestamp) -> impl Iterator<Item = Arc<Binding>
 
 impl Turn<'_> {
     /// Replaces the user's bindings, in the store first.
-    pub(crate) async fn commit(&self, new: &List) -> Result<(), StoreError> {
+    pub(crate) async fn commit(&self, new: &List, change: &Change) -> Result<(), StoreError> {
         let (table, key) = (&self.bindings.table, self.private.as_str().as_bytes());
-        if new.is_empty() {
-            table.remove(key).await?
-        } else {
-            table.put(key, &Stored(new.clone())).await?
+        let record = (!new.is_empty()).then(|| Stored(new.clone()));
+        table.swap(key, self.revision, record.as_ref(), || siblings::note_of(change)).await?;
+        if table.shared().is_none() {
+            self.commit_in_memory(new);
         }
-        self.commit_in_memory(new);
         Ok(())
     }
 
     pub(crate) fn commit_in_memory(&self, new: &List) {
-        self.bindings.index(self.private, &self.current, new.clone());
+        self.bindings.index(self.private, new.clone());
     }
 }

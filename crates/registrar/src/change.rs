@@ -17,6 +17,8 @@ pub struct Change {
     pub renewed: Vec<Arc<Binding>>,
     /// Those that ended, wholly or for some of their identities.
     pub ended: Vec<Ended>,
+    /// Whether another S-CSCF on the same store has made it, and so tells the application servers.
+    pub is_siblings: bool,
 }
 
 /// A binding that has ended.
@@ -58,7 +60,12 @@ pub enum ContactEvent {
 
 impl Change {
     pub(crate) fn new(private: &PrivateUserIdentity) -> Self {
-        Self { private: private.clone(), renewed: Vec::new(), ended: Vec::new() }
+        Self {
+            private: private.clone(),
+            renewed: Vec::new(),
+            ended: Vec::new(),
+            is_siblings: false,
+        }
     }
 
     pub(crate) fn end(&mut self, binding: &Arc<Binding>, event: ContactEvent) {

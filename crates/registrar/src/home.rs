@@ -1,3 +1,4 @@
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -16,6 +17,7 @@ use crate::bindings::{Bindings, List, Turn};
 use crate::challenge::Authenticated;
 use crate::gruu::Mint;
 use crate::register::{Register, Wish};
+use crate::siblings::{Siblings, persistently};
 use crate::update::{Outcome, Update};
 use crate::{Binding, Change, GruuTarget, Gruus, Order, Registrar, Scheme};
 
@@ -24,10 +26,11 @@ pub struct HomeRegistrar {
     pub(crate) options: Options,
     pub(crate) hss: Arc<dyn Hss>,
     pub(crate) challenges: Challenges,
-    pub(crate) bindings: Bindings,
+    pub(crate) bindings: Arc<Bindings>,
     pub(crate) mint: Mint,
-    /// What the start changed, until someone can be told.
-    untold: Mutex<Vec<Change>>,
+    /// What the start or another node has changed, until someone can be told.
+    untold: Arc<Mutex<VecDeque<Change>>>,
+    _siblings: Arc<Siblings>,
 }
 
 /// The settings of a [`HomeRegistrar`].
@@ -87,29 +90,47 @@ impl HomeRegistrar {
             options.gruu_namespace.unwrap_or(drawn),
             options.domain.clone(),
         );
-        let bindings = Bindings::load(store).await?;
+        let (bindings, untold) = (Arc::new(Bindings::new(store)), Arc::default());
+        let _siblings = Siblings::new(&bindings, &hss, &options, &untold);
+        bindings.load().await?;
         let registrar = Self {
             options,
             hss,
             challenges: Challenges::default(),
             bindings,
             mint,
-            untold: Mutex::default(),
+            untold,
+            _siblings,
         };
         for private in registrar.bindings.users() {
-            let change = registrar.renew_profiles(&private).await?;
+            let change = persistently(|| registrar.renew_profiles(&private)).await?;
             registrar.untold.lock().extend(Some(change).filter(|change| !change.is_empty()));
         }
         Ok(registrar)
     }
 
+    /// Fails only if the store does. A refusal is an outcome.
     async fn update(
         &self,
         register: &Register<'_>,
         user: &Authenticated,
         now: Timestamp,
-    ) -> Result<Outcome, Rejection> {
+    ) -> Result<Result<Outcome, Rejection>, StoreError> {
         let turn = self.bindings.turn(&user.private).await;
+        let outcome = self.plan(&turn, register, user, now).await;
+        if let (Ok(outcome), false) = (&outcome, matches!(register.wish, Wish::Query)) {
+            self.commit(&turn, &outcome.bindings, &outcome.change).await?;
+        }
+        Ok(outcome)
+    }
+
+    async fn plan(
+        &self,
+        turn: &Turn<'_>,
+        register: &Register<'_>,
+        user: &Authenticated,
+        now: Timestamp,
+    ) -> Result<Outcome, Rejection> {
         let is_emergency = register.is_emergency(&turn.current);
         let mut update = Update { register, user, options: &self.options, now, is_emergency };
         update.check(&turn.current)?;
@@ -133,9 +154,7 @@ impl HomeRegistrar {
             profile = Some(assigned.map_err(|error| error.refusing(&identities))?);
         }
         update.is_emergency |= profile.as_ref().is_some_and(|own| own.is_for_emergency);
-        let outcome = update.apply(&turn.current, profile.as_ref())?;
-        self.commit(&turn, &outcome.bindings, &outcome.change).await?;
-        Ok(outcome)
+        update.apply(&turn.current, profile.as_ref())
     }
 
     /// TS 33.203 §6.1.2: after a failed authentication we are not the S-CSCF of a user who is not
@@ -158,7 +177,7 @@ impl HomeRegistrar {
         bindings: &List,
         change: &Change,
     ) -> Result<(), StoreError> {
-        turn.commit(bindings).await?;
+        turn.commit(bindings, change).await?;
         let user = &change.private;
         if let (Some(last), true) = (turn.current.first(), bindings.is_empty())
             && let Err(error) = self.hss.release(&last.user(), &self.options.server).await
@@ -184,6 +203,7 @@ impl Registrar for HomeRegistrar {
         now: Timestamp,
     ) -> Result<(Response, Option<Change>), Rejection> {
         let register = &Register::read(request, &self.options.domain)?;
+        self.bindings.table.shared().iter().try_for_each(|shared| shared.check())?;
         let authentication = Authentication {
             challenges: &self.challenges,
             hss: &*self.hss,
@@ -206,13 +226,15 @@ impl Registrar for HomeRegistrar {
             Ok(Verdict::Believed(user)) => user,
             Ok(Verdict::Challenged(response)) => return Ok((response, None)),
             Err(rejection) => {
+                // To the HSS, a store that has just gone away is a failure of its own.
+                self.bindings.table.shared().iter().try_for_each(|shared| shared.check())?;
                 if rejection.status() == Some(StatusCode::FORBIDDEN) {
                     self.give_up_on(&register.user, now).await;
                 }
                 return Err(rejection);
             }
         };
-        let outcome = self.update(register, &user, now).await?;
+        let outcome = persistently(|| self.update(register, &user, now)).await??;
         Ok((
             self.accept(register, user, &outcome, now),
             Some(outcome.change.told()).filter(|change| !change.is_empty()),
@@ -306,16 +328,16 @@ impl Registrar for HomeRegistrar {
         only: Option<&PublicUserIdentity>,
         now: Timestamp,
     ) -> Result<Change, Rejection> {
-        Ok(self.carry_out(order, private, only, now).await?)
+        Ok(persistently(|| self.carry_out(order, private, only, now)).await?)
     }
 
     async fn subscriber_changed(&self, private: &PrivateUserIdentity) -> Result<Change, Rejection> {
         self.challenges.forget(private);
-        Ok(self.renew_profiles(private).await?)
+        Ok(persistently(|| self.renew_profiles(private)).await?)
     }
 
     async fn next_due(&self, now: Timestamp) -> Option<Change> {
-        if let Some(change) = self.untold.lock().pop() {
+        if let Some(change) = self.untold.lock().pop_front() {
             return Some(change);
         }
         let mut unanswered = Vec::new();

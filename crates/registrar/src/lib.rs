@@ -12,6 +12,7 @@ mod home;
 mod network;
 mod register;
 mod requests;
+mod siblings;
 mod update;
 
 use std::sync::Arc;
@@ -96,7 +97,8 @@ pub trait Registrar: Send + Sync {
     /// Follows a change or the removal of a subscriber in the HSS.
     async fn subscriber_changed(&self, private: &PrivateUserIdentity) -> Result<Change, Rejection>;
 
-    /// Ends what has run out, for one user at a time, until it returns `None`.
+    /// Ends what has run out, and tells what other nodes have changed, for one user at a time, until
+    /// it returns `None`.
     async fn next_due(&self, now: Timestamp) -> Option<Change>;
 
     /// How many entries it holds in memory. With nobody registered or challenged it is zero.

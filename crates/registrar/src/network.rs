@@ -9,6 +9,9 @@ use store::StoreError;
 use crate::bindings::List;
 use crate::{Binding, BindingId, Change, ContactEvent, Ended, HomeRegistrar};
 
+/// The seconds until an expiry that a shared store has not taken is tried again.
+const RETRY_AFTER: u32 = 10;
+
 /// What the network orders for a user's bindings.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
@@ -119,10 +122,21 @@ impl HomeRegistrar {
             turn.current.iter().cloned().partition(|binding| binding.expires_at > now);
         let mut change = Change::new(private);
         expired.iter().for_each(|binding| change.end(binding, ContactEvent::Expired));
-        // A record that stays behind holds only what has expired, and goes at the next start.
-        if let Err(error) = self.commit(&turn, &live, &change).await {
-            tracing::warn!(user = %private, %error, "an expired registration stays in the store");
-            turn.commit_in_memory(&live);
+        if change.is_empty() {
+            return change;
+        }
+        match self.commit(&turn, &live, &change).await {
+            Ok(()) => {}
+            // No lookup finds what has expired, and another node may have ended it already.
+            Err(StoreError::Conflict | StoreError::Away(_)) => {
+                self.bindings.remind(private, now.after_seconds(RETRY_AFTER));
+                return Change::new(private);
+            }
+            // The record holds only what has expired, and goes at the next start.
+            Err(error) => {
+                tracing::warn!(user = %private, %error, "an expired registration stays in the store");
+                turn.commit_in_memory(&live);
+            }
         }
         change.told()
     }

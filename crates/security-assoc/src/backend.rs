@@ -9,13 +9,24 @@ use sip_net::BindError;
 use crate::kernel::Kernel;
 use crate::set::ENCAPSULATION_PORT;
 use crate::userspace::Userspace;
-use crate::{Algorithms, Ports, SaSet};
+use crate::{Algorithms, Ports, Progress, SaSet};
 
 /// ESP for the protected ports. As a [`Transport`] it sends only inside an installed set, and
 /// its receiver gets only what came inside the set of that very flow.
 pub trait SaBackend: Transport {
     /// Adds the four associations of `set`, or none of them.
     fn install(&self, set: &SaSet) -> io::Result<()>;
+
+    /// Adds a set of an earlier run. It takes no packet up to those that it has `received`, and goes
+    /// on from those that it has `sent`.
+    fn resume(&self, set: &SaSet, _progress: Progress) -> io::Result<()> {
+        self.install(set)
+    }
+
+    /// How far an installed set has come.
+    fn progress(&self, _set: &SaSet) -> io::Result<Progress> {
+        Ok(Progress::default())
+    }
 
     /// Resets the connections inside `set`, and removes it.
     fn remove(&self, set: &SaSet);

@@ -30,6 +30,11 @@ impl SessionKeys {
         Self { ck: Secret::new(ck), ik: Secret::new(ik) }
     }
 
+    /// CK and IK, for the store.
+    pub(crate) fn expose(&self) -> [[u8; 16]; 2] {
+        [*self.ck.expose(), *self.ik.expose()]
+    }
+
     pub(crate) fn expand(&self, algorithms: Algorithms) -> EspKeys {
         let (ck, ik) = (&self.ck.expose()[..], &self.ik.expose()[..]);
         let key = |parts: &[&[u8]]| Secret::new(SmallVec::from_slice(&parts.concat()));
@@ -50,7 +55,7 @@ impl SessionKeys {
 
     /// The last 32 bits of the function of TS 33.220 annex B.
     fn salt(&self, code: u8, label: &str) -> [u8; 4] {
-        let key = [*self.ck.expose(), *self.ik.expose()];
+        let key = self.expose();
         let mut function =
             Hmac::<Sha256>::new_from_slice(key.as_flattened()).expect("HMAC takes any key");
         for part in [&[code], label.as_bytes(), &(label.len() as u16).to_be_bytes()] {

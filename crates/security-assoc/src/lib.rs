@@ -19,5 +19,7 @@ pub use backend::{
 };
 pub use keys::SessionKeys;
 pub use life::Stage;
-pub use set::{End, Mode, Pair, SaSet, Spi};
+pub use set::{End, Mode, Pair, Progress, SaSet, Spi};
 pub use table::{Challenge, Draft, Found, Ports, SaTable, SetId, SetupError, UeId};
+#[cfg(fuzzing)]
+pub use userspace::fuzz::fuzz;

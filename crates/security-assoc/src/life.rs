@@ -36,9 +36,9 @@ pub(crate) struct Sets {
 
 pub(crate) type Ended = SmallVec<[Arc<SaSet>; 2]>;
 
-struct Held {
-    set: Arc<SaSet>,
-    expires_at: Timestamp,
+pub(crate) struct Held {
+    pub(crate) set: Arc<SaSet>,
+    pub(crate) expires_at: Timestamp,
 }
 
 struct Temporary {
@@ -60,6 +60,17 @@ struct Old {
 }
 
 impl Sets {
+    /// What [`Self::registered`] has given.
+    pub(crate) fn of_registered(established: Held, old: Option<(Held, bool)>) -> Self {
+        let old = old.map(|(held, is_in_use)| Old { held, is_in_use });
+        Self { temporary: None, registered: Some(Registered { established, old }) }
+    }
+
+    /// The established set, and the old one with whether it is in use.
+    pub(crate) fn registered(&self) -> Option<(&Held, Option<(&Held, bool)>)> {
+        let Registered { established, old } = self.registered.as_ref()?;
+        Some((established, old.as_ref().map(|old| (&old.held, old.is_in_use))))
+    }
     /// A challenge makes `set` the temporary one. The former must have been discarded.
     pub(crate) fn challenge(
         &mut self,

@@ -28,7 +28,7 @@ pub struct SaSet {
 }
 
 /// The protected ports of one side, each with the SPI of what comes to it.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
 pub struct End {
     /// Its address.
     pub ip: IpAddr,
@@ -53,6 +53,24 @@ pub struct Pair {
     pub inbound: Spi,
     /// The SPI of what we send.
     pub outbound: Spi,
+}
+
+/// How far the traffic of a set has come, for each of its pairs.
+#[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Progress {
+    /// The highest sequence number that has come.
+    pub received: [u32; 2],
+    /// The last that has left.
+    pub sent: [u32; 2],
+    /// In a tunnel, the port that the NAT has given the peer.
+    pub outer_port: u16,
+}
+
+impl Default for Progress {
+    fn default() -> Self {
+        Self { received: [0; 2], sent: [0; 2], outer_port: ENCAPSULATION_PORT }
+    }
 }
 
 /// A security parameter index.

@@ -145,6 +145,9 @@ pub trait Receiver: Send + Sync {
     /// Takes one message, or what is left of one that could not be read.
     fn receive(&self, flow: Flow, message: Result<Message, Malformed>);
 
+    /// Hears how long the input that comes next has waited to be read.
+    fn delayed(&self, _wait: std::time::Duration) {}
+
     /// Hears of input that will not come as a message.
     fn discarded(&self, _discard: Discard) {}
 

@@ -3,17 +3,20 @@
 use std::io::{self, ErrorKind};
 use std::net::Shutdown;
 use std::sync::Weak;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
 use parking_lot::Mutex;
 use sip_core::{Discard, Flow, Frame, Receiver, StreamDecoder};
 use socket2::{SockRef, TcpKeepalive};
+use tokio::io::Interest;
 use tokio::net::TcpStream;
 use tokio::sync::{Notify, SetOnce};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use crate::session::Session;
+use crate::{Input, Intake, contained};
 
 /// How long one message may take to arrive: as long as its transaction would wait.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(32);
@@ -25,10 +28,35 @@ const MAX_BACKLOG: usize = 1 << 20;
 const LINGER: Duration = Duration::from_secs(2);
 const KEEP_ALIVE: TcpKeepalive = TcpKeepalive::new().with_time(Duration::from_secs(900));
 const READ_SIZE: usize = 16 * 1024;
+/// Once half-sent messages and backlogs take this much together, a stranger's connection that holds
+/// more than a usual message is closed. At four times as much, anybody's is.
+const MAX_HELD: usize = 64 << 20;
+const USUAL_SIZE: usize = 4096;
+
+/// What all connections of the process hold.
+static HELD: AtomicUsize = AtomicUsize::new(0);
+
+/// One connection's part of that.
+struct Share(usize);
+
+impl Share {
+    /// Returns the new total.
+    fn set(&mut self, bytes: usize) -> usize {
+        let change = bytes.wrapping_sub(std::mem::replace(&mut self.0, bytes));
+        HELD.fetch_add(change, Ordering::Relaxed).wrapping_add(change)
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.set(0);
+    }
+}
 
 pub(crate) struct Connection {
-    flow: Flow,
+    pub(crate) flow: Flow,
     stream: TcpStream,
+    intake: Intake,
     pub(crate) tls: Option<Box<Session>>,
     backlog: Mutex<Backlog>,
     has_backlog: Notify,
@@ -49,6 +77,7 @@ impl Connection {
         let _ = SockRef::from(&stream).set_tcp_keepalive(&KEEP_ALIVE);
         Self {
             flow,
+            intake: Intake::of_stream(&stream),
             stream,
             tls: tls.map(Box::new),
             backlog: Mutex::default(),
@@ -112,7 +141,8 @@ impl Connection {
     }
 
     async fn converse(&self, receiver: &Weak<dyn Receiver>) -> io::Result<()> {
-        let mut decoder = StreamDecoder::default();
+        let (mut decoder, mut share, mut of_handshake) = (StreamDecoder::default(), Share(0), 0);
+        let is_needed = || receiver.upgrade().is_some_and(|receiver| receiver.needs(self.flow));
         let is_handshaking = || self.tls.as_ref().is_some_and(|tls| !tls.settled.initialized());
         let mut deadline =
             Instant::now() + if is_handshaking() { MESSAGE_TIMEOUT } else { IDLE_TIMEOUT };
@@ -120,16 +150,33 @@ impl Connection {
             self.send(&[])?;
         }
         loop {
-            let is_behind = !self.backlog.lock().bytes.is_empty();
+            let backlog = self.backlog.lock().bytes.len();
+            let (is_behind, total) =
+                (backlog > 0, share.set(backlog + decoder.size() + of_handshake));
+            if share.0 > USUAL_SIZE && (total > 4 * MAX_HELD || total > MAX_HELD && !is_needed()) {
+                self.abort();
+                let cause = "connections hold too many half-sent or unread messages";
+                let discard = Discard::new("RFC 3261 §26.1.5", cause, self.flow);
+                receiver.upgrade().inspect(|receiver| receiver.discarded(discard));
+                return Err(ErrorKind::OutOfMemory.into());
+            }
             tokio::select! {
                 readable = self.stream.readable() => {
                     readable?;
                     let was_mid_message = decoder.is_mid_message();
-                    if !self.read(|bytes| self.take(bytes, &mut decoder))? {
+                    let receiver = receiver.upgrade().ok_or(ErrorKind::BrokenPipe)?;
+                    let take = |bytes: &[u8], wait| {
+                        receiver.delayed(wait);
+                        let taken = contained(|| self.take(bytes, &mut decoder));
+                        of_handshake = if is_handshaking() { of_handshake + bytes.len() } else { 0 };
+                        taken.ok_or(ErrorKind::InvalidData)?
+                    };
+                    if !self.read(take)? {
                         return Ok(());
                     }
-                    let receiver = receiver.upgrade().ok_or(ErrorKind::BrokenPipe)?;
-                    let has_progressed = self.deliver(&mut decoder, &*receiver)?;
+                    // After a panic in the decoder, the framing is lost.
+                    let delivered = contained(|| self.deliver(&mut decoder, &*receiver));
+                    let has_progressed = delivered.ok_or(ErrorKind::InvalidData)??;
                     if decoder.is_mid_message() && (has_progressed || !was_mid_message) {
                         deadline = Instant::now() + MESSAGE_TIMEOUT;
                     } else if has_progressed {
@@ -139,8 +186,7 @@ impl Connection {
                 writable = self.stream.writable(), if is_behind => writable.and_then(|()| self.flush())?,
                 () = self.has_backlog.notified() => {}
                 () = sleep_until(deadline) => {
-                    let is_needed = receiver.upgrade().is_some_and(|receiver| receiver.needs(self.flow));
-                    if decoder.is_mid_message() || is_handshaking() || !is_needed {
+                    if decoder.is_mid_message() || is_handshaking() || !is_needed() {
                         return Err(ErrorKind::TimedOut.into());
                     }
                     deadline += IDLE_TIMEOUT;
@@ -189,7 +235,7 @@ impl Connection {
             self.flush()?;
         }
         SockRef::from(&self.stream).shutdown(Shutdown::Write)?;
-        while self.read(|_| Ok(()))? {
+        while self.read(|_, _| Ok(()))? {
             tokio::task::coop::consume_budget().await;
             self.stream.readable().await?;
         }
@@ -197,11 +243,12 @@ impl Connection {
     }
 
     /// Reads what has come, and says whether more can.
-    fn read(&self, mut take: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<bool> {
+    fn read(&self, take: impl FnOnce(&[u8], Duration) -> io::Result<()>) -> io::Result<bool> {
         let mut buffer = [0; READ_SIZE];
-        match self.stream.try_read(&mut buffer) {
-            Ok(0) => return Ok(false),
-            Ok(length) => take(&buffer[..length])?,
+        match self.stream.try_io(Interest::READABLE, || self.intake.read(&self.stream, &mut buffer))
+        {
+            Ok(Input { length: 0, .. }) => return Ok(false),
+            Ok(Input { length, wait, .. }) => take(&buffer[..length], wait)?,
             Err(error) if error.kind() == ErrorKind::WouldBlock => {}
             Err(error) => return Err(error),
         }

@@ -2,7 +2,9 @@
 
 mod connection;
 mod dns;
+mod intake;
 mod locate;
+mod newcomers;
 mod number_mapping;
 mod session;
 mod sockets;
@@ -12,6 +14,7 @@ mod tls_client;
 mod udp;
 
 pub use dns::Dns;
+pub use intake::{Input, Intake, contained};
 pub use locate::{Destination, ResolveError, Resolver};
 pub use sockets::{BindError, SocketOptions, Sockets};
 pub use tls::{Tls, TlsError, TlsFiles};

@@ -7,13 +7,14 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use dashmap::DashMap;
 use parking_lot::Mutex;
-use sip_core::{Flow, Protocol, Receiver, SessionId, Transport};
+use sip_core::{Discard, Flow, Protocol, Receiver, SessionId, Transport};
 
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 
 use crate::connection::Connection;
+use crate::newcomers::Newcomers;
 use crate::session::Session;
 use crate::udp::UdpSocket;
 use crate::{Tls, TlsClient};
@@ -38,6 +39,7 @@ pub struct Sockets {
     /// Peers cannot use up the connections that we need to open, nor we theirs.
     inbound: Arc<Semaphore>,
     outbound: Arc<Semaphore>,
+    newcomers: Arc<Mutex<Newcomers>>,
     receiver: OnceLock<Weak<dyn Receiver>>,
     tasks: Mutex<JoinSet<()>>,
 }
@@ -146,6 +148,7 @@ impl Sockets {
             attempts: DashMap::new(),
             inbound: Arc::new(Semaphore::new(max_connections - outbound)),
             outbound: Arc::new(Semaphore::new(outbound)),
+            newcomers: Arc::new(Newcomers::new(max_connections - outbound).into()),
             receiver: OnceLock::new(),
             tasks: Mutex::default(),
         }))
@@ -192,13 +195,46 @@ impl Sockets {
         let connection = Arc::new(Connection::new(flow, stream, tls));
         let connections = self.connections.clone();
         connections.insert(flow, connection.clone());
+        let (newcomers, is_inbound) =
+            (self.newcomers.clone(), Arc::ptr_eq(permit.semaphore(), &self.inbound));
+        let (serial, excess) = is_inbound.then(|| newcomers.lock().add(connection.clone())).unzip();
+        excess.flatten().map(|oldest| self.dismiss(&oldest));
         self.spawn(async move {
             if let Err(cause) = connection.serve(receiver).await {
                 tracing::debug!(%flow, %cause, "connection closed");
             }
             connections.remove_if(&flow, |_, current| Arc::ptr_eq(current, &connection));
+            serial.map(|serial| newcomers.lock().remove(serial));
             drop(permit);
         });
+    }
+
+    /// Closes a connection unless the receiver needs it, and says whether it has.
+    fn dismiss(&self, connection: &Connection) -> bool {
+        let receiver = self.receiver.get().and_then(Weak::upgrade);
+        let Some(receiver) = receiver.filter(|own| !own.needs(connection.flow)) else {
+            return false;
+        };
+        connection.abort();
+        let cause = "a connection without a registration makes way for a newer one";
+        receiver.discarded(Discard::new("RFC 3261 §26.1.5", cause, connection.flow));
+        true
+    }
+
+    /// A place for a connection that has come, if need be that of the oldest stranger.
+    async fn place(&self) -> Option<OwnedSemaphorePermit> {
+        loop {
+            if let Ok(permit) = self.inbound.clone().try_acquire_owned() {
+                return Some(permit);
+            }
+            let oldest = self.newcomers.lock().pop_oldest()?;
+            if self.dismiss(&oldest) {
+                drop(oldest);
+                let freed =
+                    tokio::time::timeout(ACCEPT_PAUSE, self.inbound.clone().acquire_owned());
+                return freed.await.ok()?.ok();
+            }
+        }
     }
 
     async fn open(&self, flow: Flow, server: Option<&str>) -> io::Result<()> {
@@ -301,11 +337,11 @@ async fn accept(sockets: Weak<Sockets>, local: SocketAddr, listener: TcpListener
             }
         };
         let Some(sockets) = sockets.upgrade() else { return };
-        let permit = sockets.inbound.clone().try_acquire_owned();
-        if !std::mem::replace(&mut is_full, permit.is_err()) && is_full {
+        let permit = sockets.place().await;
+        if !std::mem::replace(&mut is_full, permit.is_none()) && is_full {
             tracing::warn!(%local, "the connection limit is reached, so new connections are closed");
         }
-        let Ok(permit) = permit else { continue };
+        let Some(permit) = permit else { continue };
         if let Ok(tls) =
             sockets.options.tls_at(local).map(|tls| tls.server(remote.ip())).transpose()
         {

@@ -51,6 +51,11 @@ impl TlsClient {
         Ok(Self(config.into()))
     }
 
+    /// Its settings, for a protocol other than SIP.
+    pub fn config(&self) -> Arc<ClientConfig> {
+        self.0.clone()
+    }
+
     pub(crate) fn open(&self, address: IpAddr, server: Option<&str>) -> io::Result<Session> {
         let connection = ClientConnection::new(self.0.clone(), server_name(address, server)?);
         Ok(Session::new(connection.map_err(io::Error::other)?.into()))

@@ -6,12 +6,11 @@ use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use sip_core::{Flow, MAX_MESSAGE_SIZE, Message, Protocol, Receiver};
-use socket2::SockRef;
+
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-/// Room for a burst. The system may grant less (`net.core.rmem_max`).
-const BUFFER_SIZE: usize = 4 << 20;
+use crate::{Input, Intake, contained};
 
 thread_local! {
     /// The sockets of one thread share it, since a load generator has thousands.
@@ -46,15 +45,15 @@ impl<T: AsRawFd + AsFd> Readable<T> {
 pub(crate) struct UdpSocket {
     pub(crate) address: SocketAddr,
     socket: Readable<std::net::UdpSocket>,
+    intake: Intake,
 }
 
 impl UdpSocket {
     pub(crate) fn bind(address: SocketAddr) -> io::Result<Self> {
         let socket = std::net::UdpSocket::bind(address)?;
         socket.set_nonblocking(true)?;
-        SockRef::from(&socket).set_recv_buffer_size(BUFFER_SIZE)?;
-        SockRef::from(&socket).set_send_buffer_size(BUFFER_SIZE)?;
-        Ok(Self { address: socket.local_addr()?, socket: Readable::new(socket)? })
+        let (address, intake) = (socket.local_addr()?, Intake::of_datagrams(&socket)?);
+        Ok(Self { address, intake, socket: Readable::new(socket)? })
     }
 
     pub(crate) fn send(&self, remote: SocketAddr, message: &[u8]) -> io::Result<()> {
@@ -73,13 +72,13 @@ impl UdpSocket {
     }
 
     fn take(&self, buffer: &mut [u8], receiver: &Weak<dyn Receiver>) -> io::Result<()> {
-        let (length, remote) = self.socket.get().recv_from(buffer)?;
-        let receiver = receiver.upgrade().ok_or(ErrorKind::BrokenPipe)?;
+        let Input { length, source, wait } = self.intake.read(self.socket.get(), buffer)?;
+        let (receiver, remote) = receiver.upgrade().zip(source).ok_or(ErrorKind::BrokenPipe)?;
+        receiver.delayed(wait);
         let flow = Flow::new(Protocol::Udp, self.address, remote);
         // An answer that is lost is asked for again.
-        take_datagram(&buffer[..length], flow, &*receiver, |answer| {
-            drop(self.send(remote, answer))
-        });
+        let answer = |answer: &[u8]| drop(self.send(remote, answer));
+        contained(|| take_datagram(&buffer[..length], flow, &*receiver, answer));
         Ok(())
     }
 }

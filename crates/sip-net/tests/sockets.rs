@@ -15,6 +15,9 @@ const OPTIONS: &[u8] =
     b"OPTIONS sip:a SIP/2.0\r\nv: SIP/2.0/TCP h;branch=z9hG4bK1\r\nf: sip:a;tag=1\r\n\
                          t: sip:a\r\ni: 1\r\nCSeq: 1 OPTIONS\r\nl: 0\r\n\r\n";
 
+/// Where the peers are that the receiver needs.
+const REGISTERED: &str = "127.0.0.2:0";
+
 type Received = (Flow, Result<Message, Malformed>);
 
 struct Inbox(mpsc::UnboundedSender<Received>);
@@ -24,8 +27,8 @@ impl Receiver for Inbox {
         self.0.send((flow, message)).unwrap();
     }
 
-    fn needs(&self, _: Flow) -> bool {
-        false
+    fn needs(&self, flow: Flow) -> bool {
+        flow.remote.ip() == REGISTERED.parse::<SocketAddr>().unwrap().ip()
     }
 }
 
@@ -138,9 +141,13 @@ async fn a_half_sent_message_ends_its_connection() {
 }
 
 #[tokio::test]
-async fn a_connection_past_the_limit_is_closed() {
+async fn at_the_limit_a_stranger_makes_way_and_then_a_new_connection_is_closed() {
     let mut server = server(1);
-    let mut first = TcpStream::connect(server.address).await.unwrap();
+    let mut stranger = TcpStream::connect(server.address).await.unwrap();
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.bind(REGISTERED.parse().unwrap()).unwrap();
+    let mut first = socket.connect(server.address).await.unwrap();
+    assert_eq!(stranger.read(&mut [0]).await.unwrap_err().kind(), ErrorKind::ConnectionReset);
     let mut second = TcpStream::connect(server.address).await.unwrap();
     assert_eq!(second.read(&mut [0]).await.unwrap(), 0);
     first.write_all(OPTIONS).await.unwrap();

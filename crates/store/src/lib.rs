@@ -1,19 +1,29 @@
 //! State that outlives a message: durable records behind [`Store`], and tables in memory whose
 //! entries expire.
 
+mod backup;
 mod embedded;
 mod expiring;
+mod folder;
 mod memory;
+mod shared;
 mod table;
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use async_trait::async_trait;
+pub use backup::{Backup, Restoration};
 pub use embedded::EmbeddedStore;
 pub use expiring::{Agenda, Expiring};
 use ims_types::Rejection;
 pub use memory::MemoryStore;
+pub use shared::{Follower, News, RedisAddress, RedisOptions, RedisStore, Revision, Shared};
 pub use table::{Record, Table, secret_key};
+
+/// The version of all that is stored: in a folder, in Redis and in a backup. It rises whenever a
+/// release writes what the one before it cannot read.
+const FORMAT: u32 = 1;
 
 /// A table in memory. Its hash is quick and secret, but not proof against long study: the keys that
 /// are put in must be random, keyed hashes, or of users who have authenticated.
@@ -36,6 +46,20 @@ pub trait Store: Send + Sync {
 
     /// Once this returns, all that was written survives a power cut too.
     async fn sync(&self) -> Result<(), StoreError>;
+
+    /// Whether the next run of the node will have it.
+    fn is_durable(&self) -> bool {
+        true
+    }
+
+    /// Where the tables are that other nodes share, if any do.
+    fn shared(&self) -> Option<&Arc<Shared>> {
+        None
+    }
+}
+
+fn full_key(table: &str, key: &[u8]) -> Vec<u8> {
+    [table.as_bytes(), b"/", key].concat()
 }
 
 /// Takes the values of a scan.
@@ -52,11 +76,22 @@ pub enum StoreError {
     #[error("the store's {0} were written by a newer release; run that release, or a later one")]
     Newer(&'static str),
     /// A record cannot be decoded.
-    #[error("the store's {0} are damaged; restore data_dir from a backup, or empty it")]
+    #[error(
+        "the store's {0} are damaged; put a backup back with `cscfd restore`, or empty the store"
+    )]
     Damaged(&'static str),
     /// The disk or the server failed.
     #[error("the store failed: {0}")]
     Unavailable(String),
+    /// Redis cannot be reached, or takes no writes.
+    #[error("Redis is away: {0}")]
+    Away(String),
+    /// Another node has changed a shared record since it was read.
+    #[error("another node has changed the record")]
+    Conflict,
+    /// A file is no backup that can be restored.
+    #[error("{0}")]
+    Backup(String),
     /// Something else that a node needs in order to start, such as a port, is not to be had.
     #[error("{0}")]
     Start(String),
@@ -64,9 +99,12 @@ pub enum StoreError {
 
 impl From<StoreError> for Rejection {
     fn from(error: StoreError) -> Self {
-        let status = sip_core::StatusCode::SERVER_INTERNAL_ERROR;
+        let status = match error {
+            StoreError::Away(_) => sip_core::StatusCode::SERVICE_UNAVAILABLE,
+            _ => sip_core::StatusCode::SERVER_INTERNAL_ERROR,
+        };
         Self::new(status, "RFC 3261 §10.3", "the node cannot save its state")
             .because(error)
-            .with(sip_core::header::RETRY_AFTER, 30)
+            .for_now()
     }
 }

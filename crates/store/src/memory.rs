@@ -51,4 +51,8 @@ impl Store for MemoryStore {
     async fn sync(&self) -> Result<(), StoreError> {
         Ok(())
     }
+
+    fn is_durable(&self) -> bool {
+        false
+    }
 }

@@ -1,11 +1,12 @@
 use std::marker::PhantomData;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use ims_types::Secret;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::{Store, StoreError};
+use crate::shared::Decoding;
+use crate::{Follower, Revision, Shared, Store, StoreError};
 
 /// A type that is stored: one byte of version, then its fields in order, in postcard's encoding.
 pub trait Record: Serialize + DeserializeOwned + Send + Sync {
@@ -15,6 +16,9 @@ pub trait Record: Serialize + DeserializeOwned + Send + Sync {
     /// The version of its layout. Any change of the fields needs a new one.
     const VERSION: u8;
 
+    /// Whether nodes that share a store share this table. Otherwise each has its own.
+    const IS_SHARED: bool = false;
+
     /// Reads a record of an earlier version.
     fn migrate(_version: u8, _bytes: &[u8]) -> Option<Self> {
         None
@@ -22,45 +26,91 @@ pub trait Record: Serialize + DeserializeOwned + Send + Sync {
 }
 
 /// The records of one type in a [`Store`].
-pub struct Table<T>(Arc<dyn Store>, PhantomData<T>);
+pub struct Table<T> {
+    store: Arc<dyn Store>,
+    shared: Option<Arc<Shared>>,
+    records: PhantomData<T>,
+}
 
 impl<T: Record> Table<T> {
     /// The table of `T` in `store`.
     pub fn new(store: &Arc<dyn Store>) -> Self {
-        Self(store.clone(), PhantomData)
+        let shared = store.shared().filter(|_| T::IS_SHARED).cloned();
+        let store = shared.clone().map_or_else(|| store.clone(), |shared| shared as _);
+        Self { store, shared, records: PhantomData }
+    }
+
+    /// Where it is, if other nodes share it.
+    pub fn shared(&self) -> Option<&Shared> {
+        self.shared.as_deref()
+    }
+
+    /// Tells `follower` of each change from now on, if other nodes share the table.
+    pub fn follow(&self, follower: Weak<dyn Follower<T>>)
+    where
+        T: 'static,
+    {
+        if let Some(shared) = &self.shared {
+            shared.follow(T::TABLE, Box::new(Decoding(follower)));
+        }
+    }
+
+    /// What to give [`Self::swap`]. Take it before reading the record.
+    pub fn revision(&self, key: &[u8]) -> Revision {
+        self.shared().map(|shared| shared.revision(T::TABLE, key)).unwrap_or_default()
+    }
+
+    /// Writes or removes a record, unless another node has done so since `expected`: then it fails
+    /// with [`StoreError::Conflict`], and this node knows what that one has written. Followers get
+    /// `note`. Writers at one node must take turns.
+    pub async fn swap(
+        &self,
+        key: &[u8],
+        expected: Revision,
+        record: Option<&T>,
+        note: impl FnOnce() -> Vec<u8>,
+    ) -> Result<(), StoreError> {
+        match (&self.shared, record.map(encode).transpose()?) {
+            (Some(shared), value) => shared.swap((T::TABLE, key), expected, value, note()).await,
+            (None, Some(value)) => self.store.put(T::TABLE, key, value).await,
+            (None, None) => self.remove(key).await,
+        }
     }
 
     /// The record under `key`.
     pub async fn get(&self, key: &[u8]) -> Result<Option<T>, StoreError> {
-        self.0.get(T::TABLE, key).await?.map(|bytes| decode(&bytes)).transpose()
+        self.store.get(T::TABLE, key).await?.map(|bytes| decode(&bytes)).transpose()
     }
 
     /// Writes a record.
     pub async fn put(&self, key: &[u8], record: &T) -> Result<(), StoreError> {
-        const USUAL_SIZE: usize = 512;
-        let mut bytes = Vec::with_capacity(USUAL_SIZE);
-        bytes.push(T::VERSION);
-        let bytes = postcard::to_io(record, bytes).map_err(|_| StoreError::Damaged(T::TABLE))?;
-        self.0.put(T::TABLE, key, bytes).await
+        self.store.put(T::TABLE, key, encode(record)?).await
     }
 
     /// Removes a record.
     pub async fn remove(&self, key: &[u8]) -> Result<(), StoreError> {
-        self.0.remove(T::TABLE, key).await
+        self.store.remove(T::TABLE, key).await
     }
 
     /// Hands every record to `visit`.
     pub async fn scan(&self, mut visit: impl FnMut(T) + Send) -> Result<(), StoreError> {
-        self.0.scan(T::TABLE, &mut |bytes| decode(bytes).map(&mut visit)).await
+        self.store.scan(T::TABLE, &mut |bytes| decode(bytes).map(&mut visit)).await
     }
 
     /// See [`Store::sync`].
     pub async fn sync(&self) -> Result<(), StoreError> {
-        self.0.sync().await
+        self.store.sync().await
     }
 }
 
-fn decode<T: Record>(bytes: &[u8]) -> Result<T, StoreError> {
+fn encode<T: Record>(record: &T) -> Result<Vec<u8>, StoreError> {
+    const USUAL_SIZE: usize = 512;
+    let mut bytes = Vec::with_capacity(USUAL_SIZE);
+    bytes.push(T::VERSION);
+    postcard::to_io(record, bytes).map_err(|_| StoreError::Damaged(T::TABLE))
+}
+
+pub(crate) fn decode<T: Record>(bytes: &[u8]) -> Result<T, StoreError> {
     let record = match bytes.split_first() {
         Some((&version, _)) if version > T::VERSION => return Err(StoreError::Newer(T::TABLE)),
         Some((&version, fields)) if version < T::VERSION => T::migrate(version, fields),
@@ -75,6 +125,7 @@ struct Key([u8; 16]);
 
 impl Record for Key {
     const TABLE: &'static str = "keys";
+    const IS_SHARED: bool = true;
     const VERSION: u8 = 1;
 }
 
@@ -84,11 +135,14 @@ pub async fn secret_key(
     name: &str,
 ) -> Result<Secret<[u8; 16]>, StoreError> {
     let keys = Table::new(store);
-    if let Some(Key(key)) = keys.get(name.as_bytes()).await? {
-        return Ok(Secret::new(key));
+    loop {
+        if let Some(Key(key)) = keys.get(name.as_bytes()).await? {
+            return Ok(Secret::new(key));
+        }
+        let drawn = Key(rand::random());
+        match keys.swap(name.as_bytes(), Revision::default(), Some(&drawn), Vec::new).await {
+            Ok(()) | Err(StoreError::Conflict) => keys.sync().await?,
+            Err(error) => return Err(error),
+        }
     }
-    let key = Key(rand::random());
-    keys.put(name.as_bytes(), &key).await?;
-    keys.sync().await?;
-    Ok(Secret::new(key.0))
 }

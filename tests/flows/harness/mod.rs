@@ -1,5 +1,6 @@
 //! The simulated network, and scripted peers that share no SIP code with the nodes.
 
+mod disk;
 mod edge;
 mod handset;
 mod network;
@@ -14,6 +15,7 @@ mod wire;
 pub(crate) use edge::{BORDER, E_CSCF, Edge, IBCF, sdp};
 pub(crate) use handset::{Handset, IPSEC};
 pub(crate) use network::*;
+pub(crate) use operator::PANICS;
 pub(crate) use peer::Peer;
 pub(crate) use phone::Phone;
 pub(crate) use reginfo::{attribute, reginfo};

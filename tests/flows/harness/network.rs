@@ -2,6 +2,7 @@ use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use cscfd::{Config, Core, Surroundings};
@@ -9,11 +10,12 @@ use ims_types::Timestamp;
 use security_assoc::SaSet;
 use sip_core::Protocol;
 use sip_net::Destination;
-use store::MemoryStore;
+
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 use tokio::time::Instant;
 
+use super::disk::Disk;
 use super::edge::Relay;
 use super::operator::Records;
 use super::pcrf::Pcrf;
@@ -63,7 +65,7 @@ pub(crate) struct Network {
     pub(crate) topology: Topology,
     pub(super) wire: Arc<Wire>,
     seed: Option<u64>,
-    overrides: Vec<(String, String)>,
+    pub(super) overrides: Vec<(String, String)>,
     folder: TempDir,
     pub(super) nodes: RefCell<Vec<Node>>,
     pub(super) records: Arc<Records>,
@@ -75,8 +77,8 @@ pub(crate) struct Network {
 }
 
 pub(super) struct Node {
-    config: PathBuf,
-    store: Arc<MemoryStore>,
+    pub(super) config: PathBuf,
+    disk: Arc<Disk>,
     pub(super) core: Option<Core>,
 }
 
@@ -140,7 +142,11 @@ impl Network {
         let write = |(i, text)| {
             let config = folder.path().join(format!("{i}.toml"));
             std::fs::write(&config, text).unwrap();
-            Node { config, store: Arc::default(), core: None }
+            Node {
+                config,
+                disk: Disk { records: Arc::default(), refuses: false.into() }.into(),
+                core: None,
+            }
         };
         let nodes = RefCell::new(configurations.into_iter().enumerate().map(write).collect());
         let (files, overrides): (Vec<_>, Vec<_>) =
@@ -174,7 +180,12 @@ impl Network {
         let is_empty = |node: &Node| {
             let lasting = ["assignments", "generations", "keys", "sequence numbers", "subscribers"];
             node.core.as_ref().unwrap().node().footprint() == 0
-                && node.store.census().iter().all(|(table, _)| lasting.contains(&table.as_str()))
+                && node
+                    .disk
+                    .records
+                    .census()
+                    .iter()
+                    .all(|(table, _)| lasting.contains(&table.as_str()))
         };
         let has_emptied = (0..25).any(|_| {
             self.runtime.block_on(tokio::time::advance(Duration::from_secs(300)));
@@ -201,30 +212,50 @@ impl Network {
     /// Kills every node, and starts it again on its store.
     pub(crate) fn restart_with(&self, subscribers: &str) {
         self.write("subscribers.csv", subscribers);
-        self.wire.state.lock().connections.clear();
-        self.wire.state.lock().sets.clear();
-        for node in self.nodes.borrow_mut().iter_mut() {
-            node.core = None;
-            let config = Config::load(&node.config, &self.overrides).unwrap();
-            let mut listeners: Vec<_> =
-                config.settings.listeners().map(|(_, address)| address).collect();
-            listeners.extend(config.tls.iter().map(|&(address, _)| address));
-            listeners.extend(config.settings.ipsec().iter().flat_map(|ipsec| ipsec.protected()));
-            let mut surroundings =
-                Surroundings::new(self.wire.clone(), self.wire.clone(), node.store.clone());
-            surroundings.ipsec = Some(self.wire.clone());
-            surroundings.charging = Some(self.records.clone());
-            surroundings.relay = self.relay.clone();
-            let has_pcrf = config.settings.p_cscf.is_some()
-                && std::fs::read_to_string(&node.config).unwrap().contains("without_bearer");
-            surroundings.policy = has_pcrf.then(|| self.pcrf.clone() as _);
-            surroundings.now = Timestamp::default().after_seconds(1_800_000_000) + self.elapsed();
-            let core = self.runtime.block_on(Core::start(config, surroundings)).unwrap();
-            for address in listeners {
-                self.wire.attach_node(address, Arc::downgrade(core.node()) as _);
-            }
-            node.core = Some(core);
+        let count = self.nodes.borrow().len();
+        (0..count).for_each(|number| self.restart(number));
+    }
+
+    /// Makes every write fail, or work again.
+    pub(crate) fn fill_disks(&self, are_full: bool) {
+        self.nodes
+            .borrow()
+            .iter()
+            .for_each(|node| node.disk.refuses.store(are_full, Ordering::Relaxed));
+    }
+
+    /// Kills the node with this number, or the last, and starts it again on its store.
+    pub(crate) fn restart(&self, number: usize) {
+        let mut nodes = self.nodes.borrow_mut();
+        let node = nodes.iter_mut().take(number + 1).next_back().unwrap();
+        node.disk.refuses.store(true, Ordering::Relaxed);
+        node.core = None;
+        node.disk = Disk { records: node.disk.records.clone(), refuses: false.into() }.into();
+        let config = Config::load(&node.config, &self.overrides).unwrap();
+        let mut listeners: Vec<_> =
+            config.settings.listeners().map(|(_, address)| address).collect();
+        listeners.extend(config.tls.iter().map(|&(address, _)| address));
+        listeners.extend(config.settings.ipsec().iter().flat_map(|ipsec| ipsec.protected()));
+        self.wire
+            .state
+            .lock()
+            .connections
+            .retain(|ends, _| !ends.iter().any(|end| listeners.contains(end)));
+        self.wire.state.lock().sets.retain(|set| !listeners.contains(&set.local.server()));
+        let mut surroundings =
+            Surroundings::new(self.wire.clone(), self.wire.clone(), node.disk.clone());
+        surroundings.ipsec = Some(self.wire.clone());
+        surroundings.charging = Some(self.records.clone());
+        surroundings.relay = self.relay.clone();
+        let has_pcrf = config.settings.p_cscf.is_some()
+            && std::fs::read_to_string(&node.config).unwrap().contains("without_bearer");
+        surroundings.policy = has_pcrf.then(|| self.pcrf.clone() as _);
+        surroundings.now = Timestamp::default().after_seconds(1_800_000_000) + self.elapsed();
+        let core = self.runtime.block_on(Core::start(config, surroundings)).unwrap();
+        for address in listeners {
+            self.wire.attach_node(address, Arc::downgrade(core.node()) as _);
         }
+        node.core = Some(core);
     }
 
     /// A phone of `user` at an address of its own, not yet registered.
@@ -256,7 +287,11 @@ impl Network {
     }
 
     pub(crate) fn advance(&self, seconds: u64) {
-        self.runtime.block_on(async { tokio::time::sleep(Duration::from_secs(seconds)).await });
+        self.pass(Duration::from_secs(seconds));
+    }
+
+    pub(crate) fn pass(&self, time: Duration) {
+        self.runtime.block_on(async { tokio::time::sleep(time).await });
     }
 
     pub(crate) fn elapsed(&self) -> Duration {

@@ -1,20 +1,32 @@
 //! What an operator does through the API.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
 use charging::{CallRecord, Charging};
 use cscf_proxy::{CallKey, Registration, Selection};
-use cscfd::Core;
+use cscfd::{Config, Core, Reloaded};
 use ims_types::{PrivateUserIdentity, PublicUserIdentity};
 use parking_lot::Mutex;
 use registrar::{ContactEvent, Order};
 use serde_json::Value;
+use sip_core::Receiver;
+use tokio::task::JoinHandle;
 
 use super::{DOMAIN, Network};
 
+/// The record of a call with this Call-ID causes a panic.
+pub(crate) const PANICS: &str = "panics";
+
 #[derive(Default)]
-pub(super) struct Records(Mutex<Vec<Value>>);
+pub(super) struct Records(Mutex<Vec<Value>>, AtomicUsize);
 
 impl Charging for Records {
     fn record(&self, record: &CallRecord) {
+        if &*record.call_id == PANICS {
+            self.1.fetch_add(1, Ordering::Relaxed);
+            panic!("as the test has asked");
+        }
         self.0.lock().push(serde_json::to_value(record).unwrap());
     }
 }
@@ -94,6 +106,40 @@ impl Network {
 
     pub(crate) fn remove_subscriber(&self, user: &str) {
         self.on_each_node(async |core| core.remove_subscriber(&private(user)).await.unwrap());
+    }
+
+    pub(crate) fn panics(&self) -> usize {
+        self.records.1.load(Ordering::Relaxed)
+    }
+
+    /// Has each node read its configuration again, after `edit`.
+    pub(crate) fn reload(&self, edit: impl Fn(String) -> String) -> Vec<Reloaded> {
+        let reload = |node: &super::network::Node| {
+            std::fs::write(&node.config, edit(std::fs::read_to_string(&node.config).unwrap()))
+                .unwrap();
+            let config = Config::load(&node.config, &self.overrides).unwrap();
+            self.runtime.block_on(node.core.as_ref().unwrap().reload(config)).unwrap()
+        };
+        self.nodes.borrow().iter().map(reload).collect()
+    }
+
+    /// Has the first node begin to drain.
+    pub(crate) fn drains(&self, seconds: u64) -> JoinHandle<()> {
+        let node = self.nodes.borrow()[0].core.as_ref().unwrap().node().clone();
+        self.runtime.spawn(async move { node.drain(Duration::from_secs(seconds)).await })
+    }
+
+    /// Tells each node that its next message has waited so long.
+    pub(crate) fn waited(&self, milliseconds: u64) {
+        self.on_each_node(async |core| core.node().delayed(Duration::from_millis(milliseconds)));
+    }
+
+    /// The same for every message of a second.
+    pub(crate) fn falls_behind(&self, milliseconds: u64) {
+        for _ in 0..200 {
+            self.pass(Duration::from_millis(5));
+            self.waited(milliseconds);
+        }
     }
 
     fn on_each_node<T>(&self, act: impl AsyncFn(&Core) -> T) -> Vec<T> {

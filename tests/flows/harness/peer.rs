@@ -234,6 +234,10 @@ impl<'a> Peer<'a> {
             .retain(|message| !methods.iter().any(|method| method.is(message)));
     }
 
+    pub(crate) fn forgets_all(&self) {
+        self.mail.state.lock().unread.clear();
+    }
+
     #[track_caller]
     pub(crate) fn receives_nothing(&self) {
         assert_eq!(self.wait(QUIET, |_| true), None);

@@ -20,7 +20,11 @@ fn sipp_gets_a_handsets_emergency_call_with_its_location_whole() {
     );
     let phone = Socket::bind("127.0.0.2:5060");
     let invite = shaped("14", &phone).without("Route");
-    let dialog = Dialog::of_caller(&invite, &phone.ask(&invite.to_bytes(), P_CSCF));
+    let mut answer = phone.ask(&invite.to_bytes(), P_CSCF);
+    while answer.status() < Some(200) {
+        answer = Sip::parse(&phone.receive_bytes(invite.get("Call-ID")));
+    }
+    let dialog = Dialog::of_caller(&invite, &answer);
     let with_via = |request: Sip| {
         request.pushed("Via", phone.request("OPTIONS", "sip:x", "sip:x").get("Via")).to_bytes()
     };

@@ -50,10 +50,12 @@ pub(crate) fn configuration(access: &Access<'_>, backend: &str) -> String {
 
 impl<'a> Core<'a> {
     pub(crate) fn start(access: &'a Access<'a>, backend: &str) -> Self {
-        let (process, socket) = (
-            access.lab.node(&configuration(access, backend)),
-            UdpSocket::bind((access.p_cscf, 0)).unwrap(),
-        );
+        Self::start_as(access, &configuration(access, backend))
+    }
+
+    pub(crate) fn start_as(access: &'a Access<'a>, configuration: &str) -> Self {
+        let (process, socket) =
+            (access.lab.node(configuration), UdpSocket::bind((access.p_cscf, 0)).unwrap());
         let mut bob = Phone::new(format!("sip:bob@{DOMAIN}"), socket.local_addr().unwrap());
         bob.datagrams = Some((bob.hears_datagrams(socket), (access.p_cscf, 5060).into()));
         let request = bob

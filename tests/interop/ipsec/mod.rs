@@ -6,4 +6,5 @@ mod esp;
 mod handset;
 mod kernel;
 mod phone;
+mod restart;
 mod scapy;

@@ -2,6 +2,8 @@
 //! until its recipient has it, and converts to and from plain text for softphones.
 
 mod delivery;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod letter;
 mod mailboxes;
 mod pdu;

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use charging::{CallRecord, Cause};
 use ims_types::header::P_CHARGING_VECTOR;
 use ims_types::{PublicUserIdentity, Timestamp};
-use registrar::Binding;
+
 use sip_core::header::{CSEQ, Headers, ROUTE};
-use sip_core::{Dialog, Method, Request};
+use sip_core::{Dialog, Method, Request, UriBuf};
 use smallvec::SmallVec;
 use tokio::sync::OwnedSemaphorePermit;
 
@@ -32,6 +32,8 @@ pub(super) struct Call {
     /// One leg of each call at a node has it, until the end.
     pub(super) record: Option<Box<CallRecord>>,
 
+    /// Whether it is in the store, or on its way there.
+    pub(super) is_saved: bool,
     pub(super) size: usize,
 }
 
@@ -40,7 +42,7 @@ pub(crate) enum Near {
     /// There is no device of theirs on this leg.
     Nobody,
     /// At the S-CSCF: their contact, and the identity as its profile lists it.
-    Binding(Arc<Binding>, PublicUserIdentity),
+    Device(UriBuf, PublicUserIdentity),
     /// At the P-CSCF: the Route that leads to their flow.
     Route(String),
     /// At the IBCF: one of the calls that its peer may have.
@@ -101,11 +103,11 @@ impl Call {
                 }
                 match &self.near {
                     _ if party != leg.side => {}
-                    Near::Binding(binding, _) if request.uri.as_uri().params().contains("gr") => {
-                        request.uri = binding.contact.as_uri().without_headers().into()
+                    Near::Device(contact, _) if request.uri.as_uri().params().contains("gr") => {
+                        request.uri = contact.as_uri().without_headers().into()
                     }
                     Near::Route(route) => headers.set(ROUTE, route),
-                    Near::Binding(..) | Near::Peer { .. } | Near::Nobody => {}
+                    Near::Device(..) | Near::Peer { .. } | Near::Nobody => {}
                 }
                 requests.push((party, request));
             }

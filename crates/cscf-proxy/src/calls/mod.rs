@@ -2,6 +2,7 @@
 //! (TS 24.229 §5.2.8, §5.4.5).
 
 mod call;
+mod durable;
 mod leg;
 mod media;
 mod passage;
@@ -20,8 +21,8 @@ use ims_types::Timestamp;
 use parking_lot::Mutex;
 use store::{Agenda, Map};
 
-use self::call::Call;
 pub(crate) use self::call::Near;
+use self::call::{Call, Stage};
 pub use self::leg::CallKey;
 pub(crate) use self::leg::{Leg, Side};
 pub(crate) use self::passage::Passage;
@@ -49,6 +50,8 @@ pub(crate) struct Calls {
     agenda: Agenda<CallKey>,
     /// How many callers' legs each INVITE under way has, so that its callee's makes no second record.
     recorded: Map<Seal, usize>,
+    /// `None` if the store ends with the run.
+    journal: Option<Arc<durable::Journal>>,
 }
 
 /// What the operator asks of calls.
@@ -69,9 +72,12 @@ struct Table {
 }
 
 impl Calls {
-    pub(crate) fn new(role: RoleKind, rules: Rules) -> Self {
-        let (table, agenda, recorded) = Default::default();
-        Self { role, run: rand::random(), rules, table, agenda, recorded }
+    /// Whether the next run would lack a call that is up, or the end of one.
+    pub(crate) fn would_lose_any(&self) -> bool {
+        match &self.journal {
+            Some(journal) => journal.is_behind(),
+            None => self.table.lock().calls.values().any(|call| call.record.is_some()),
+        }
     }
 
     /// Up to `limit` of the calls that have not ended, in the order of their ids.
@@ -103,7 +109,8 @@ impl Calls {
 
     pub(crate) fn footprint(&self) -> usize {
         let table = self.table.lock();
-        table.calls.len() + table.size + self.agenda.count() + self.recorded.len()
+        let journal = self.journal.as_ref().map_or(0, |journal| journal.footprint());
+        table.calls.len() + table.size + self.agenda.count() + self.recorded.len() + journal
     }
 
     /// How long a call may be silent before its parties are asked whether they are still there.
@@ -113,8 +120,9 @@ impl Calls {
         (seconds > 0 && call.record.is_some()).then(|| Duration::from_secs(seconds.into()))
     }
 
-    /// Notes a sign of life.
+    /// Notes a sign of life, and all that has changed with it.
     fn hear(&self, id: CallKey, call: &mut Call, now: Timestamp) {
+        self.save(id, call);
         if !call.has_ended() {
             let silent_at = now + self.probe_interval(call).unwrap_or(LONGEST_SILENCE);
             // The leg that ends a session which has expired needs the others for its BYEs.
@@ -131,7 +139,9 @@ impl Calls {
     }
 
     fn remove(&self, table: &mut Table, id: CallKey) {
-        if let Some(call) = table.calls.remove(&id) {
+        if let Some(mut call) = table.calls.remove(&id) {
+            call.stage = Stage::Over;
+            self.save(id, &mut call);
             table.size -= call.size;
             self.agenda.reschedule(&id, call.due, None);
         }

@@ -308,6 +308,8 @@ impl Passage<'_> {
         if call.to_callees.is_empty() {
             self.calls.write_record(call, *sent_at, StatusCode::OK, cause, reason.as_deref());
             self.calls.forget(&mut table, self.id);
+        } else {
+            self.calls.save(self.id, call);
         }
     }
 

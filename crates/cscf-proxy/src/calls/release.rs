@@ -38,9 +38,18 @@ impl Calls {
             .range_mut(CallKey::first_of(owner)..)
             .take_while(|(id, _)| id.leg.owner == owner);
         for (id, call) in own.filter(|(_, call)| !call.has_ended()) {
-            if matches!(&call.near, Near::Binding(_, served) if ended.survivor.is_none() || ended.has_lost(served))
+            if matches!(&call.near, Near::Device(_, served) if ended.survivor.is_none() || ended.has_lost(served))
             {
                 self.release_call(*id, call, Cause::Deregistered, proxy);
+            }
+        }
+    }
+
+    /// Releases the calls that have had no answer, as the node stops.
+    pub(crate) fn release_ringing(&self, proxy: &Arc<Proxy>) {
+        for (id, call) in &mut self.table.lock().calls {
+            if call.stage == Stage::Ringing {
+                self.release_call(*id, call, Cause::NodeStopped, proxy);
             }
         }
     }
@@ -61,6 +70,7 @@ impl Calls {
     /// To be called once a second.
     pub(crate) fn expire(&self, proxy: &Arc<Proxy>) {
         let now = proxy.clock.now();
+        self.journal.iter().for_each(|journal| journal.retry());
         while let Some(id) = self.agenda.pop_due(now) {
             let mut table = self.table.lock();
             let Some(call) = table.calls.get_mut(&id) else { continue };
@@ -104,6 +114,7 @@ impl Calls {
             if call.stage == Stage::Answered { StatusCode::OK } else { self.status_of_release() };
         self.write_record(call, proxy.clock.now(), status, cause, Some(reason(cause)));
         (call.stage, call.deadline) = (Stage::Released(cause), None);
+        self.save(id, call);
         if let Some(stop) = &call.stop {
             let _ = stop.set(CancelReason(vec![reason(cause).into()]));
         }
@@ -139,9 +150,10 @@ impl Calls {
         }
     }
 
-    /// Writes the record of each call that is still up, as the node stops.
+    /// Writes the record of each call that the next run will not know, as the node stops.
     pub(crate) fn close_records(&self, now: Timestamp) {
-        for call in self.table.lock().calls.values_mut() {
+        let is_stored = |id| self.journal.as_ref().is_some_and(|journal| journal.has(id));
+        for (_, call) in self.table.lock().calls.iter_mut().filter(|(id, _)| !is_stored(**id)) {
             let status = if call.stage == Stage::Ringing {
                 StatusCode::REQUEST_TIMEOUT
             } else {
@@ -178,7 +190,8 @@ impl Calls {
     pub(super) fn forget(&self, table: &mut Table, id: CallKey) {
         match table.calls.get_mut(&id) {
             Some(call) if call.stop.is_some() => {
-                (call.stage, call.near) = (Stage::Over, Near::Nobody)
+                (call.stage, call.near) = (Stage::Over, Near::Nobody);
+                self.save(id, call);
             }
             _ => self.remove(table, id),
         }

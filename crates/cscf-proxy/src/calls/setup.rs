@@ -8,7 +8,7 @@ use charging::{CallRecord, Cause, Function, Moment};
 use ims_types::header::P_ASSERTED_IDENTITY;
 use ims_types::{ChargingVector, Rejection};
 use parking_lot::Mutex;
-use sip_core::header::{CONTACT, Headers, REASON, RECORD_ROUTE, RETRY_AFTER, TO, WARNING};
+use sip_core::header::{CONTACT, Headers, REASON, RECORD_ROUTE, TO, WARNING};
 use sip_core::{Dialog, Method, ParseError, Request, Response, StatusCode};
 use smallvec::SmallVec;
 
@@ -112,6 +112,7 @@ impl Calls {
             stop: Some(stop.clone()),
             deadline: None,
             due: None,
+            is_saved: false,
             record: claim.is_some().then(|| record_of(invite, self.role, leg.side, hop)),
         });
 
@@ -128,7 +129,7 @@ impl Calls {
                 "RFC 3261 §21.5.4",
                 "too many calls are under way",
             )
-            .with(RETRY_AFTER, 30)),
+            .for_now()),
             None if call.to_caller.size() > LARGEST_DIALOG => Err(Rejection::new(
                 StatusCode::MESSAGE_TOO_LARGE,
                 "RFC 3261 §21.5.7",
@@ -189,12 +190,7 @@ pub(crate) fn record_of(
     let (mut record, vector) = (Box::<CallRecord>::default(), ChargingVector::of(&invite.headers));
     record.emergency = role == RoleKind::ECscf;
     (record.context.id, record.context.is_terminating) = (rand::random(), side == Side::Callee);
-    record.context.function = match role {
-        RoleKind::PCscf => Function::PCscf,
-        RoleKind::ECscf => Function::ECscf,
-        RoleKind::Ibcf => Function::Ibcf,
-        _ => Function::SCscf,
-    };
+    record.context.function = function_of(role);
     record.icid = vector.map(|vector| vector.icid.into());
     record.orig_ioi = vector.and_then(|vector| vector.orig_ioi).map(Into::into);
     record.call_id = invite.headers.call_id().into();
@@ -202,6 +198,15 @@ pub(crate) fn record_of(
     record.callee = invite.uri.as_uri().as_str().into();
     record.started_at = hop.now();
     record
+}
+
+pub(super) fn function_of(role: RoleKind) -> Function {
+    match role {
+        RoleKind::PCscf => Function::PCscf,
+        RoleKind::ECscf => Function::ECscf,
+        RoleKind::Ibcf => Function::Ibcf,
+        _ => Function::SCscf,
+    }
 }
 
 fn asserted(headers: &Headers) -> Option<Box<str>> {

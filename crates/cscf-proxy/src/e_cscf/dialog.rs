@@ -30,7 +30,8 @@ impl ECscf {
         let is_on_course = is_from_psap
             || token.leg.zip(target.host()).is_some_and(has_moved_there)
             || token.outside == Some(target_seal(target, &request.headers, proxy))
-            || Destination::literal(target).is_some_and(|own| self.is_psap(own.address));
+            || Destination::literal(target)
+                .is_some_and(|own| hop.routes().e_cscf.is_psap(own.address));
         let astray = || {
             Rejection::new(
                 StatusCode::FORBIDDEN,

@@ -4,7 +4,6 @@ mod dialog;
 mod location;
 mod selection;
 
-use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -17,8 +16,8 @@ use ims_types::header::{
 };
 use ims_types::{ChargingVector, Rejection};
 use sip_core::header::{RECORD_ROUTE, ROUTE};
-use sip_core::{Method, Request, Response, Scheme, StatusCode, UriBuf, multipart};
-use sip_net::Destination;
+use sip_core::{Method, Request, Response, Scheme, StatusCode, multipart};
+use store::StoreError;
 
 use self::location::{Location, PIDF};
 use self::selection::Choice;
@@ -29,7 +28,7 @@ use crate::proxy::{
 };
 use crate::roles::Role;
 use crate::settings::{self, EmergencyService, RoleKind};
-use crate::sites::Sites;
+
 use crate::{Services, boundary, emergency, privacy};
 
 const CLAUSE: &str = "TS 24.229 §5.11.2";
@@ -41,7 +40,7 @@ const PROBE_AFTER: u32 = 1800;
 pub(crate) struct ECscf {
     settings: settings::ECscf,
     patience: Duration,
-    exit: Vec<UriBuf>,
+
     pub(crate) calls: Calls,
     /// The home domain as a parameter's value, for the IOIs.
     network: String,
@@ -61,31 +60,22 @@ impl Upstream for Progress<'_> {
 }
 
 impl ECscf {
-    pub(crate) fn new(
+    pub(crate) async fn open(
         settings: &settings::ECscf,
         network: String,
-        sites: &Sites,
         services: &Services,
-    ) -> Self {
+    ) -> Result<Self, StoreError> {
         let rules = Rules {
             probe_after: PROBE_AFTER,
             charging: services.charging.clone(),
             ..Rules::default()
         };
-        Self {
+        Ok(Self {
             settings: settings.clone(),
             patience: Duration::from_secs(settings.timeout.into()),
-            exit: sites.nodes(RoleKind::Ibcf, &settings.exit),
-            calls: Calls::new(RoleKind::ECscf, rules),
+            calls: Calls::open(RoleKind::ECscf, rules, &services.store, services.now).await?,
             network,
-        }
-    }
-
-    /// Whether a PSAP is configured at `address`.
-    pub(crate) fn is_psap(&self, address: SocketAddr) -> bool {
-        let mut psaps =
-            self.settings.psap.iter().filter_map(|psap| Destination::literal(psap.uri.0.as_uri()));
-        psaps.any(|psap| psap.address == address)
+        })
     }
 
     async fn take(
@@ -138,7 +128,7 @@ impl ECscf {
         if let (None, Some(identity)) = (caller, &self.settings.anonymous_identity) {
             request.headers.set(P_ASSERTED_IDENTITY, format_args!("<{}>", identity.0));
         }
-        let choices = self.choices(&service, &location);
+        let choices = Self::choices(&hop.routes().e_cscf.psaps, &service, &location);
         let outcome = setup.run(pin!(self.search(request, choices, &icid, &setup.hop()))).await;
         if let Ok(Some(refusal)) =
             outcome.as_ref().map(|last| last.as_ref().filter(|own| own.status().is_failure()))
@@ -256,7 +246,8 @@ impl ECscf {
         };
         if choice.is_beyond_border {
             emergency::mark(&mut request.headers);
-            let hunt = Hunt { last_patience: Some(patience), ..Hunt::of(&self.exit) };
+            let hunt =
+                Hunt { last_patience: Some(patience), ..Hunt::of(&hop.routes().e_cscf.exit) };
             return hop.forward(request, Next::Via(&hunt), edit).await;
         }
         request.headers.remove_all(&[P_CHARGING_VECTOR, P_CHARGING_FUNCTION_ADDRESSES]);

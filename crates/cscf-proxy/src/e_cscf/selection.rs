@@ -39,8 +39,12 @@ impl Upstream for Unheard {
 
 impl ECscf {
     /// The most specific PSAP that matches, then the others that do, in their order.
-    pub(super) fn choices(&self, service: &EmergencyService, location: &Location) -> Vec<Choice> {
-        let serving = || self.settings.psap.iter().filter(|psap| psap.service.covers(service));
+    pub(super) fn choices(
+        psaps: &[Psap],
+        service: &EmergencyService,
+        location: &Location,
+    ) -> Vec<Choice> {
+        let serving = || psaps.iter().filter(|psap| psap.service.covers(service));
         let mut matches: Vec<_> =
             serving().filter_map(|psap| Some((psap, fit(psap, location)?))).collect();
         // Where nothing says that a PSAP is the wrong one, it is better than none.
@@ -70,7 +74,7 @@ impl ECscf {
 
     /// The PSAPs that the LRF redirects to, if there is one and it does so in time.
     pub(super) async fn ask_lrf(&self, request: &Request, hop: &Hop<'_>) -> Vec<Choice> {
-        let Some(lrf) = &self.settings.lrf else { return Vec::new() };
+        let Some(lrf) = &hop.routes().e_cscf.lrf else { return Vec::new() };
         let (mut request, hop) = (Box::new(request.clone()), hop.through(&Unheard, None));
         route_by(&mut request, &lrf.0);
         let outcome =

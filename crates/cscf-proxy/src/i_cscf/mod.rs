@@ -13,11 +13,11 @@ use ims_types::{ChargingVector, IntegrityProtected, PublicUserIdentity, Registra
 use sip_core::header::{CONTACT, ROUTE};
 use sip_core::{Method, Request, Scheme, StatusCode, Uri, UriBuf};
 
-use self::selection::{Candidate, Search, Servers};
+pub(crate) use self::selection::Candidate;
+use self::selection::Search;
 use crate::proxy::{Hop, Next, Outcome, Procedure, boxed};
 use crate::roles::Role;
-use crate::settings::{self, RoleKind};
-use crate::sites::Sites;
+use crate::s_cscf::FROM_UE;
 
 /// It ends before a P-CSCF's transaction does, even after two other S-CSCFs were silent.
 const LAST_PATIENCE: Duration = Duration::from_secs(16);
@@ -25,22 +25,11 @@ const RESELECTION: &str = ";scscf-reselection";
 
 pub(crate) struct ICscf {
     hss: Arc<dyn Hss>,
-    candidates: Vec<Candidate>,
 }
 
 impl ICscf {
-    pub(crate) fn new(settings: &settings::ICscf, sites: &Sites, hss: Arc<dyn Hss>) -> Self {
-        let configured = settings.s_cscfs.iter().map(|one| Candidate {
-            uri: Arc::new(one.uri.0.clone()),
-            capabilities: one.capabilities.clone(),
-        });
-        let own = sites.uri(RoleKind::SCscf).filter(|_| settings.s_cscfs.is_empty());
-        Self {
-            hss,
-            candidates: configured
-                .chain(own.map(|uri| Candidate { uri: Arc::new(uri), capabilities: Vec::new() }))
-                .collect(),
-        }
+    pub(crate) fn new(hss: Arc<dyn Hss>) -> Self {
+        Self { hss }
     }
 
     /// §5.3.1.2 and §5.3.1.3.
@@ -49,9 +38,10 @@ impl ICscf {
         require_home_domain(&request, hop)?;
         let Registrant { mut user, credentials, .. } =
             Registrant::of(&request.headers, &hop.proxy.domain)?;
-        // A REGISTER that builds on an authentication is of no use to another S-CSCF.
-        let may_reselect =
-            credentials.is_none_or(|credentials| match IntegrityProtected::of(&credentials) {
+        // A REGISTER that builds on an authentication is of no use to another S-CSCF, unless that
+        // has the same bindings.
+        let may_reselect = hop.proxy.shared.is_some()
+            || credentials.is_none_or(|credentials| match IntegrityProtected::of(&credentials) {
                 None | Some(IntegrityProtected::No | IntegrityProtected::AuthDone) => true,
                 Some(IntegrityProtected::TlsConnected) => credentials.get("response").is_none(),
                 Some(_) => false,
@@ -63,12 +53,7 @@ impl ICscf {
         user.is_emergency =
             contact.is_ok_and(|own| own.is_some_and(|own| own.uri.params().contains("sos")));
         let location = self.hss.authorize(&user).await.map_err(|error| error.refusing(&user))?;
-        let mut servers: Servers = location.server.iter().cloned().collect();
-        servers.extend(
-            self.capable(&location)
-                .into_iter()
-                .filter(|other| Some(other) != location.server.as_ref()),
-        );
+        let mut servers = Candidate::in_turn(&location, hop);
         servers.truncate(if may_reselect { usize::MAX } else { 1 });
         request.headers.remove(ROUTE);
 
@@ -129,24 +114,32 @@ impl ICscf {
             request.headers.append(P_PROFILE_KEY, format_args!("<{range}>"));
         }
 
-        // An HSS that our S-CSCFs cannot reach may not know which of them has the user.
-        let servers = location
-            .server
-            .clone()
-            .map_or_else(|| self.capable(&location), |assigned| [assigned].into());
-        let goes_on =
-            |status| matches!(status, StatusCode::NOT_FOUND | StatusCode::TEMPORARILY_UNAVAILABLE);
-        let address: fn(&mut Request, &UriBuf, bool) = if is_originating {
+        // An HSS that our S-CSCFs cannot reach may not know which of them has the user. On one store
+        // all have, so any stands in for one that is silent, and none knows more than another.
+        let (mut servers, is_shared) =
+            (Candidate::in_turn(&location, hop), hop.proxy.shared.is_some());
+        servers.truncate(if location.server.is_some() && !is_shared { 1 } else { usize::MAX });
+        let goes_on: fn(StatusCode) -> bool = if is_shared {
+            |_| false
+        } else {
+            |status| matches!(status, StatusCode::NOT_FOUND | StatusCode::TEMPORARILY_UNAVAILABLE)
+        };
+        let is_from_ue = hop.route.is_some_and(|route| route.params().contains(FROM_UE));
+        let address: fn(&mut Request, &UriBuf, bool) = if is_originating && is_from_ue {
+            |request, server, is_reselection| {
+                route_to(request, server, &format!(";orig;{FROM_UE}"), is_reselection)
+            }
+        } else if is_originating {
             |request, server, is_reselection| route_to(request, server, ";orig", is_reselection)
         } else {
             |request, server, is_reselection| route_to(request, server, "", is_reselection)
         };
         let (search, spare) = (
             Search { servers: &servers, last_patience: None, goes_on, address },
-            (self.candidates.len() > 1).then(|| request.clone()),
+            (hop.routes().candidates.len() > 1).then(|| request.clone()),
         );
         let (outcome, tried) = search.run(request, hop).await?;
-        match spare.zip(self.redirection(&outcome).filter(|named| **named != tried)) {
+        match spare.zip(Self::redirection(&outcome, hop).filter(|named| **named != tried)) {
             Some((request, named)) => {
                 Box::pin(
                     Search { servers: std::slice::from_ref(named), ..search }.run(request, hop),
@@ -206,14 +199,15 @@ impl ICscf {
     }
 
     /// §5.3.2.2: the S-CSCF that a 305 names. It must be one of ours, since a UE can send a 305 too.
-    fn redirection(&self, outcome: &Outcome) -> Option<&ServerName> {
+    fn redirection<'a>(outcome: &Outcome, hop: &Hop<'a>) -> Option<&'a ServerName> {
         let response = outcome
             .as_ref()
             .ok()?
             .as_ref()
             .filter(|response| response.status() == StatusCode::USE_PROXY)?;
         let named = response.headers.first_address(CONTACT).ok()??.uri;
-        self.candidates
+        hop.routes()
+            .candidates
             .iter()
             .map(|candidate| &candidate.uri)
             .find(|own| own.as_uri().is_equivalent(named))

@@ -9,10 +9,11 @@ use ims_types::Rejection;
 use sip_core::{Request, StatusCode, UriBuf};
 use smallvec::SmallVec;
 
-use super::ICscf;
 use crate::proxy::{Hop, Next, Outcome, PATIENCE, Target};
+use crate::settings::{self, RoleKind};
+use crate::sites::Sites;
 
-pub(super) struct Candidate {
+pub(crate) struct Candidate {
     pub(super) uri: ServerName,
     pub(super) capabilities: Vec<u32>,
 }
@@ -28,16 +29,36 @@ pub(super) struct Search<'a> {
     pub(super) address: fn(&mut Request, &UriBuf, bool),
 }
 
-impl ICscf {
+impl Candidate {
+    /// Those that are configured, else the S-CSCF of this node.
+    pub(crate) fn all(settings: &settings::ICscf, sites: &Sites) -> Vec<Self> {
+        let configured = settings.s_cscfs.iter().map(|one| Self {
+            uri: Arc::new(one.uri.0.clone()),
+            capabilities: one.capabilities.clone(),
+        });
+        let own = sites.uri(RoleKind::SCscf).filter(|_| settings.s_cscfs.is_empty());
+        configured
+            .chain(own.map(|uri| Self { uri: Arc::new(uri), capabilities: Vec::new() }))
+            .collect()
+    }
+
+    /// The user's S-CSCF, then the others that are capable.
+    pub(super) fn in_turn(location: &Location, hop: &Hop<'_>) -> Servers {
+        let others = Self::capable(location, hop).into_iter();
+        let others = others.filter(|other| Some(other) != location.server.as_ref());
+        location.server.iter().cloned().chain(others).collect()
+    }
+
     /// The candidates that have every mandatory capability, those with most optional ones first.
-    pub(super) fn capable(&self, location: &Location) -> Servers {
+    fn capable(location: &Location, hop: &Hop<'_>) -> Servers {
         let needs = location.capabilities.as_deref();
         let (mandatory, optional) =
             needs.map_or((&[][..], &[][..]), |needs| (&needs.mandatory, &needs.optional));
         let has = |candidate: &Candidate, wanted: &[u32]| {
             wanted.iter().filter(|one| candidate.capabilities.contains(one)).count()
         };
-        let mut capable: SmallVec<[_; 4]> = self
+        let mut capable: SmallVec<[_; 4]> = hop
+            .routes()
             .candidates
             .iter()
             .filter(|candidate| has(candidate, mandatory) == mandatory.len())

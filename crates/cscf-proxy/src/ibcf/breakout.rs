@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use ims_types::{PublicUserIdentity, Rejection};
 use sip_core::{Method, Request, Scheme, StatusCode, Uri, UriBuf};
 
-use super::Ibcf;
+use super::Peering;
 use super::partner::Partner;
 use crate::proxy::Hop;
 
@@ -26,7 +26,7 @@ impl<'a> Way<'a> {
     }
 }
 
-impl Ibcf {
+impl Peering {
     /// The best first, but peers that are down last. None leads back to the peer that is the `source`.
     pub(super) async fn ways(
         &self,

@@ -85,7 +85,7 @@ impl Crossing<'_> {
             (self.ibcf.calls.leg(None, side, request, &self.hop.proxy.signer), self.hop.proxy);
         let bound = self
             .partner
-            .filter(|_| self.is_transit || self.ibcf.peers_only)
+            .filter(|_| self.is_transit || self.hop.routes().ibcf.peers_only)
             .map_or(0, |own| own.tag(proxy));
         leg.owner = leg.owner << u16::BITS | u64::from(bound);
         leg

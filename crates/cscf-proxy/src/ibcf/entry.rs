@@ -31,7 +31,7 @@ pub(super) fn stranger() -> Rejection {
 
 impl Crossing<'_> {
     pub(super) async fn take(mut self, mut request: Box<Request>, token: Token) -> Outcome {
-        let (ibcf, hop) = (self.ibcf, self.hop);
+        let (ibcf, hop) = (&self.hop.routes().ibcf, self.hop);
         if request.method != Method::REGISTER && request.is_in_dialog() {
             return self.take_subsequent(request, token).await;
         }
@@ -83,9 +83,9 @@ impl Crossing<'_> {
                 .leg
                 .is_some_and(|leg| self.ibcf.calls.has_party_at(leg, source, &request, self.hop))
         };
-        let any_peer = self
-            .partner
-            .or_else(|| self.ibcf.partners.first().map(|own| &**own).filter(|_| is_party()));
+        let any_peer = self.partner.or_else(|| {
+            self.hop.routes().ibcf.partners.first().map(|own| &**own).filter(|_| is_party())
+        });
         let admits = |partner| {
             Crossing { partner, ..*self }.admits(Pass::Dialog(token.leg), token, &request.headers)
         };
@@ -136,7 +136,7 @@ impl Crossing<'_> {
             }
             return ibcf.hiding.reveal(request).map(|()| Way::Route);
         }
-        if let Some(entry_point) = ibcf.home.first().filter(|_| is_originating) {
+        if let Some(entry_point) = self.hop.routes().ibcf.home.first().filter(|_| is_originating) {
             partner.settings.transit.then_some(()).ok_or_else(|| {
                 forbidden(
                     "without `transit`, a peer may act for a user only along their Service-Route",
@@ -149,7 +149,7 @@ impl Crossing<'_> {
         let target = request.uri.as_uri();
         if target.scheme() == Scheme::Urn {
             let is_served = is_trusted
-                && !ibcf.e_cscfs.is_empty()
+                && !self.hop.routes().ibcf.e_cscfs.is_empty()
                 && proxy.emergency.service_of(target).is_some();
             return is_served.then_some(Way::Emergency).ok_or_else(|| {
                 forbidden(

@@ -34,9 +34,10 @@ impl Ibcf {
         hop: &Hop<'_>,
     ) -> Outcome {
         hop.admit();
-        let source = hop
-            .route
-            .and_then(|own| self.partners.get(own.params().get(TRANSIT)?.parse::<usize>().ok()?));
+        let peering = &hop.routes().ibcf;
+        let source = hop.route.and_then(|own| {
+            peering.partners.get(own.params().get(TRANSIT)?.parse::<usize>().ok()?)
+        });
         let is_routed = request.headers.contains(ROUTE) || request.is_in_dialog();
         let ways = match request.headers.first_address(ROUTE)? {
             Some(next) if !next.uri.params().contains("lr") => {
@@ -47,19 +48,19 @@ impl Ibcf {
                 vec![Way::Out { target: request.uri.clone(), next: next.uri.into(), partner: None }]
             }
             None if request.is_in_dialog() => vec![Way::direct(request.uri.clone())],
-            None => self.ways(&request, source.map(|own| &**own), hop).await?,
+            None => peering.ways(&request, source.map(|own| &**own), hop).await?,
         };
         let hunt = if request.method == Method::REGISTER {
-            Hunt::for_registration(&self.home)
+            Hunt::for_registration(&peering.home)
         } else {
             Hunt {
                 goes_on: |status| matches!(status.as_u16(), 408 | 500 | 502 | 504),
-                ..Hunt::of(&self.home)
+                ..Hunt::of(&peering.home)
             }
         };
         let is_register = request.method == Method::REGISTER;
         let is_free =
-            !self.peers_only || request.is_in_dialog() || emergency::is_marked(&request.headers);
+            !peering.peers_only || request.is_in_dialog() || emergency::is_marked(&request.headers);
         let terms = Terms { is_free, is_routed, is_transit: source.is_some() };
         let outcome = self.try_each(request, &ways, token, terms, &hunt, hop).await;
         if is_register { hunt.concluded(outcome, CLAUSE) } else { without_503(outcome) }
@@ -143,7 +144,7 @@ impl Ibcf {
             own.is_at(peer.flow.remote)
                 .filter(|&like| is_safe && !is_transit && (is_routed || like == Likeness::Exact))
         };
-        let partner = chosen.or_else(|| Some(self.partner_by(likeness)?.0));
+        let partner = chosen.or_else(|| Some(hop.routes().ibcf.partner_by(likeness)?.0));
         if partner.is_none() {
             (is_free && !is_transit)
                 .then_some(())

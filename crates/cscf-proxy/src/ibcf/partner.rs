@@ -1,5 +1,6 @@
 //! A peer of the IBCF: how it is known, whether it is up, and what it may do.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,7 +22,7 @@ pub(super) struct Partner {
     pub(super) settings: settings::Partner,
     pub(super) removed: Vec<HeaderName>,
     calls: Option<Arc<Semaphore>>,
-    state: Mutex<State>,
+    state: Arc<Mutex<State>>,
 }
 
 #[derive(Default)]
@@ -43,16 +44,19 @@ pub(super) enum Likeness {
 }
 
 impl Partner {
-    pub(super) fn new(settings: &settings::Partner) -> Self {
+    /// `former` is what it was before the settings changed. Its calls go on counting unless
+    /// `max_calls` is another.
+    pub(super) fn new(settings: &settings::Partner, former: Option<&Self>) -> Self {
         let literal = Destination::literal(settings.uri.0.as_uri()).map(|own| own.address);
-        // A header's name lives as long as the program, as the configuration does.
-        let removed =
-            settings.remove_headers.iter().map(|name| HeaderName::new(name.0.clone().leak()));
+        let removed = settings.remove_headers.iter().map(|name| lasting(&name.0));
+        let counted = former.filter(|own| own.settings.max_calls == settings.max_calls);
+        let new = || State { addresses: literal.into_iter().collect(), ..State::default() };
         Self {
             settings: settings.clone(),
             removed: removed.collect(),
-            calls: settings.max_calls.map(|most| Semaphore::new(most as usize).into()),
-            state: State { addresses: literal.into_iter().collect(), ..State::default() }.into(),
+            calls: (counted.and_then(|own| own.calls.clone()))
+                .or_else(|| settings.max_calls.map(|most| Semaphore::new(most as usize).into())),
+            state: former.map_or_else(|| Arc::new(new().into()), |own| own.state.clone()),
         }
     }
 
@@ -193,4 +197,13 @@ impl Partner {
         headers.append(CSEQ, "1 OPTIONS");
         request
     }
+}
+
+/// A header's name must live as long as the program, so each is kept once.
+fn lasting(name: &str) -> HeaderName {
+    static NAMES: Mutex<BTreeSet<&'static str>> = Mutex::new(BTreeSet::new());
+    let mut names = NAMES.lock();
+    let kept = names.get(name).copied().unwrap_or_else(|| name.to_owned().leak());
+    names.insert(kept);
+    HeaderName::new(kept)
 }

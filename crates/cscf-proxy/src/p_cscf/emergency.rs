@@ -20,6 +20,8 @@ use crate::settings::RoleKind;
 use crate::{boundary, calls};
 
 const CLAUSE: &str = "TS 24.229 §5.2.10.5";
+/// For so long an emergency caller's connection is kept like that of a registered user.
+const LONGEST_NEED: std::time::Duration = std::time::Duration::from_secs(3600);
 
 impl PCscf {
     /// §5.2.10.2 to §5.2.10.4.
@@ -36,7 +38,7 @@ impl PCscf {
         // Of several users at one source, the caller need not say which they are.
         let is_stranger = caller.as_ref().is_err_and(|refusal| refusal.status().is_none());
         if is_stranger {
-            self.strangers.check(arrival.flow.remote.ip(), request.size(), hop.now())?;
+            self.strangers.check(arrival.flow.remote.ip(), None, request.size(), hop.now())?;
         }
         let (caller, is_detected) = (caller.ok(), request.uri.as_uri().scheme() == Scheme::Urn);
         request.uri = service.to_uri();
@@ -46,7 +48,7 @@ impl PCscf {
         let alternative =
             |reason, action| self.alternative_service(reason, action, &service, caller.as_deref());
 
-        let refusal = if self.e_cscfs.is_empty() {
+        let refusal = if hop.routes().p_cscf.e_cscfs.is_empty() {
             alternative("this network has no E-CSCF", "")
         } else if is_stranger && !self.serves_strangers {
             alternative(
@@ -55,6 +57,9 @@ impl PCscf {
             )
         } else {
             hop.admit();
+            if arrival.flow.protocol.is_reliable() {
+                self.connections_in_need.insert(arrival.flow.remote, (), hop.now() + LONGEST_NEED);
+            }
             let is_nat = caller.as_ref().map_or(is_behind_nat(arrival), |own| own.is_behind_nat());
             let lifeline =
                 Lifeline { arrival: *arrival, is_anchored: self.needs_anchor(is_nat, arrival) };
@@ -178,7 +183,8 @@ impl PCscf {
                 );
             }
         };
-        let hunt = Hunt { goes_on: has_failed, ..Hunt::for_registration(&self.e_cscfs) };
+        let hunt =
+            Hunt { goes_on: has_failed, ..Hunt::for_registration(&hop.routes().p_cscf.e_cscfs) };
         hop.forward_anchored(
             self.anchoring_of(&lifeline, false, hop),
             request,

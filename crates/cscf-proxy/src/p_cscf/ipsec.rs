@@ -12,6 +12,7 @@ use security_assoc::{
 };
 use sip_core::header::{RETRY_AFTER, WARNING};
 use sip_core::{Response, StatusCode};
+use store::StoreError;
 
 use super::mechanism::{Challenge, Choice, Claim, Credentials, Mechanism};
 use super::registration::Attempt;
@@ -143,11 +144,16 @@ impl Ipsec {
         }
     }
 
-    /// A 200 has registered the UE until `expires_at`.
-    pub(super) fn accepted(&self, arrival: &Arrival, expires_at: Timestamp) {
-        if let Protection::Ipsec(on) = arrival.protection {
-            self.sets.accept(on, expires_at + MARGIN);
-        }
+    /// A 200 has registered the UE until `expires_at`. It must not leave before the sets are stored.
+    pub(super) async fn accepted(
+        &self,
+        arrival: &Arrival,
+        expires_at: Timestamp,
+        now: Timestamp,
+    ) -> Result<(), StoreError> {
+        let Protection::Ipsec(on) = arrival.protection else { return Ok(()) };
+        self.sets.accept(on, expires_at + MARGIN);
+        self.sets.save(on.ue, now).await
     }
 
     /// Steps 1 and 2 for a 401.

@@ -7,6 +7,7 @@ mod associations;
 mod calls;
 mod contact;
 mod emergency;
+mod guessing;
 mod insistence;
 mod ipsec;
 mod mechanism;
@@ -22,6 +23,7 @@ mod token;
 mod unprotected;
 mod watches;
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -32,6 +34,7 @@ use sip_core::{Flow, Method, Request, StatusCode, UriBuf};
 use store::{Expiring, StoreError};
 
 use self::associations::Associations;
+use self::guessing::Guessing;
 use self::ipsec::Ipsec;
 use self::rate_limit::RateLimit;
 use self::tls::Agreement;
@@ -48,19 +51,19 @@ use crate::sites::Sites;
 use crate::{Registration, Services};
 
 const MAX_CHALLENGES: usize = 200_000;
+const MAX_CONNECTIONS_IN_NEED: usize = 4096;
 
 pub(crate) struct PCscf {
     /// Host and port in the URIs that the core reaches us by.
     authority: String,
-    /// The exit points, then the entry points unless policy forbids going past the former.
-    way_home: Vec<UriBuf>,
-    finds_home_by_dns: bool,
+
     /// This node's IBCF, by which the users of its trusted peers register.
     border: Vec<UriBuf>,
-    e_cscfs: Vec<UriBuf>,
+
     /// Whether a UE that is not registered may make an emergency call, and how often it may try.
     serves_strangers: bool,
     strangers: RateLimit,
+    connections_in_need: Expiring<SocketAddr, ()>,
     anchor: Anchor,
     bearers: Option<Bearers>,
     /// Our network as a header's value, for P-Visited-Network-ID and the IOIs.
@@ -71,6 +74,7 @@ pub(crate) struct PCscf {
     aka_without_ipsec: bool,
     sheds_registrations: bool,
     rate_limit: RateLimit,
+    guessing: Guessing,
     associations: Associations,
     watches: Watches,
     tracks_calls: bool,
@@ -90,23 +94,15 @@ impl PCscf {
         sets: Option<&Arc<SaTable>>,
     ) -> Result<Self, StoreError> {
         let (domain, store) = (&node.domain, &services.store);
-        let mut way_home: Vec<_> = settings.exit.iter().map(|node| node.0.clone()).collect();
-        let mut entry_points = sites.nodes(RoleKind::ICscf, &settings.home);
-        let finds_home_by_dns = entry_points.is_empty() && way_home.is_empty();
-        if entry_points.is_empty() {
-            entry_points.extend(format!("sip:{domain}").parse());
-        }
-        if way_home.is_empty() || settings.exit_is_optional {
-            way_home.extend(entry_points);
-        }
+        let rules = Rules { media: settings.media.clone(), ..Rules::default() };
         Ok(Self {
             authority: sites.authority(RoleKind::PCscf).to_owned(),
-            way_home,
-            finds_home_by_dns,
+
             border: sites.nodes(RoleKind::Ibcf, &[]),
-            e_cscfs: sites.nodes(RoleKind::ECscf, &settings.e_cscfs),
+
             serves_strangers: node.emergency().unauthenticated,
-            strangers: RateLimit::new(settings.rate_limit_exempt.clone()),
+            strangers: RateLimit::for_emergencies(settings),
+            connections_in_need: Expiring::new(MAX_CONNECTIONS_IN_NEED),
             anchor: Anchor::new(settings.rtpengine.as_ref(), node, services),
             bearers: services.policy.clone().map(|own| Bearers::new(own, settings.without_bearer)),
             network: settings.network.as_ref().unwrap_or(domain).as_value(),
@@ -119,16 +115,14 @@ impl PCscf {
             accesses: settings.access.clone(),
             aka_without_ipsec: settings.aka_without_ipsec,
             sheds_registrations: settings.shed_registrations,
-            rate_limit: RateLimit::new(settings.rate_limit_exempt.clone()),
+            rate_limit: RateLimit::new(settings),
+            guessing: Guessing::new(settings),
             associations: Associations::load(store, sets.cloned()).await?,
             watches: Watches::load(store).await?,
             tracks_calls: node.s_cscf.is_none()
                 || settings.media.is_some()
                 || services.policy.is_some(),
-            calls: Calls::new(
-                RoleKind::PCscf,
-                Rules { media: settings.media.clone(), ..Rules::default() },
-            ),
+            calls: Calls::open(RoleKind::PCscf, rules, store, services.now).await?,
             aka_challenges: Expiring::new(MAX_CHALLENGES),
             tls_agreements: Expiring::new(MAX_CHALLENGES),
         })
@@ -233,14 +227,17 @@ impl Role for PCscf {
         }
     }
 
-    fn knows(&self, flow: Flow, _proxy: &Proxy) -> bool {
+    fn knows(&self, flow: Flow, proxy: &Proxy) -> bool {
         self.associations.has_source(flow.remote)
+            || flow.protocol.is_reliable()
+                && self.connections_in_need.with(&flow.remote, proxy.clock.now(), |()| ()).is_some()
     }
 
     async fn expire(&self, proxy: &Arc<Proxy>) {
         self.calls.expire(proxy);
         self.anchor.expire(proxy.clock.now());
         self.bearers.iter().for_each(|bearers| bearers.expire(proxy));
+        self.connections_in_need.sweep(proxy.clock.now(), drop);
         self.aka_challenges.sweep(proxy.clock.now(), drop);
         self.tls_agreements.sweep(proxy.clock.now(), drop);
         if let Err(error) = self.tend(proxy).await {
@@ -254,6 +251,7 @@ impl Role for PCscf {
             + self.calls.footprint()
             + self.anchor.footprint()
             + self.bearers.as_ref().map_or(0, Bearers::footprint)
+            + self.connections_in_need.count()
             + self.aka_challenges.count()
             + self.tls_agreements.count()
     }

@@ -11,7 +11,7 @@ use ims_types::{
     ChargingVector, Domain, IMS_XML, ProfileEntry, PublicUserIdentity, Rejection, Timestamp,
 };
 use sip_core::header::{CONTACT, FROM, HeaderName, Headers, NameAddr, RECORD_ROUTE, ROUTE};
-use sip_core::{Request, Response, StatusCode};
+use sip_core::{Method, Request, Response, StatusCode, UriBuf};
 use smallvec::SmallVec;
 
 use super::association::Association;
@@ -19,7 +19,8 @@ use super::associations::{List, MAX_SETS};
 use super::token::{FlowId, Token};
 use super::{PCscf, screening};
 use crate::calls::Side;
-use crate::proxy::{Arrival, Hop, Next, Outcome, Vigil};
+use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome, Vigil};
+use crate::s_cscf::FROM_UE;
 use crate::{anchor, bearers, boundary};
 
 /// A UE that knows its path's MTU changes to TCP 200 bytes below it (RFC 3261 §18.1.1).
@@ -60,6 +61,14 @@ impl PCscf {
             return Box::pin(self.follow_lifeline(request, lifeline, hop)).await;
         }
         let id = id.map_err(|rejection| self.explain(rejection, &request.headers, source))?;
+        if ![Method::ACK, Method::BYE].contains(&request.method) {
+            self.rate_limit.check(
+                arrival.flow.remote.ip(),
+                Some(id.number()),
+                request.size(),
+                hop.now(),
+            )?;
+        }
         hop.admit();
         boundary::strip_target(&mut request);
 
@@ -86,7 +95,14 @@ impl PCscf {
             request.headers.prepend(RECORD_ROUTE, self.facing_core(id, is_outbound));
         }
         // With no route left, the Request-URI decides, and that is the UE's to write.
-        let next = if request.headers.contains(ROUTE) { Next::Route } else { Next::RouteInside };
+        let stand_ins =
+            if is_in_dialog { Vec::new() } else { self.stand_ins(id, &mut request.headers, hop) };
+        let hunt = Hunt::of(&stand_ins);
+        let next = match request.headers.contains(ROUTE) {
+            true => Next::Route,
+            false if stand_ins.is_empty() => Next::RouteInside,
+            false => Next::Via(&hunt),
+        };
         let (vigil, onward) = (Vigil::default(), setup.hop());
         let call = setup.call().or(passage.as_ref().map(|passage| passage.id));
         let sent = async {
@@ -105,6 +121,24 @@ impl PCscf {
         let outcome = setup.run(pin!(sent)).await;
         passage.iter().for_each(|passage| passage.conclude(&outcome, hop));
         outcome
+    }
+
+    /// On a shared store any S-CSCF of this network serves the user. This takes the Service-Route out
+    /// of a request, and gives it back with the I-CSCFs behind it, which can find another.
+    fn stand_ins(&self, id: FlowId, headers: &mut Headers, hop: &Hop<'_>) -> Vec<UriBuf> {
+        let is_at_home =
+            || self.associations.get(id, hop.now()).is_some_and(|own| own.term_ioi.is_none());
+        if hop.proxy.shared.is_none() || headers.values(ROUTE).count() != 1 || !is_at_home() {
+            return Vec::new();
+        }
+        let own = headers.first_address(ROUTE).ok().flatten().map(|own| UriBuf::from(own.uri));
+        let Some(own) = own.filter(|own| hop.proxy.sites.role_of(own.as_uri()).is_none()) else {
+            return Vec::new();
+        };
+        headers.remove(ROUTE);
+        let entry_points = hop.routes().p_cscf.way_home.iter();
+        let others = entry_points.filter_map(|node| format!("{node};orig;{FROM_UE}").parse().ok());
+        std::iter::once(own).chain(others).collect()
     }
 
     /// §5.2.6.3.2A: has the UE register anew, so that the I-CSCF can give it another S-CSCF.

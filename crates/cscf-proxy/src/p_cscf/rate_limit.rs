@@ -1,63 +1,118 @@
-use std::hash::{BuildHasher, RandomState};
+use std::hash::{BuildHasher, Hash, RandomState};
 use std::net::IpAddr;
 use std::time::Duration;
 
 use ims_types::{Rejection, Timestamp};
 use parking_lot::Mutex;
 use sip_core::StatusCode;
-use sip_core::header::RETRY_AFTER;
 
-use crate::settings::Networks;
+use crate::settings::{self, Networks};
 
-/// 1000 a second, and 4000 at once: room for all the phones behind one large NAT.
-const INTERVAL: Duration = Duration::from_millis(1);
+/// How many seconds' worth of requests may come at once.
 const BURST: Duration = Duration::from_secs(4);
 /// A larger request counts as several, because its transaction holds more memory.
 const USUAL_SIZE: usize = 3000;
-/// Sources share slots by a secret hash, so the table's size does not depend on theirs.
 const SLOTS: usize = 1 << 14;
 
-/// Limits how fast one source may send what a stranger can make us work for: a REGISTER, or an
-/// emergency call. Each slot holds the time up to which its sources have used their allowance.
+/// Limits how fast one sender may send requests.
 pub(super) struct RateLimit {
     exempt: Networks,
+    interval: Duration,
+    of_hosts: Allowances,
+    of_users: Allowances,
+}
+
+/// Each slot holds the time up to which its keys have used their allowance. Keys share slots by a
+/// secret hash, so the table's size does not depend on how many there are.
+pub(super) struct Allowances {
     hasher: RandomState,
-    used_until: Mutex<Vec<Timestamp>>,
+
+    /// In microseconds.
+    used_until: Mutex<Vec<u64>>,
 }
 
 impl RateLimit {
-    pub(super) fn new(exempt: Networks) -> Self {
+    pub(super) fn new(settings: &settings::PCscf) -> Self {
+        let interval = Duration::from_secs(1) / settings.rate_limit.get();
         Self {
-            exempt,
-            hasher: RandomState::new(),
-            used_until: Mutex::new(vec![Timestamp::default(); SLOTS]),
+            exempt: settings.rate_limit_exempt.clone(),
+            interval,
+            of_hosts: Allowances::default(),
+            of_users: Allowances::default(),
         }
     }
 
+    /// For emergency calls from strangers, which a low `rate_limit` must not stop.
+    pub(super) fn for_emergencies(settings: &settings::PCscf) -> Self {
+        Self { interval: Duration::from_millis(1), ..Self::new(settings) }
+    }
+
+    /// A sender that has `proved` itself, and is named by that, does not share the allowance of its
+    /// address. So no flood from behind its NAT, or in its name, can use that up.
     pub(super) fn check(
         &self,
         source: IpAddr,
+        proved: Option<u64>,
         size: usize,
         now: Timestamp,
     ) -> Result<(), Rejection> {
         if self.exempt.contains(source) {
             return Ok(());
         }
-        // An IPv6 host has a whole /64 to send from.
-        let host = match source {
-            IpAddr::V4(ip) => u128::from(ip.to_bits()) << 64,
-            IpAddr::V6(ip) => ip.to_bits() >> 64,
+        let (allowances, key) = match proved {
+            Some(name) => (&self.of_users, name.into()),
+            None => (&self.of_hosts, host_of(source)),
         };
-        let used_until = &mut self.used_until.lock()[self.hasher.hash_one(host) as usize % SLOTS];
-        if used_until.remaining(now) >= BURST {
+        if allowances.used(key, now) >= BURST {
             let reason = "the source sends too fast, and is not in `rate_limit_exempt`";
             let refusal =
                 Rejection::new(StatusCode::SERVICE_UNAVAILABLE, "RFC 3261 §21.5.4", reason);
-            return Err(refusal
-                .telling("too many requests")
-                .with(RETRY_AFTER, rand::random_range(5..=30)));
+            return Err(refusal.telling("too many requests").for_now());
         }
-        *used_until = now.max(*used_until) + INTERVAL * size.div_ceil(USUAL_SIZE) as u32;
+        let cost = self.interval * size.div_ceil(USUAL_SIZE) as u32;
+        allowances.spend(key, cost, now);
         Ok(())
+    }
+}
+
+/// An IPv6 host has a whole /64 to send from.
+pub(super) fn host_of(source: IpAddr) -> u128 {
+    match source {
+        IpAddr::V4(ip) => u128::from(ip.to_bits()) << 64,
+        IpAddr::V6(ip) => ip.to_bits() >> 64,
+    }
+}
+
+impl Default for Allowances {
+    fn default() -> Self {
+        Self { hasher: RandomState::new(), used_until: Mutex::new(vec![0; SLOTS]) }
+    }
+}
+
+impl Allowances {
+    /// How far into the future `key` has used its allowance.
+    pub(super) fn used(&self, key: impl Hash, now: Timestamp) -> Duration {
+        self.change(key, now, |used| used)
+    }
+
+    pub(super) fn spend(&self, key: impl Hash, cost: Duration, now: Timestamp) {
+        self.change(key, now, |used| used + cost);
+    }
+
+    pub(super) fn refund(&self, key: impl Hash, cost: Duration, now: Timestamp) {
+        self.change(key, now, |used| used.saturating_sub(cost));
+    }
+
+    fn change(
+        &self,
+        key: impl Hash,
+        now: Timestamp,
+        to: impl FnOnce(Duration) -> Duration,
+    ) -> Duration {
+        let until = &mut self.used_until.lock()[self.hasher.hash_one(key) as usize % SLOTS];
+        let now = now.remaining(Timestamp::default());
+        let used = to(Duration::from_micros(*until).saturating_sub(now));
+        *until = (now + used).as_micros() as u64;
+        used
     }
 }

@@ -9,7 +9,9 @@ use ims_types::{
     ChargingVector, IntegrityProtected, PrivateUserIdentity, PublicUserIdentity, Rejection,
     Timestamp,
 };
-use sip_core::header::{AUTHORIZATION, AuthParams, FLOW_TIMER, Headers, PATH, REQUIRE, ROUTE, VIA};
+use sip_core::header::{
+    AUTHORIZATION, AuthParams, CONTACT, FLOW_TIMER, Headers, PATH, REQUIRE, ROUTE, VIA,
+};
 use sip_core::{Request, Response, StatusCode, Uri, UriBuf};
 use smallvec::SmallVec;
 
@@ -18,7 +20,8 @@ use super::contact::Contact;
 use super::mechanism::{Choice, Claim, Credentials, Mechanism};
 use super::token::FlowId;
 use super::{PCscf, screening};
-use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome, Proxy, boxed};
+use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome, boxed};
+use crate::routes::Routes;
 
 const CLAUSE: &str = "TS 24.229 §5.2.2.1";
 /// The search ends before the UE's timer F, so that the 504 still finds its transaction.
@@ -45,7 +48,13 @@ impl PCscf {
         arrival: &Arrival,
         hop: &Hop<'_>,
     ) -> Outcome {
-        self.rate_limit.check(arrival.flow.remote.ip(), request.size(), hop.now())?;
+        let contact = request.headers.first_address(CONTACT).ok().flatten();
+        let is_emergency = contact.is_some_and(|own| registrar::is_for_emergency(own.uri));
+        let (limit, ue) = (
+            if is_emergency { &self.strangers } else { &self.rate_limit },
+            arrival.protection.ue(),
+        );
+        limit.check(arrival.flow.remote.ip(), ue.map(|ue| ue.0), request.size(), hop.now())?;
         hop.admit();
         let attempt = self.mark(&mut request.headers, arrival, hop)?;
         if self.sheds_registrations && !attempt.contacts.is_empty() {
@@ -57,7 +66,14 @@ impl PCscf {
         }
         self.add_own_headers(&mut request.headers, &attempt);
 
+        let mut guess = None;
+        if self.may_be_guess(&request.headers, &attempt, hop.now()) {
+            guess = Some(self.guessing.turn(arrival.flow.remote, &attempt.private, hop).await?);
+        }
         let outcome = self.send_home(request, hop).await;
+        if let Some(guess) = guess {
+            guess.settle(outcome.iter().flatten().next(), hop.now());
+        }
         let status = outcome
             .as_ref()
             .map_or_else(Rejection::status, |response| response.as_ref().map(Response::status));
@@ -81,11 +97,21 @@ impl PCscf {
         }
     }
 
+    /// Whether a REGISTER answers a challenge, from a flow on which its user has not proved itself.
+    fn may_be_guess(&self, headers: &Headers, attempt: &Attempt, now: Timestamp) -> bool {
+        let mut credentials = headers.lines(AUTHORIZATION).filter_map(AuthParams::parse);
+        attempt.arrival.protection.ue().is_none()
+            && credentials.any(|own| own.get("response").is_some())
+            && !self.associations.get(attempt.id, now).is_some_and(|known| {
+                known.private == attempt.private && known.is_on(&attempt.arrival)
+            })
+    }
+
     async fn accepted(&self, attempt: Attempt, mut response: Response, hop: &Hop<'_>) -> Outcome {
         let (id, arrival) = (attempt.id, attempt.arrival);
         let expires_at = self.associate(attempt, &response.headers, hop.now()).await?;
         if let Some(ipsec) = &self.ipsec {
-            ipsec.accepted(&arrival, expires_at.unwrap_or(hop.now()));
+            ipsec.accepted(&arrival, expires_at.unwrap_or(hop.now()), hop.now()).await?;
         }
         if expires_at.is_some() {
             self.watch(id, hop.proxy).await?;
@@ -148,12 +174,13 @@ impl PCscf {
 
     /// Tries each exit or entry point: the next after silence, 3xx or 480.
     async fn send_home(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
-        let border = self.border_to(request.uri.as_uri(), hop.proxy);
-        if self.finds_home_by_dns && border.is_none() {
+        let (border, routes) =
+            (self.border_to(request.uri.as_uri(), hop.routes()), &hop.routes().p_cscf);
+        if routes.finds_home_by_dns && border.is_none() {
             // Anything else would relay a stranger's REGISTER to a server of their choice.
             crate::i_cscf::require_home_domain(&request, hop)?;
         }
-        let hunt = Hunt::for_registration(border.unwrap_or(&self.way_home));
+        let hunt = Hunt::for_registration(border.unwrap_or(&routes.way_home));
         let search =
             tokio::time::timeout(LONGEST_SEARCH, hop.forward(request, Next::Hunt(&hunt), |_| {}));
         hunt.concluded(
@@ -163,8 +190,8 @@ impl PCscf {
     }
 
     /// This node's IBCF, if `uri` is of a network whose users may roam here.
-    pub(super) fn border_to(&self, uri: Uri<'_>, proxy: &Proxy) -> Option<&[UriBuf]> {
-        proxy.roles.ibcf.as_ref()?.has_roaming_with(uri).then_some(&self.border)
+    pub(super) fn border_to(&self, uri: Uri<'_>, routes: &Routes) -> Option<&[UriBuf]> {
+        routes.ibcf.has_roaming_with(uri).then_some(&self.border)
     }
 
     async fn doubt(&self, id: FlowId, now: Timestamp) {

@@ -196,10 +196,11 @@ impl PCscf {
         request.headers.append(P_CHARGING_VECTOR, ChargingVector::new(&watch.icid, &self.network));
         proxy.spawn(async move |proxy| {
             let Some(own) = &proxy.roles.p_cscf else { return };
+            let routes = proxy.routes();
             let (call_id, hunt) = (
                 request.headers.call_id().to_owned(),
                 Hunt::for_registration(
-                    own.border_to(request.uri.as_uri(), &proxy).unwrap_or(&own.way_home),
+                    own.border_to(request.uri.as_uri(), &routes).unwrap_or(&routes.p_cscf.way_home),
                 ),
             );
             let next = if request.is_in_dialog() { Next::Route } else { Next::Hunt(&hunt) };

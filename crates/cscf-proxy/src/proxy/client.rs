@@ -282,7 +282,7 @@ impl Drop for Client {
     }
 }
 
-fn silent(flow: Flow) -> Rejection {
+pub(super) fn silent(flow: Flow) -> Rejection {
     Rejection::new(StatusCode::REQUEST_TIMEOUT, "RFC 3261 §16.7", "the next hop does not answer")
         .because(flow)
 }

@@ -1,7 +1,9 @@
+use std::panic::AssertUnwindSafe;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use ims_types::Rejection;
 use sip_core::header::{CALL_ID, CSEQ, Headers, VIA};
 use sip_core::{Method, Request, Response, StatusCode};
@@ -10,15 +12,19 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::hop::{Cancellation, Hop, Upstream};
 use super::server::ServerKey;
 use super::{Arrival, Next, Outcome, Proxy, executor};
+use crate::routes::Routes;
 use crate::seal::Seal;
 use crate::settings::RoleKind;
 
 /// RFC 4320 §4.1: when a request other than INVITE may get a 100.
 const TRYING_DELAY: Duration = Duration::from_millis(3500);
+/// Nodes on one store depart from that, since they give each other up sooner.
+const SIBLINGS_TRYING_DELAY: Duration = Duration::from_secs(1);
 
 /// One request, from its arrival or its making to its last response.
 pub(super) struct Exchange {
     pub(super) proxy: Arc<Proxy>,
+    pub(super) routes: Arc<Routes>,
     /// The request as it came.
     pub(super) request: Request,
     /// `None` if a role of this node has made the request.
@@ -53,6 +59,7 @@ impl Proxy {
     ) -> Outcome {
         let exchange = Exchange {
             proxy: self.clone(),
+            routes: self.routes(),
             _memory: self.room_for_procedure(&request)?,
             request,
             arrival: None,
@@ -81,10 +88,16 @@ impl Proxy {
 impl Exchange {
     pub(super) async fn run(self, role: RoleKind) {
         let Some(arrival) = &self.arrival else { return };
+        if let Some(shared) = self.proxy.shared.as_ref().filter(|_| self.needs_news()) {
+            // While Redis is away, the request is served from what this node knows.
+            let _ = Box::pin(shared.catch_up()).await;
+        }
         let (origin, request) = (self.origin(role), self.request.clone().into());
         let last = tokio::select! {
             biased;
-            last = origin.enter(role, request, false, Some(arrival)) => last,
+            last = AssertUnwindSafe(origin.enter(role, request, false, Some(arrival))).catch_unwind() => {
+                last.unwrap_or_else(|_| self.refusal(&panicked(), role))
+            }
             last = self.reassure(), if self.request.method != Method::INVITE && self.proxy.trusted.contains(arrival.flow.remote.ip()) => last,
         };
         match last {
@@ -92,6 +105,12 @@ impl Exchange {
             Some(response) => self.proxy.answer_once(arrival, self.key, response),
             None => {}
         }
+    }
+
+    /// Whether the request may be about a subscriber or a binding that another node has just made.
+    fn needs_news(&self) -> bool {
+        !self.request.is_in_dialog()
+            && self.proxy.emergency.service_of(self.request.uri.as_uri()).is_none()
     }
 
     pub(super) fn admit(&self) {
@@ -124,7 +143,8 @@ impl Exchange {
     /// Tells another node that we are still at it, lest it take us for dead and try the next.
     async fn reassure(&self) -> Option<Response> {
         let clock = self.proxy.clock;
-        Box::pin(clock.sleep_until(clock.instant() + TRYING_DELAY)).await;
+        let delay = if self.proxy.shared.is_some() { SIBLINGS_TRYING_DELAY } else { TRYING_DELAY };
+        Box::pin(clock.sleep_until(clock.instant() + delay)).await;
         if self.request.method != Method::ACK {
             self.relay(Response::to(&self.request, StatusCode::TRYING));
         }
@@ -149,6 +169,12 @@ impl Upstream for Exchange {
         }
         self.proxy.drive_server(self.key, |machine, now| machine.respond(&response, now));
     }
+}
+
+fn panicked() -> Rejection {
+    let reason = "the request has met a bug in cscfd; please report it with the panic in the log";
+    Rejection::new(StatusCode::SERVER_INTERNAL_ERROR, "RFC 3261 §21.5.1", reason)
+        .telling("internal error")
 }
 
 /// RFC 6223: a sender behind a NAT that offers `keep` is told how often.

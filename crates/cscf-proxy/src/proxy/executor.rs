@@ -32,7 +32,7 @@ pub(super) fn run(work: impl FnOnce()) {
     IS_RUNNING.set(false);
 }
 
-pub(super) fn spawn(procedure: impl Future<Output = ()> + Send + 'static) {
+pub(crate) fn spawn(procedure: impl Future<Output = ()> + Send + 'static) {
     let runtime = Handle::current();
     let schedule = move |procedure: Runnable| {
         if IS_RUNNING.get() {

@@ -4,13 +4,13 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use ims_types::Rejection;
-use sip_core::header::{RECORD_ROUTE, ROUTE};
-use sip_core::{Flow, Protocol, Request, Response, StatusCode, Uri, UriBuf};
+use sip_core::header::{RECORD_ROUTE, RETRY_AFTER, ROUTE};
+use sip_core::{Flow, Method, Protocol, Request, Response, StatusCode, Uri, UriBuf};
 use sip_net::{Destination, ResolveError};
 use smallvec::{SmallVec, smallvec};
 
 use super::hop::Upstream;
-use super::{Hop, Hunt, Outcome, Peer, Protection, boxed, client};
+use super::{Hop, Hunt, Outcome, Peer, Protection, Vigil, boxed, client};
 use crate::boundary;
 use crate::settings::RoleKind;
 use crate::sites::Sites;
@@ -18,6 +18,11 @@ use crate::sites::Sites;
 /// How long one of several servers may stay silent: four copies of the request, and time for a
 /// 100. The full 32 seconds would outlast the caller's own transaction.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(5);
+
+/// The same among nodes on one store, where another serves just as well.
+const SIBLING_PATIENCE: Duration = Duration::from_secs(2);
+/// How long one of those that was silent is passed over, unless it is heard from.
+const SILENCE_MEMORY: Duration = Duration::from_secs(5);
 
 /// Where a request goes.
 #[derive(Clone, Copy)]
@@ -159,8 +164,35 @@ impl Hop<'_> {
             Target::Peer(peer) if is_screened && self.is_outside(target) => {
                 boxed(|| self.send_outside(request, peer, patience)).await
             }
+            Target::Peer(peer) if patience == Some(PATIENCE) && self.is_sibling(target) => {
+                boxed(|| self.try_sibling(request, peer)).await
+            }
             Target::Peer(peer) => boxed(|| client::transact(self, request, peer, patience)).await,
         }
+    }
+
+    fn is_sibling(&self, target: &Target) -> bool {
+        self.proxy.shared.is_some()
+            && matches!(self.role, RoleKind::PCscf | RoleKind::ICscf | RoleKind::SCscf)
+            && self.vigil.is_none_or(|vigil| vigil.patience.is_none())
+            && !self.is_outside(target)
+    }
+
+    /// Sends to one of several nodes, unless that has lately been silent.
+    async fn try_sibling(&self, request: Box<Request>, peer: &Peer) -> Outcome {
+        let (silent, node) = (&self.proxy.silent_nodes, peer.flow.remote);
+        if silent.with(&node, self.now(), |()| ()).is_some() {
+            return Err(client::silent(peer.flow));
+        }
+        let vigil = Vigil::default();
+        let outcome =
+            client::transact(&vigil.over(self), request, peer, Some(SIBLING_PATIENCE)).await;
+        if vigil.is_heard() {
+            self.vigil.into_iter().for_each(Vigil::hear);
+        } else if outcome.is_err() && !self.is_cancelled() {
+            silent.insert(node, (), self.now() + SILENCE_MEMORY);
+        }
+        outcome
     }
 
     /// A user's URI must not reach the services that this host keeps to itself.
@@ -271,10 +303,13 @@ impl Target {
     }
 }
 
-/// §16.7 step 6: passed on, a 503 would say that this node is the one to avoid.
+/// §16.7 step 6: passed on, a 503 would say that this node is the one to avoid. That is true
+/// of a REGISTER which every server has put off with Retry-After: the next would fare no better.
 pub(crate) fn without_503(mut outcome: Outcome) -> Outcome {
     if let Ok(Some(response)) = &mut outcome
         && response.status() == StatusCode::SERVICE_UNAVAILABLE
+        && !(response.headers.contains(RETRY_AFTER)
+            && response.headers.cseq().is_ok_and(|cseq| cseq.method == Method::REGISTER))
     {
         response.set_status(StatusCode::SERVER_INTERNAL_ERROR);
     }

@@ -7,6 +7,7 @@ use tokio::sync::SetOnce;
 
 use super::exchange::Exchange;
 use super::{Arrival, Procedure, Proxy, Vigil};
+use crate::routes::Routes;
 use crate::settings::RoleKind;
 
 /// More hops inside the process than any call needs.
@@ -40,7 +41,10 @@ pub(crate) type Cancellation = SetOnce<CancelReason>;
 #[derive(Clone, Default)]
 pub(crate) struct CancelReason(pub(crate) Vec<String>);
 
-impl Hop<'_> {
+impl<'a> Hop<'a> {
+    pub(crate) fn routes(&self) -> &'a Routes {
+        &self.exchange.routes
+    }
     pub(crate) fn now(&self) -> Timestamp {
         self.proxy.clock.now()
     }

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use ims_types::Rejection;
-use security_assoc::{Found, Stage};
-use sip_core::header::{Headers, REASON, RETRY_AFTER, ROUTE};
+use security_assoc::{Found, Stage, UeId};
+use sip_core::header::{Headers, REASON, ROUTE};
 use sip_core::transaction::ServerTransaction;
 use sip_core::{
     Flow, Malformed, Message, Method, ParseError, Protocol, Request, Response, StatusCode,
@@ -32,7 +32,7 @@ fn overload() -> Rejection {
         "RFC 3261 §21.5.4",
         "too many transactions are open",
     )
-    .with(RETRY_AFTER, rand::random_range(5..=30))
+    .for_now()
 }
 
 impl Proxy {
@@ -44,11 +44,26 @@ impl Proxy {
                 Rejection::silent("TS 33.203 §7.1", "no security association covers the message");
             return self.refusals.routine(&rejection, Some(flow));
         }
-        executor::run(|| match message {
-            Ok(Message::Request(request)) => self.on_request(flow, set.as_ref(), role, request),
-            Ok(Message::Response(response)) => self.on_response(flow, set.as_ref(), response),
-            Err(malformed) => self.on_malformed(flow, set.as_ref(), role, malformed),
+        executor::run(|| {
+            set.iter().for_each(|set| self.save_progress(set.id.ue));
+            if self.shared.is_some() {
+                self.silent_nodes.take(&flow.remote, self.clock.now());
+            }
+            match message {
+                Ok(Message::Request(request)) => self.on_request(flow, set.as_ref(), role, request),
+                Ok(Message::Response(response)) => self.on_response(flow, set.as_ref(), response),
+                Err(malformed) => self.on_malformed(flow, set.as_ref(), role, malformed),
+            }
         });
+    }
+
+    /// Sees to it that the message's packet is not taken again after a restart. The write runs before
+    /// the message's own procedure. That does not wait for it, so calls go on while the store is away.
+    fn save_progress(&self, ue: UeId) {
+        if let Some(sets) = self.sets.clone().filter(|sets| sets.is_saved(ue)) {
+            let now = self.clock.now();
+            executor::spawn(async move { drop(sets.save(ue, now).await) });
+        }
     }
 
     fn on_request(
@@ -60,9 +75,11 @@ impl Proxy {
     ) {
         let key = self.server_key(flow, set.map(|set| set.id.ue), &request);
         let is_absorbed = match request.method.as_str() {
-            "ACK" => self
-                .drive_server(key, ServerTransaction::handle_ack)
-                .is_some_and(|output| !output.deliver),
+            // Without a transaction, our tag shows that it is for a refusal that was sent once.
+            "ACK" => self.drive_server(key, ServerTransaction::handle_ack).map_or_else(
+                || request.headers.recipient_tag().and_then(Seal::parse) == Some(key.0),
+                |output| !output.deliver,
+            ),
             "CANCEL" => false,
             _ => self.drive_server(key, |machine, _| machine.handle_retransmission()).is_some(),
         };
@@ -77,6 +94,8 @@ impl Proxy {
         let Ok(arrival) = self.arrival(flow, set, listener, &mut request.headers) else { return };
         let answer = if request.method == Method::CANCEL {
             self.cancel(flow, key, &request)
+        } else if let Err(rejection) = self.admit(flow, &request) {
+            Err(rejection)
         } else if let Some(capabilities) =
             self.capabilities(&request).filter(|_| listener != RoleKind::Ibcf || self.knows(flow))
         {
@@ -132,6 +151,7 @@ impl Proxy {
             let (proxy, role, is_admitted) =
                 (self.clone(), self.addressee(listener, &request), false.into());
             let exchange = Exchange {
+                routes: self.routes(),
                 proxy,
                 request,
                 arrival: Some(arrival),

@@ -3,6 +3,7 @@
 //! A request from the network starts an [`Exchange`]. It is given to a role, which forwards it
 //! to the next role by calling that, and so on, until one sends it out in a client transaction.
 
+mod admission;
 mod arrival;
 mod client;
 mod exchange;
@@ -20,19 +21,24 @@ mod vigil;
 mod wire;
 
 use std::net::SocketAddr;
+
 use std::pin::Pin;
 use std::sync::Arc;
 
 use charging::Charging;
+
 use ims_types::{Domain, Rejection};
+use parking_lot::RwLock;
 use security_assoc::SaTable;
 use sip_core::transaction::Timers;
 use sip_core::{Flow, Response, Transport, Uri};
 use sip_net::{Destination, Resolver};
-use store::Expiring;
+use store::{Expiring, Shared};
 use tokio::sync::Semaphore;
 
+use self::admission::Load;
 pub(crate) use self::arrival::Arrival;
+pub(crate) use self::executor::spawn;
 pub(crate) use self::fork::{Failures, Fork};
 pub(crate) use self::forward::{Next, PATIENCE, Target, route_strictly, without_503};
 pub(crate) use self::hop::{CancelReason, Cancellation, Hop, Upstream};
@@ -47,8 +53,9 @@ use crate::emergency::EmergencyNumbers;
 use crate::numbers::Numbers;
 use crate::refusals::Refusals;
 use crate::roles::Roles;
+use crate::routes::{Routes, Trusted};
 use crate::seal::{Seal, Signer};
-use crate::settings::{Networks, Settings};
+use crate::settings::Settings;
 use crate::sites::Sites;
 
 /// The memory that open transactions may take. Past it, new requests get 503.
@@ -75,7 +82,13 @@ pub(crate) struct Proxy {
     pub(crate) signer: Signer,
     pub(crate) clock: Clock,
     pub(crate) refusals: Refusals,
-    pub(crate) trusted: Networks,
+    pub(crate) trusted: Trusted,
+    routes: RwLock<Arc<Routes>>,
+    pub(crate) load: Load,
+    /// The store, if other nodes have it too. Any of their S-CSCFs can then serve any user.
+    pub(crate) shared: Option<Arc<Shared>>,
+    /// Those of them that have lately been silent.
+    silent_nodes: Expiring<SocketAddr, ()>,
     pub(crate) roles: Roles,
     pub(crate) numbers: Numbers,
     pub(crate) emergency: EmergencyNumbers,
@@ -106,11 +119,15 @@ impl Proxy {
     ) -> Self {
         Self {
             domain: settings.domain.clone(),
+            routes: Routes::new(settings, &sites, None).into(),
+            load: Load::default(),
+            shared: services.store.shared().cloned(),
+            silent_nodes: Expiring::new(1000),
             sites,
             signer,
             clock,
             refusals: Refusals::default(),
-            trusted: settings.trusted.clone(),
+            trusted: Trusted(settings.trusted.clone().into()),
             roles,
             numbers: Numbers { plan: settings.dial_plan(), hss: services.hss.clone() },
             emergency: EmergencyNumbers::new(settings.emergency()),
@@ -125,6 +142,21 @@ impl Proxy {
             budget: Arc::new(Semaphore::new(TRANSACTION_BUDGET)),
             without_tcp: Expiring::new(10_000),
         }
+    }
+
+    /// The routes for a request that begins now.
+    pub(crate) fn routes(&self) -> Arc<Routes> {
+        self.routes.read().clone()
+    }
+
+    /// Fails while a user may have registered at another node without our knowing.
+    pub(crate) fn require_news(&self) -> Result<(), Rejection> {
+        Ok(self.shared.iter().try_for_each(|shared| shared.check())?)
+    }
+
+    pub(crate) fn reroute(&self, settings: &Settings) {
+        *self.routes.write() = Routes::new(settings, &self.sites, Some(&self.routes()));
+        settings.trusted.clone_into(&mut self.trusted.0.write());
     }
 
     /// Whether `flow` is from the trust domain or from a registered user.
@@ -162,9 +194,12 @@ impl Proxy {
         for role in self.roles.iter().collect::<Vec<_>>() {
             role.expire(self).await;
         }
+        self.silent_nodes.sweep(self.clock.now(), drop);
         self.server_names.sweep(self.clock.now(), drop);
         if let Some(sets) = &self.sets {
             sets.expire(self.clock.now());
+            // They are tried again in a second, and the store's failure has a line of its own.
+            let _ = sets.save_stale(self.clock.now()).await;
         }
     }
 
@@ -175,6 +210,7 @@ impl Proxy {
             + self.servers.count()
             + self.mailboxes.count()
             + self.without_tcp.count()
+            + self.silent_nodes.count()
             + self.server_names.count()
             + self.sets.as_ref().map_or(0, |sets| sets.footprint())
             + usize::from(!is_budget_whole)

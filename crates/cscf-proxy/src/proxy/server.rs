@@ -74,6 +74,11 @@ impl Servers {
 }
 
 impl Proxy {
+    /// Whether any request still waits for its final response.
+    pub(crate) fn has_unanswered(&self) -> bool {
+        self.servers.table.iter().any(|server| server.machine.deadline().is_none())
+    }
+
     /// RFC 3261 §17.2.3, and more: the source is part of the key, so that nobody else can cancel
     /// or spoil a transaction. ACK and CANCEL get the key of their INVITE.
     /// Inside IPsec the source is the `ue`, whichever of its sets and ports it uses.
@@ -138,7 +143,9 @@ impl Proxy {
         loop {
             while let Some(keys) = self.servers.take_due(self.clock.instant()) {
                 for key in keys {
-                    self.drive_server(key, ServerTransaction::handle_timeout);
+                    sip_net::contained(|| {
+                        self.drive_server(key, ServerTransaction::handle_timeout)
+                    });
                 }
             }
             let next = self.servers.wheel.lock().keys().next().copied();

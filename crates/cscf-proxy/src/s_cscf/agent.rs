@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ims_types::header::{P_ASSERTED_IDENTITY, P_CALLED_PARTY_ID};
-use ims_types::{Profile, PublicUserIdentity, Rejection, Timestamp};
+use ims_types::{Profile, PublicUserIdentity, Rejection};
 use registrar::Binding;
 use sip_core::header::{ACCEPT, ALLOW, ROUTE};
 use sip_core::{Method, Request, Response, StatusCode};
@@ -112,7 +112,9 @@ impl SCscf {
             request.headers.set(P_CALLED_PARTY_ID, format_args!("<{}>", request.uri));
             address_to(device, &mut request);
         }
-        let (hunt, is_routed) = (Hunt::of(&self.home), device.is_some() || request.is_in_dialog());
+        let routes = proxy.routes();
+        let (hunt, is_routed) =
+            (Hunt::of(&routes.s_cscf.home), device.is_some() || request.is_in_dialog());
         proxy
             .send(
                 RoleKind::SCscf,
@@ -126,8 +128,10 @@ impl SCscf {
     pub(crate) async fn devices(
         &self,
         identity: &PublicUserIdentity,
-        now: Timestamp,
+        proxy: &Proxy,
     ) -> Option<Vec<Arc<Binding>>> {
+        let (now, is_sole) =
+            (proxy.clock.now(), proxy.shared.is_some() || proxy.routes().s_cscf.is_sole);
         let mut bindings = self.registrar.lookup(identity, now).await.ok()?;
         if bindings.is_empty()
             && let Some(range) =
@@ -135,16 +139,16 @@ impl SCscf {
         {
             bindings = self.registrar.lookup(&range, now).await.ok()?;
         }
-        Some(bindings).filter(|bindings| self.is_sole || !bindings.is_empty())
+        Some(bindings).filter(|bindings| is_sole || !bindings.is_empty())
     }
 
     /// `None` also for a user of another S-CSCF, whom asking the HSS would take from it.
     pub(crate) async fn profile(
         &self,
         identity: &PublicUserIdentity,
-        now: Timestamp,
+        proxy: &Proxy,
     ) -> Option<Arc<Profile>> {
-        if let Some(binding) = self.devices(identity, now).await?.first() {
+        if let Some(binding) = self.devices(identity, proxy).await?.first() {
             return Some(binding.profile.clone());
         }
         self.hss.assign_unregistered(identity, &self.name).await.ok()

@@ -54,12 +54,9 @@ impl SCscf {
         let mut ids: Vec<_> = services.shared_sets.iter().map(|(id, _)| id).collect();
         ids.sort();
         ids.dedup();
-        let mut criteria = services.criteria.clone();
-        criteria.extend(
-            ids.into_iter()
-                .filter_map(|id| self.shared_sets.get(id))
-                .flat_map(|set| set.criteria()),
-        );
+        let (mut criteria, sets) = (services.criteria.clone(), self.shared_sets.read());
+        criteria
+            .extend(ids.into_iter().filter_map(|id| sets.get(id)).flat_map(|set| set.criteria()));
         criteria.sort_by_key(|criteria| criteria.priority);
         criteria
     }

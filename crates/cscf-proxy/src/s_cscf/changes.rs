@@ -67,6 +67,15 @@ impl SCscf {
         Ok(())
     }
 
+    /// Tells the built-in servers who has registered, here or at another node.
+    pub(super) fn welcome(&self, change: &Change, proxy: &Proxy) {
+        for binding in &change.renewed {
+            self.built_in
+                .iter()
+                .for_each(|(_, server)| server.registered(binding, proxy.clock.now()));
+        }
+    }
+
     /// Announces the change that a REGISTER made, once its 200 has left.
     pub(super) fn announce_later(
         &self,
@@ -74,11 +83,7 @@ impl SCscf {
         (request, response): (&Request, &Response),
         proxy: &Arc<Proxy>,
     ) {
-        for binding in &change.renewed {
-            self.built_in
-                .iter()
-                .for_each(|(_, server)| server.registered(binding, proxy.clock.now()));
-        }
+        self.welcome(&change, proxy);
         let has_services = change.bindings().any(|binding| binding.profile.services.is_some());
         let transaction = has_services.then(|| Arc::new((request.clone(), response.clone())));
         // All else that a REGISTER changes, its own 200 tells the P-CSCF.
@@ -109,7 +114,9 @@ impl SCscf {
         }
         let now = proxy.clock.now();
         change.ended.iter().for_each(|ended| self.calls.release_all(ended, proxy));
-        self.tell_servers(change, transaction, proxy);
+        if !change.is_siblings {
+            self.tell_servers(change, transaction, proxy);
+        }
         for notification in self.reg_events.notify(change, now).await {
             subscription::deliver(notification, proxy);
         }

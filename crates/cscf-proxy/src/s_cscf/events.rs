@@ -1,7 +1,7 @@
 //! Tells the CDF of requests that are no calls (TS 32.260 §5.2.1.1).
 
 use charging::{CallRecord, Cause, Moment};
-use sip_core::header::TO;
+use sip_core::header::{CONTACT, TO};
 use sip_core::{Method, Request, StatusCode};
 
 use super::SCscf;
@@ -39,6 +39,11 @@ impl SCscf {
         if request.method == Method::REGISTER {
             record.caller =
                 request.headers.first_address(TO).ok().flatten().map(|own| own.uri.as_str().into());
+            // TS 32.299 §7.2.32.
+            record.callee = record.caller.clone().unwrap_or_default();
+            let contact = request.headers.first_address(CONTACT).ok().flatten();
+            let expires = contact.and_then(|own| own.params.get("expires")?.parse().ok());
+            record.context.expires = expires.or(request.headers.expires().ok().flatten());
         }
         Some(record)
     }

@@ -24,9 +24,10 @@ use async_trait::async_trait;
 use hss::{Hss, ServerName};
 use ims_types::Rejection;
 use ims_types::service::{FilterCriteria, SharedSubscription};
+use parking_lot::RwLock;
 use reg_event::{Notifier, NotifierOptions, RegEvents};
 use registrar::{HomeRegistrar, Registrar};
-use sip_core::{Method, Request, UriBuf};
+use sip_core::{Method, Request};
 use store::{Expiring, StoreError};
 
 use self::isc::Visit;
@@ -40,6 +41,8 @@ use crate::settings::{self, RoleKind, Settings};
 use crate::sites::Sites;
 
 const MAX_VISITS: usize = 500_000;
+/// Beside `orig` in a Route: the request is a UE's, whose own S-CSCF has not answered.
+pub(crate) const FROM_UE: &str = "from-ue";
 
 /// A server in this process, with its criteria.
 type BuiltIn = (Vec<Arc<FilterCriteria>>, Arc<dyn ApplicationServer>);
@@ -52,9 +55,7 @@ pub(crate) struct SCscf {
     hss: Arc<dyn Hss>,
     pub(crate) calls: Calls,
     challenges_requests: bool,
-    /// Whether it serves every user of the home domain.
-    is_sole: bool,
-    shared_sets: BTreeMap<u32, SharedSubscription>,
+    pub(crate) shared_sets: RwLock<BTreeMap<u32, SharedSubscription>>,
     built_in: Vec<BuiltIn>,
     /// The requests that are at application servers, by their original dialog identifiers.
     visits: Expiring<Seal, Arc<Visit>>,
@@ -63,12 +64,7 @@ pub(crate) struct SCscf {
     server_patience: Duration,
     /// Its high bits are drawn at the start, and its low ones count third-party REGISTERs.
     third_party_serial: AtomicU64,
-    /// Where requests for users of the home domain go: the I-CSCFs, else this S-CSCF itself.
-    home: Vec<UriBuf>,
-    /// The IBCFs. Without any, a request goes straight to the other network.
-    exit: Vec<UriBuf>,
-    /// The servers that may subscribe to any user's reg event.
-    application_servers: Vec<UriBuf>,
+
     /// What follows the user part in our Record-Route.
     record_route: String,
     /// The home domain as a parameter's value, for `orig-ioi` and `term-ioi`.
@@ -83,7 +79,7 @@ impl SCscf {
         services: &Services,
     ) -> Result<Self, StoreError> {
         let own = sites.uri(RoleKind::SCscf).expect("a role that runs has a site");
-        let (domain, name) = (&node.domain, Arc::new(own.clone()));
+        let (domain, name) = (&node.domain, Arc::new(own));
         let mut options = registrar::Options::new(domain.clone(), name.clone());
         (options.min_expires, options.max_expires) = (settings.min_expires, settings.max_expires);
         options.accepts_unmarked_aka = settings.accept_unmarked_aka;
@@ -99,7 +95,7 @@ impl SCscf {
             network.clone(),
             settings.max_expires,
         );
-        let home = sites.nodes(RoleKind::ICscf, &settings.home);
+
         let rules = Rules {
             session_expires: settings.session_expires,
             probe_after: settings.session_expires,
@@ -113,10 +109,8 @@ impl SCscf {
             ),
             registrar,
             hss: services.hss.clone(),
-            calls: Calls::new(RoleKind::SCscf, rules),
-            is_sole: settings.home.is_empty()
-                && node.i_cscf.as_ref().is_none_or(|own| own.s_cscfs.is_empty()),
-            shared_sets: services.shared_sets.clone(),
+            calls: Calls::open(RoleKind::SCscf, rules, &services.store, services.now).await?,
+            shared_sets: services.shared_sets.clone().into(),
             built_in: services
                 .application_servers
                 .iter()
@@ -127,13 +121,7 @@ impl SCscf {
             server_patience: Duration::from_secs(settings.server_timeout.into()),
             third_party_serial: (u64::from(rand::random::<u32>()) << 30).into(),
             challenges_requests: settings.challenge_requests,
-            home: if home.is_empty() { vec![own] } else { home },
-            exit: sites.nodes(RoleKind::Ibcf, &settings.exit),
-            application_servers: settings
-                .application_servers
-                .iter()
-                .map(|server| server.0.clone())
-                .collect(),
+
             record_route,
             network,
         })
@@ -193,7 +181,9 @@ impl Role for SCscf {
         self.silent_servers.sweep(proxy.clock.now(), drop);
         self.tend_built_in(proxy);
         while let Some(change) = self.registrar.next_due(proxy.clock.now()).await {
+            self.welcome(&change, proxy);
             self.announce(&change, None, proxy).await;
+            tokio::task::coop::consume_budget().await;
         }
         while let Some(notification) = self.reg_events.next_due(proxy.clock.now()).await {
             subscription::deliver(notification, proxy);

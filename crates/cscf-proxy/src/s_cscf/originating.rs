@@ -57,8 +57,9 @@ impl SCscf {
             &request,
             &hop.proxy.signer,
         );
-        let near = device
-            .map_or(Near::Nobody, |device| Near::Binding(device.clone(), caller.listed.clone()));
+        let near = device.map_or(Near::Nobody, |device| {
+            Near::Device(device.contact.clone(), caller.listed.clone())
+        });
         let case = if binding.is_some() {
             SessionCase::Originating
         } else {
@@ -126,11 +127,12 @@ impl SCscf {
     }
 
     async fn route(&self, mut request: Box<Request>, leg: Option<Leg>, hop: &Hop<'_>) -> Outcome {
-        let (home, exit) = (Hunt::of(&self.home), Hunt::of(&self.exit));
+        let routes = &hop.routes().s_cscf;
+        let (home, exit) = (Hunt::of(&routes.home), Hunt::of(&routes.exit));
         let next = match is_for_home(&request, hop) {
             true if self.is_foreign_number(&request, hop).await => Next::Via(&exit),
             true => Next::Hunt(&home),
-            false if !self.exit.is_empty() && Box::pin(leaves_network(&request, hop)).await => {
+            false if !routes.exit.is_empty() && Box::pin(leaves_network(&request, hop)).await => {
                 Next::Via(&exit)
             }
             false => Next::RouteAnywhere,
@@ -141,8 +143,8 @@ impl SCscf {
 
     /// Step 10: whether the request is for a number that is not ours, and that an IBCF may lead to.
     async fn is_foreign_number(&self, request: &Request, hop: &Hop<'_>) -> bool {
-        if self.exit.is_empty()
-            || hop.proxy.roles.ibcf.as_ref().is_some_and(|own| !own.has_number_routes())
+        if hop.routes().s_cscf.exit.is_empty()
+            || hop.proxy.roles.ibcf.is_some() && !hop.routes().ibcf.has_number_routes()
         {
             return false;
         }
@@ -184,7 +186,7 @@ impl SCscf {
                 );
             }
             Some(binding) => binding.profile.clone(),
-            None if is_from_ue(hop) => return Err(unregistered()),
+            None if is_from_ue(hop) => return hop.proxy.require_news().and(Err(unregistered())),
             None => self
                 .hss
                 .assign_unregistered(&listed, &self.name)
@@ -224,13 +226,12 @@ impl SCscf {
 async fn leaves_network(request: &Request, hop: &Hop<'_>) -> bool {
     let (proxy, route) = (hop.proxy, request.headers.first_address(ROUTE).ok().flatten());
     let next = route.map_or(request.uri.as_uri(), |route| route.uri);
-    let border = proxy.roles.ibcf.as_ref();
-    if proxy.sites.role_of(next).is_some() || border.is_some_and(|own| own.has_domain(next)) {
+    let border = &hop.routes().ibcf;
+    if proxy.sites.role_of(next).is_some() || border.has_domain(next) {
         return proxy.sites.role_of(next).is_none();
     }
-    let is_outside = |server: &SocketAddr| {
-        !proxy.trusted.contains(server.ip()) || border.is_some_and(|own| own.is_partner(*server))
-    };
+    let is_outside =
+        |server: &SocketAddr| !proxy.trusted.contains(server.ip()) || border.is_partner(*server);
     // The IBCF may know a peer for a domain that DNS does not.
     let servers = proxy.addresses_of(next).await;
     servers.is_empty() || servers.iter().any(is_outside)
@@ -238,7 +239,9 @@ async fn leaves_network(request: &Request, hop: &Hop<'_>) -> bool {
 
 /// A UE comes along its Service-Route. An application server that acts for it does not.
 fn is_from_ue(hop: &Hop<'_>) -> bool {
-    hop.route.is_some_and(|route| route.user() == Some("orig"))
+    hop.route.is_some_and(|route| {
+        route.user() == Some("orig") || route.params().contains(super::FROM_UE)
+    })
 }
 
 fn is_for_home(request: &Request, hop: &Hop<'_>) -> bool {

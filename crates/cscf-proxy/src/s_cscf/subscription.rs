@@ -112,7 +112,7 @@ impl SCscf {
         if let Some(binding) = bindings.iter().find(is_on_path) {
             return Ok(Watcher::Proxy(binding.private.clone()));
         }
-        let is_server = match &self.application_servers[..] {
+        let is_server = match &hop.routes().s_cscf.application_servers[..] {
             [] => is_from_a_node(request, &asserted, hop),
             listed => listed.iter().any(|server| is_asserted(server.as_uri())),
         };

@@ -137,6 +137,9 @@ impl SCscf {
             let found = self.bindings(&identity, hop).await?;
             (identity, found)
         };
+        if bindings.is_empty() {
+            hop.proxy.require_news()?;
+        }
         bindings.sort_by_key(|binding| !binding.profile.allows(&listed));
         let profile = match bindings.first() {
             Some(binding) => binding.profile.clone(),
@@ -262,8 +265,11 @@ impl SCscf {
         hop: &Hop<'_>,
     ) -> Outcome {
         let leg = self.calls.leg(Some(binding.id.0), Side::Callee, &request, &hop.proxy.signer);
-        let opening =
-            Opening { leg, near: Near::Binding(binding.clone(), served.clone()), claim: None };
+        let opening = Opening {
+            leg,
+            near: Near::Device(binding.contact.clone(), served.clone()),
+            claim: None,
+        };
         let setup = self.calls.set_up(Some(opening), &mut request, hop, |response| {
             add_alias(&mut response.headers, &binding.profile, &hop.proxy.domain)
         })?;
@@ -278,13 +284,7 @@ fn is_from_psap(request: &Request, hop: &Hop<'_>) -> bool {
     let source =
         hop.first_arrival().map(|arrival| arrival.listening.unwrap_or(arrival.flow.remote));
     request.headers.has_token(PRIORITY, CALL_BACK)
-        || hop
-            .proxy
-            .roles
-            .e_cscf
-            .as_ref()
-            .zip(source)
-            .is_some_and(|(own, source)| own.is_psap(source))
+        || source.is_some_and(|source| hop.routes().e_cscf.is_psap(source))
 }
 
 /// Makes a request one for the contact of `binding`.

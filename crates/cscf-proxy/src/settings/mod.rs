@@ -9,6 +9,7 @@ mod sessions;
 use std::collections::BTreeMap;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
+use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use ims_types::{DialPlan, Digits, Domain};
@@ -88,7 +89,9 @@ pub struct PCscf {
     pub shed_registrations: bool,
     /// Whether IMS AKA is accepted from a UE that sets up no security association.
     pub aka_without_ipsec: bool,
-    /// Sources that may send REGISTER at any rate.
+    /// How many REGISTERs one address may send in a second, and how many other requests one user.
+    pub rate_limit: NonZeroU32,
+    /// Sources that may send them at any rate.
     pub rate_limit_exempt: Networks,
     /// IMS AKA with IPsec, if it is on.
     pub ipsec: Option<Ipsec>,
@@ -293,6 +296,8 @@ impl Default for PCscf {
             network: None,
             shed_registrations: false,
             aka_without_ipsec: false,
+            // Room for all the phones behind one large NAT.
+            rate_limit: const { NonZeroU32::new(1000).unwrap() },
             rate_limit_exempt: Networks::default(),
             ipsec: None,
             tls: None,

@@ -1,5 +1,6 @@
 //! One file for each command.
 
+mod backup;
 mod check;
 mod demo;
 mod run;
@@ -15,8 +16,10 @@ use std::sync::OnceLock;
 use cscf_proxy::settings::{RoleKind, Settings};
 use cscfd::{Config, ConfigError};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::stat::{Mode, umask};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
+pub(crate) use self::backup::{backup, restore};
 pub(crate) use self::check::check;
 pub(crate) use self::demo::demo;
 pub(crate) use self::run::run;
@@ -77,6 +80,11 @@ impl Interrupts {
 /// Every command has one thread.
 fn block_on(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
+}
+
+/// The store's library makes files of its own accord, and they hold keys.
+fn keep_files_private() {
+    umask(Mode::S_IRWXG | Mode::S_IRWXO);
 }
 
 /// Asks for up to `most` descriptors, and returns how many the system allows.

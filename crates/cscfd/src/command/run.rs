@@ -1,19 +1,20 @@
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use charging::RecordFile;
-use cscfd::{Config, Core, Profiles, Surroundings};
+use cscfd::{Config, Core, ReloadError, Surroundings};
 use ims_types::Domain;
 
 use sip_net::{Dns, SocketOptions, Sockets};
-use store::{EmbeddedStore, MemoryStore, Store};
+use store::{EmbeddedStore, MemoryStore, RedisStore, Store};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use tokio::task::JoinSet;
 
 use super::{
-    Failure, Interrupts, block_on, describe_listeners, load, print, raise_descriptor_limit,
+    Failure, Interrupts, backup, block_on, describe_listeners, keep_files_private, load, print,
+    raise_descriptor_limit,
 };
 use crate::admin::{self, Token};
 
@@ -27,7 +28,13 @@ pub(crate) fn run(path: Option<&Path>) -> Result<(), Failure> {
 
 async fn serve(path: Option<&Path>) -> Result<(), Failure> {
     let mut interrupts = Interrupts::listen()?;
-    let config = load(path)?;
+    // The lab core has no file, and ends with its terminal.
+    let hangups = path.map(|_| signal(SignalKind::hangup())).transpose()?;
+    let (config, mut tasks) = (load(path)?, JoinSet::new());
+    let store = tokio::select! {
+        store = open_store(&config, &mut tasks) => store,
+        () = interrupts.next() => return Ok(()),
+    };
 
     let (domain, subscribers) = (config.settings.domain.clone(), config.subscribers.len());
 
@@ -37,20 +44,20 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
         SocketOptions::new(connection_limit() / if protected.is_some() { 2 } else { 1 });
     protected.iter_mut().for_each(|protected| protected.max_connections = options.max_connections);
     options.tls.clone_from(&config.tls);
-    // Those who renew a certificate or rotate a log send it by habit. Only profiles need it.
-    let has_files =
-        !config.tls.is_empty() || config.records.is_some() || !config.profiles.is_empty();
-    let mut tasks = JoinSet::new();
-    if has_files {
-        tasks.spawn(reload_at(signal(SignalKind::hangup())?, config.profiles.clone()));
-    }
-    let sockets = Sockets::bind(&addresses, options)?;
+
+    let (store, sockets) = match (store, Sockets::bind(&addresses, options)) {
+        // As when a node is started twice.
+        (Err(store), Err(port)) => {
+            return Err(std::io::Error::other(format!("{store}\n{port}")).into());
+        }
+        (store, sockets) => (store?, sockets?),
+    };
     let descriptions = describe_listeners(&config.settings);
     let http = match &config.admin {
         Some(settings) => Some((admin::bind(settings.listen).await?, settings.token.clone())),
         None => None,
     };
-    let (store, data_dir) = (open_store(&config)?, config.data_dir.clone().unwrap_or_default());
+    let (patience, data_dir) = (config.drain, config.data_dir.clone().unwrap_or_default());
     let ipsec = protected.as_ref().map(security_assoc::open_backend).transpose()?;
     let mut surroundings =
         Surroundings::new(sockets.clone(), Arc::new(Dns::new(&config.dns)), store.clone());
@@ -68,6 +75,10 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
         tasks.spawn(admin::serve(listener, admin::router(core.clone(), token)));
     }
 
+    if let Some((hangups, path)) = hangups.zip(path) {
+        tasks.spawn(reload_at(hangups, path.into(), core.clone()));
+    }
+
     for (role, address, transports) in descriptions {
         tracing::info!("the {role} listens on {address}, {transports}");
     }
@@ -77,6 +88,14 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
     }
 
     interrupts.next().await;
+    tracing::info!(
+        "draining for up to {} s; another signal stops the node at once",
+        patience.as_secs()
+    );
+    tokio::select! {
+        () = core.node().drain(patience) => {}
+        () = interrupts.next() => {}
+    }
     for (cause, count) in core.node().refusals() {
         tracing::info!(count, "refused or dropped since the start: {cause}");
     }
@@ -89,25 +108,49 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
     Ok(())
 }
 
-async fn reload_at(mut hangups: Signal, profiles: Profiles) {
+async fn reload_at(mut hangups: Signal, path: PathBuf, core: Arc<Core>) {
+    let unchanged = |error: &dyn std::fmt::Display| {
+        tracing::error!("the configuration stays as it was: {error}");
+    };
     while hangups.recv().await.is_some() {
-        let profiles = profiles.clone();
-        // Compiling their expressions must not hold up calls.
-        match tokio::task::spawn_blocking(move || (!profiles.is_empty()).then(|| profiles.reload()))
-            .await
-        {
-            Ok(Some(Ok(()))) => tracing::info!("the profiles are reloaded"),
-            Ok(Some(Err(error))) => tracing::error!("the profiles stay as they were: {error}"),
-            Ok(None) | Err(_) => {}
+        let path = path.clone();
+        // Reading the files must not hold up calls.
+        let Ok(loaded) = tokio::task::spawn_blocking(move || load(Some(&path))).await else {
+            continue;
+        };
+        let Ok(config) = loaded.inspect_err(|error| unchanged(error)) else { continue };
+        let subscribers = config.subscribers.len();
+        match core.reload(config).await {
+            Ok(done) => {
+                for key in done.pending_keys {
+                    tracing::warn!("`{key}` has changed, which takes a restart");
+                }
+                let changed = done.changed_subscribers;
+                tracing::info!(
+                    subscribers,
+                    changed,
+                    "the routes, the peers, the subscribers and the profiles are reloaded"
+                );
+            }
+            Err(error @ ReloadError::Founding(_)) => unchanged(&error),
+            Err(error) => tracing::error!("the reload has not been finished; repeat it: {error}"),
         }
     }
 }
 
-fn open_store(config: &Config) -> Result<Arc<dyn Store>, Failure> {
-    Ok(match &config.data_dir {
-        Some(folder) => Arc::new(EmbeddedStore::open(folder)?),
-        None => Arc::new(MemoryStore::default()),
-    })
+async fn open_store(config: &Config, tasks: &mut JoinSet<()>) -> Result<Arc<dyn Store>, Failure> {
+    let mut own = None::<Arc<dyn Store>>;
+    keep_files_private();
+    if let Some(folder) = &config.data_dir {
+        let store = Arc::new(EmbeddedStore::open(folder)?);
+        tasks.spawn(backup::serve(store.clone(), folder.clone()));
+        own = Some(store);
+    }
+    let Some(redis) = config.redis.clone() else {
+        return Ok(own.unwrap_or_else(|| Arc::new(MemoryStore::default())));
+    };
+    tracing::info!(node = %redis.node, "the store is shared through Redis at {}", redis.address);
+    Ok(Arc::new(RedisStore::open(redis, own).await?))
 }
 
 /// Asks for as many descriptors as the system allows, and returns how many can be connections.

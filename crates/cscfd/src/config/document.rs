@@ -1,6 +1,9 @@
 //! The TOML text with its overrides from the environment, and the place that each key came from.
 
+use std::collections::BTreeMap;
+use std::hash::{BuildHasher, RandomState};
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
 
 use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue};
@@ -81,6 +84,19 @@ impl Document {
                 }
             }
         }
+    }
+
+    /// A keyed hash of the value of each key of the file, and of each key of its tables.
+    pub(super) fn hashes(&self) -> BTreeMap<String, u64> {
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        let hash = |value: &Value| HASHER.hash_one(value.to_string());
+        let keys = self.table.iter().flat_map(|(name, value)| match value.as_table() {
+            Some(table) => {
+                table.iter().map(|(key, own)| (format!("{name}.{key}"), hash(own))).collect()
+            }
+            None => vec![(name.clone(), hash(value))],
+        });
+        keys.collect()
     }
 
     pub(super) fn error(&self, key: &str, text: &str) -> ConfigError {

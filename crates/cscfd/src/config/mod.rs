@@ -6,12 +6,15 @@ mod peers;
 mod profiles;
 mod schema;
 mod security;
+mod sharing;
 mod wording;
 
 use std::borrow::Cow;
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 use std::{fs, io};
 
 use app_server::{EchoSettings, SmsSettings};
@@ -20,6 +23,7 @@ use hss::{EmbeddedOptions, Remark, Subscriber, SubscriberFile};
 
 use ims_types::Secret;
 use sip_net::Tls;
+use store::RedisOptions;
 
 use self::document::Document;
 pub(crate) use self::peers::{Group, Peers};
@@ -29,6 +33,9 @@ use self::schema::File;
 const LAB: &str = include_str!("../../../../config/lab.toml");
 const LAB_SUBSCRIBERS: &str = include_str!("../../../../config/lab-subscribers.csv");
 
+/// Well within the ten seconds that Docker allows between SIGTERM and SIGKILL.
+const DRAIN_SECONDS: u32 = 4;
+
 /// A configuration that has been checked, with the subscribers that it names.
 #[derive(Debug)]
 #[non_exhaustive]
@@ -37,6 +44,10 @@ pub struct Config {
     pub settings: Settings,
     /// The folder of the embedded store. Without one, state lives in memory.
     pub data_dir: Option<PathBuf>,
+    /// Where the state is that it shares with other nodes, if it does.
+    pub redis: Option<RedisOptions>,
+    /// How long a node that stops waits for what is under way.
+    pub drain: Duration,
     /// The HTTP interface, if it is on.
     pub admin: Option<Admin>,
     /// Each TLS listener, with its certificate.
@@ -52,6 +63,7 @@ pub struct Config {
     /// The file for call records.
     pub records: Option<PathBuf>,
     pub(crate) hiding_keys: Vec<Secret<[u8; 16]>>,
+    pub(crate) keys: BTreeMap<String, u64>,
     pub(crate) peers: Peers,
     pub(crate) hss: EmbeddedOptions,
     pub(crate) sms: SmsSettings,
@@ -128,12 +140,9 @@ impl Config {
         let profiles = Profiles::named_in(&file, sets, folder)
             .map_err(|(key, text)| document.error(&key, &text))?;
         profiles.reload()?;
-        hss.profile = profiles.common.as_ref().map(|source| source.current.clone());
-        hss.profiles = profiles
-            .named
-            .iter()
-            .map(|(name, source)| (name.clone(), source.current.clone()))
-            .collect();
+        profiles.provide(&mut hss);
+        let redis = sharing::redis(&file, &settings, folder)
+            .map_err(|(key, text)| document.error(&key, &text))?;
 
         let data_dir = file.data_dir.map(|dir| folder.join(dir));
         let records = file.charging.records.map(|named| folder.join(named));
@@ -167,7 +176,9 @@ impl Config {
                 document.error("hss.subscribers", &text)
             })?;
             let located = |Remark { line, text, .. }| format!("{}:{line}: {text}", path.display());
-            let read = SubscriberFile::read(&bytes, &settings.domain).map_err(|errors| {
+            let reading =
+                if redis.is_some() { SubscriberFile::read_to_share } else { SubscriberFile::read };
+            let read = reading(&bytes, &settings.domain).map_err(|errors| {
                 ConfigError(errors.into_iter().map(located).collect::<Vec<_>>().join("\n"))
             })?;
             warnings.extend(read.warnings.into_iter().map(located));
@@ -181,6 +192,9 @@ impl Config {
         Ok(Self {
             settings,
             data_dir,
+            redis,
+            drain: Duration::from_secs(file.drain_seconds.unwrap_or(DRAIN_SECONDS).into()),
+            keys: document.hashes(),
             admin,
             tls,
             dns,

@@ -67,6 +67,35 @@ impl Profiles {
         Ok(profiles)
     }
 
+    /// Gives the HSS the profiles that subscribers can have.
+    pub(crate) fn provide(&self, hss: &mut hss::EmbeddedOptions) {
+        hss.profile = self.common.as_ref().map(|source| source.current.clone());
+        hss.profiles = self
+            .named
+            .iter()
+            .map(|(name, source)| (name.clone(), source.current.clone()))
+            .collect();
+    }
+
+    pub(crate) fn sets(&self) -> BTreeMap<u32, SharedSubscription> {
+        self.shared_sets.iter().map(|(id, source)| (*id, source.current.clone())).collect()
+    }
+
+    /// Takes the places in which `former` keeps the profiles of the same names, since registrations
+    /// point to those. Returns each with what it is to hold.
+    pub(crate) fn succeed(
+        &mut self,
+        former: &Self,
+    ) -> Vec<(SharedSubscription, SharedSubscription)> {
+        let named =
+            self.named.iter_mut().filter_map(|(name, new)| Some((new, former.named.get(name)?)));
+        let both = self.common.as_mut().zip(former.common.as_ref()).into_iter().chain(named);
+        both.map(|(new, old)| {
+            (old.current.clone(), std::mem::replace(&mut new.current, old.current.clone()))
+        })
+        .collect()
+    }
+
     /// Whether there is no file to read.
     pub fn is_empty(&self) -> bool {
         self.common.is_none() && self.named.is_empty() && self.shared_sets.is_empty()

@@ -16,6 +16,7 @@ use sip_core::Quoted;
 
 use super::Admin;
 use super::peers::{DiameterTable, PolicyTable};
+use super::sharing::StoreTable;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -23,6 +24,9 @@ pub(super) struct File {
     pub(super) domain: Domain,
     pub(super) roles: Vec<RoleKind>,
     pub(super) data_dir: Option<PathBuf>,
+    pub(super) drain_seconds: Option<u32>,
+    #[serde(default)]
+    pub(super) store: StoreTable,
     #[serde(default)]
     trusted: Networks,
     #[serde(default)]
@@ -53,7 +57,8 @@ pub(super) struct File {
 }
 
 /// The keys of [`File`] that are not tables.
-pub(super) const PLAIN_KEYS: [&str; 5] = ["domain", "roles", "data_dir", "trusted", "dns"];
+pub(super) const PLAIN_KEYS: [&str; 6] =
+    ["domain", "roles", "data_dir", "drain_seconds", "trusted", "dns"];
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -166,6 +171,7 @@ impl File {
             && self.hss.subscribers.is_none()
             && self.hss.peers.is_empty()
             && self.admin.listen.is_none()
+            && self.store.url.is_none()
         {
             warn("hss.subscribers", "no subscriber file is named");
         }

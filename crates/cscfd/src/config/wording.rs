@@ -54,6 +54,7 @@ pub(super) fn mismatch(key: &str, message: &str) -> String {
             ("a sequence", "a list, so put it in [brackets]"),
             ("a boolean", "true or false, without quotes"),
             ("a string", "text in quotes"),
+            ("a nonzero u32", "a whole number above 0, without quotes"),
             ("u32", "a whole number from 0 to 4294967295, without quotes"),
         ];
         match message.rsplit_once(", expected ") {

@@ -3,6 +3,7 @@
 mod api;
 mod command_line;
 mod profiles;
+mod state;
 mod ue;
 
 use std::io::{BufRead, BufReader, Lines};
@@ -46,10 +47,21 @@ struct Daemon {
 
 impl Daemon {
     fn start(config: &Path) -> Self {
+        Self::try_start(config).unwrap()
+    }
+
+    /// Fails with the log of a daemon that has ended before it served.
+    fn try_start(config: &Path) -> Result<Self, String> {
         let mut child = cscfd("run", config).stderr(Stdio::piped()).spawn().unwrap();
         let mut daemon = Self { log: BufReader::new(child.stderr.take().unwrap()).lines(), child };
-        daemon.logs("ready");
-        daemon
+        let mut log = String::new();
+        let is_ready = daemon
+            .log
+            .by_ref()
+            .map(Result::unwrap)
+            .inspect(|line| log += line)
+            .any(|line| line.contains("ready"));
+        if is_ready { Ok(daemon) } else { Err(log) }
     }
 
     /// The next line that holds `words`.

@@ -25,7 +25,7 @@ pub struct CxClient {
     client: Client,
     domain: Domain,
     asks_by_imsi: bool,
-    held: Held,
+    held: Arc<Held>,
     /// Where each identity was last served, for when the HSS cannot say.
     locations: Expiring<PublicUserIdentity, ServerName>,
     demands: OnceLock<Box<dyn Demands>>,
@@ -68,7 +68,7 @@ impl CxClient {
         asks_by_imsi: bool,
         store: &Arc<dyn Store>,
     ) -> Result<Arc<Self>, StoreError> {
-        let (held, locations) = (Held::load(store).await?, Expiring::new(MAX_LOCATIONS));
+        let (held, locations) = (Held::load(store, &domain).await?, Expiring::new(MAX_LOCATIONS));
         let own = Arc::new(Self {
             client,
             domain,

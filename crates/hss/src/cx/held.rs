@@ -4,9 +4,9 @@
 use std::sync::Arc;
 
 use ims_types::service::{SharedSubscription, Subscription};
-use ims_types::{PrivateUserIdentity, Profile, PublicUserIdentity};
+use ims_types::{Domain, PrivateUserIdentity, Profile, PublicUserIdentity};
 use serde::{Deserialize, Serialize};
-use store::{Map, Record, Store, StoreError, Table};
+use store::{Follower, Map, News, Record, Store, StoreError, Table};
 
 use crate::{HssError, ServerName};
 
@@ -15,6 +15,7 @@ const MAX_SETS: usize = 32;
 pub(super) struct Held {
     table: Table<User>,
     users: Map<PrivateUserIdentity, User>,
+    domain: Domain,
 }
 
 #[derive(Clone, Deserialize, Serialize)]
@@ -38,6 +39,7 @@ pub(super) struct Set {
 impl Record for User {
     const TABLE: &'static str = "downloaded profiles";
     const VERSION: u8 = 1;
+    const IS_SHARED: bool = true;
 }
 
 impl Set {
@@ -70,14 +72,20 @@ impl Set {
 }
 
 impl Held {
-    pub(super) async fn load(store: &Arc<dyn Store>) -> Result<Self, StoreError> {
-        let held = Self { table: Table::new(store), users: Map::default() };
-        let take = |mut user: User| {
-            user.sets = user.sets.iter().filter_map(|set| set.pushed(None, None).ok()).collect();
-            held.users.insert(user.private.clone(), user);
-        };
-        held.table.scan(take).await?;
+    pub(super) async fn load(
+        store: &Arc<dyn Store>,
+        domain: &Domain,
+    ) -> Result<Arc<Self>, StoreError> {
+        let (table, users, domain) = (Table::new(store), Map::default(), domain.clone());
+        let held = Arc::new(Self { table, users, domain });
+        held.table.follow(Arc::downgrade(&held) as _);
+        held.table.scan(|user| held.take_up(user)).await?;
         Ok(held)
+    }
+
+    fn take_up(&self, mut user: User) {
+        user.sets = user.sets.iter().filter_map(|set| set.pushed(None, None).ok()).collect();
+        self.users.insert(user.private.clone(), user);
     }
 
     pub(super) fn all(&self) -> Vec<User> {
@@ -136,5 +144,18 @@ impl Held {
     ) -> Result<Option<User>, StoreError> {
         let Some((_, user)) = self.users.remove(private) else { return Ok(None) };
         self.table.remove(private.as_str().as_bytes()).await.map(|()| Some(user))
+    }
+}
+
+/// Another S-CSCF has downloaded a profile, or has given it up.
+#[async_trait::async_trait]
+impl Follower<User> for Held {
+    async fn follow(&self, news: News<'_, User>) {
+        let private = PrivateUserIdentity::new(&String::from_utf8_lossy(news.key), &self.domain);
+        match (news.record, private) {
+            _ if news.is_own => {}
+            (Some(user), _) => self.take_up(user),
+            (None, private) => drop(private.map(|private| self.users.remove(&private))),
+        }
     }
 }

@@ -90,7 +90,7 @@ impl CxServer {
     }
 
     fn domain(&self) -> &Domain {
-        &self.hss.options.domain
+        &self.hss.domain
     }
 
     /// A name that a CSCF has only derived from the public identity stands for that one's owner.

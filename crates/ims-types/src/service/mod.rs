@@ -155,6 +155,13 @@ impl SharedSubscription {
         *self.0.write() = subscription;
     }
 
+    /// Gives this what `other` holds, and that what this held.
+    pub fn swap(&self, other: &Self) {
+        if self != other {
+            std::mem::swap(&mut *self.0.write(), &mut *other.0.write());
+        }
+    }
+
     /// The profile that lists `identity`, else one that lists another of its implicit `set`, else
     /// the first that is not just for services.
     pub fn profile_of(

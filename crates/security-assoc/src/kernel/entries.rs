@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 
 use netlink_packet_xfrm::{
-    Address, Alg, AlgAead, AlgAuth, EncapTmpl, Id, Selector, UserPolicyId, UserPolicyInfo,
+    Address, Alg, AlgAead, AlgAuth, EncapTmpl, Id, Replay, Selector, UserPolicyId, UserPolicyInfo,
     UserSaId, UserSaInfo, UserTemplate, XFRM_MODE_TRANSPORT, XFRM_MODE_TUNNEL, XFRM_POLICY_ALLOW,
     XFRM_POLICY_BLOCK, XFRM_POLICY_IN, XFRM_POLICY_OUT, XfrmAttrs, XfrmMessage, policy, state,
 };
@@ -12,7 +12,7 @@ use nix::libc::{AF_INET, AF_INET6, IPPROTO_ESP};
 use super::Tag;
 use crate::algorithms::{Cipher, Hash, Suite};
 use crate::set::ENCAPSULATION_PORT;
-use crate::{Mode, SaSet, Spi};
+use crate::{Mode, Progress, SaSet, Spi};
 
 pub(super) const UDP_ENCAP_ESPINUDP: u16 = 2;
 /// The lower wins. No policy of another program is to let clear text onto a protected port.
@@ -23,6 +23,8 @@ const REPLAY_WINDOW: u8 = 32;
 /// One of the four associations of a set.
 pub(super) struct Association<'a> {
     set: &'a SaSet,
+    /// Which of the set's pairs it is of.
+    pair: usize,
     direction: u8,
     from: SocketAddr,
     to: SocketAddr,
@@ -30,10 +32,11 @@ pub(super) struct Association<'a> {
 }
 
 pub(super) fn associations(set: &SaSet) -> impl Iterator<Item = Association<'_>> {
-    set.pairs().into_iter().flat_map(move |pair| {
+    set.pairs().into_iter().enumerate().flat_map(move |(at, pair)| {
         [
             Association {
                 set,
+                pair: at,
                 direction: XFRM_POLICY_IN,
                 from: pair.remote,
                 to: pair.local,
@@ -41,6 +44,7 @@ pub(super) fn associations(set: &SaSet) -> impl Iterator<Item = Association<'_>>
             },
             Association {
                 set,
+                pair: at,
                 direction: XFRM_POLICY_OUT,
                 from: pair.local,
                 to: pair.remote,
@@ -79,6 +83,42 @@ impl Association<'_> {
             }));
         }
         state::ModifyMessage { user_sa_info, nlas }
+    }
+
+    /// The state that goes on from `progress`.
+    pub(super) fn resumed(&self, progress: Progress) -> state::ModifyMessage {
+        let replay = if self.direction == XFRM_POLICY_IN {
+            Replay { oseq: 0, seq: progress.received[self.pair], bitmap: u32::MAX }
+        } else {
+            Replay { oseq: progress.sent[self.pair], seq: 0, bitmap: 0 }
+        };
+        let mut state = self.state(progress.outer_port);
+        state.nlas.push(XfrmAttrs::ReplayState(replay));
+        state
+    }
+
+    /// The request for its state.
+    pub(super) fn question(&self) -> XfrmMessage {
+        let UserTemplate { id, family, .. } = self.template();
+        let user_sa_id = UserSaId { daddr: id.daddr, spi: id.spi, family, proto: id.proto };
+        XfrmMessage::GetSa(state::DelGetMessage { user_sa_id, nlas: Vec::new() })
+    }
+
+    /// Notes what the answer to that says.
+    pub(super) fn note(&self, answer: XfrmMessage, progress: &mut Progress) {
+        let XfrmMessage::AddSa(state) = answer else { return };
+        for attribute in state.nlas {
+            match (attribute, self.direction) {
+                (XfrmAttrs::ReplayState(own), XFRM_POLICY_IN) => {
+                    progress.received[self.pair] = own.seq
+                }
+                (XfrmAttrs::ReplayState(own), _) => progress.sent[self.pair] = own.oseq,
+                (XfrmAttrs::EncapsulationTemplate(own), XFRM_POLICY_OUT) => {
+                    progress.outer_port = own.encap_dport
+                }
+                _ => {}
+            }
+        }
     }
 
     /// Ties the ports to this SPI, for UDP and TCP alike.

@@ -22,8 +22,10 @@ use tokio::task::JoinSet;
 use self::exemptions::Host;
 use self::netlink::Xfrm;
 use self::tunnels::Tunnels;
-use crate::set::ENCAPSULATION_PORT;
-use crate::{BackendError, BackendOptions, End, Mode, SaBackend, SaSet, SessionKeys, Spi};
+
+use crate::{
+    BackendError, BackendOptions, End, Mode, Progress, SaBackend, SaSet, SessionKeys, Spi,
+};
 
 pub(crate) struct Kernel {
     host: Host,
@@ -100,7 +102,7 @@ impl Kernel {
                 mode: Mode::Transport,
                 keys,
             };
-            let state: Vec<_> = entries_of(&set).take(1).collect();
+            let state: Vec<_> = entries_of(&set, Progress::default()).take(1).collect();
             add(xfrm, &state).map_err(|cause| {
                 BackendError::Kernel(format!("ESP with {algorithms} at {ip} ({cause})"))
             })?;
@@ -138,9 +140,22 @@ impl Kernel {
 
 impl SaBackend for Kernel {
     fn install(&self, set: &SaSet) -> io::Result<()> {
+        self.resume(set, Progress::default())
+    }
+
+    fn resume(&self, set: &SaSet, progress: Progress) -> io::Result<()> {
         self.host.check_peer(set.remote.ip)?;
-        add(&self.entries.xfrm, &entries_of(set).collect::<Vec<_>>())
+        add(&self.entries.xfrm, &entries_of(set, progress).collect::<Vec<_>>())
             .map(|()| self.tunnels.insert(set))
+    }
+
+    fn progress(&self, set: &SaSet) -> io::Result<Progress> {
+        let (xfrm, mut progress) = (&self.entries.xfrm, Progress::default());
+        self.tunnels.catch_up(xfrm);
+        for one in entries::associations(set) {
+            xfrm.ask(one.question(), |answer| one.note(answer, &mut progress))?;
+        }
+        Ok(progress)
     }
 
     fn remove(&self, set: &SaSet) {
@@ -148,7 +163,7 @@ impl SaBackend for Kernel {
             self.sockets.abort(Flow::new(Protocol::Tcp, pair.local, pair.remote));
         }
         self.tunnels.remove(set);
-        remove(&self.entries.xfrm, &entries_of(set).collect::<Vec<_>>());
+        remove(&self.entries.xfrm, &entries_of(set, Progress::default()).collect::<Vec<_>>());
     }
 
     fn serve(&self, receiver: Weak<dyn Receiver>) {
@@ -200,9 +215,9 @@ impl Drop for Entries {
 }
 
 /// The states, then the policies that use them.
-fn entries_of(set: &SaSet) -> impl Iterator<Item = XfrmMessage> {
+fn entries_of(set: &SaSet, progress: Progress) -> impl Iterator<Item = XfrmMessage> {
     let states =
-        entries::associations(set).map(|one| XfrmMessage::AddSa(one.state(ENCAPSULATION_PORT)));
+        entries::associations(set).map(move |one| XfrmMessage::AddSa(one.resumed(progress)));
     states.chain(entries::associations(set).map(|one| XfrmMessage::AddPolicy(one.policy())))
 }
 

@@ -21,6 +21,14 @@ impl Xfrm {
         self.exchange(message, NLM_F_ACK, drop)
     }
 
+    pub(super) fn ask(
+        &self,
+        message: XfrmMessage,
+        take: impl FnMut(XfrmMessage),
+    ) -> io::Result<()> {
+        self.exchange(message, NLM_F_ACK, take)
+    }
+
     pub(super) fn dump(
         &self,
         message: XfrmMessage,

@@ -1,5 +1,6 @@
 //! The P-CSCF's SA table (TS 33.203 §7.1): the sets of all UEs, kept in step with a back end.
 
+mod durable;
 mod setup;
 
 use std::collections::{BTreeSet, HashMap, HashSet};
@@ -21,6 +22,7 @@ pub struct SaTable {
     backend: Arc<dyn SaBackend>,
     ports: Ports,
     state: Mutex<State>,
+    saved: Option<store::Table<durable::Saved>>,
 }
 
 /// The protected ports of a P-CSCF, which all UEs share.
@@ -76,6 +78,8 @@ struct State {
     temporaries: BTreeSet<(Timestamp, UeId)>,
     /// Those who may have lost their last registration since [`SaTable::expire`] last ran.
     unheld: BTreeSet<UeId>,
+    /// Those whose record in the store is out of date.
+    stale: BTreeSet<UeId>,
 }
 
 struct Ue {
@@ -85,6 +89,15 @@ struct Ue {
     challenged_at: Timestamp,
     /// The registrations that use its sets.
     holders: SmallVec<[u64; 1]>,
+    /// Whether it has a record in the store.
+    is_saved: bool,
+}
+
+impl Ue {
+    fn new(user: PrivateUserIdentity, challenge: Challenge, challenged_at: Timestamp) -> Self {
+        let (sets, holders) = Default::default();
+        Self { user, sets, challenge, challenged_at, holders, is_saved: false }
+    }
 }
 
 impl Ports {
@@ -95,9 +108,9 @@ impl Ports {
 }
 
 impl SaTable {
-    /// An empty table.
+    /// An empty table, which stores nothing.
     pub fn new(backend: Arc<dyn SaBackend>, ports: Ports) -> Self {
-        Self { backend, ports, state: Mutex::default() }
+        Self { backend, ports, state: Mutex::default(), saved: None }
     }
 
     /// What carries the traffic of the protected ports.
@@ -184,7 +197,7 @@ impl SaTable {
 
     /// How many entries it holds.
     pub fn footprint(&self) -> usize {
-        let State { ues, by_ports, by_user, spis, deadlines, temporaries, unheld } =
+        let State { ues, by_ports, by_user, spis, deadlines, temporaries, unheld, stale } =
             &*self.state.lock();
         ues.len()
             + by_ports.len()
@@ -193,6 +206,7 @@ impl SaTable {
             + deadlines.len()
             + temporaries.len()
             + unheld.len()
+            + stale.len()
     }
 
     fn keep(&self, state: &mut State, ue: UeId, change: impl FnOnce(&mut Sets)) {
@@ -210,6 +224,7 @@ impl SaTable {
         let before = times(&ue.sets);
         for set in change(&mut ue.sets) {
             self.backend.remove(&set);
+            state.stale.extend(ue.is_saved.then_some(id));
             for pair in set.pairs() {
                 state.by_ports.remove(&(pair.local, pair.remote));
                 state.spis.remove(&pair.inbound);
@@ -230,6 +245,13 @@ impl State {
     fn get(&self, id: SetId) -> Option<Found> {
         let (set, stage) = self.ues.get(&id.ue)?.sets.get(id.spi)?;
         Some(Found { id, set: set.clone(), stage })
+    }
+
+    fn index(&mut self, ue: UeId, set: &SaSet) {
+        for pair in set.pairs() {
+            self.by_ports.insert((pair.local, pair.remote), SetId { ue, spi: set.spi() });
+            self.spis.insert(pair.inbound);
+        }
     }
 
     fn forget(&mut self, id: UeId) {

@@ -8,7 +8,7 @@ use ims_types::{PrivateUserIdentity, Timestamp};
 use smallvec::SmallVec;
 
 use super::{Challenge, Found, SaTable, SetId, State, Ue, UeId};
-use crate::life::{Sets, TRANSACTION};
+use crate::life::TRANSACTION;
 use crate::{End, Mode, Offer, SaSet, SessionKeys, Spi, Stage};
 
 /// Six associations in each direction.
@@ -134,19 +134,10 @@ impl SaTable {
         }
         self.backend.install(&set)?;
 
-        for pair in pairs {
-            state.by_ports.insert((pair.local, pair.remote), SetId { ue, spi: set.spi() });
-            state.spis.insert(pair.inbound);
-        }
+        state.index(ue, &set);
         let entry = state.ues.entry(ue).or_insert_with(|| {
             state.by_user.entry(set.user.clone()).or_default().push(ue);
-            Ue {
-                user: set.user.clone(),
-                sets: Sets::default(),
-                challenge,
-                challenged_at: made_at,
-                holders: SmallVec::new(),
-            }
+            Ue::new(set.user.clone(), challenge, made_at)
         });
         (entry.challenge, entry.challenged_at) = (challenge, made_at);
         self.keep(state, ue, |sets| sets.challenge(Arc::new(set), began_on, expires_at));

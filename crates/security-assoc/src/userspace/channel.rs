@@ -11,7 +11,7 @@ use super::transform::{HEADER, Transform};
 use super::window::Window;
 use crate::fault::Fault;
 use crate::set::ENCAPSULATION_PORT;
-use crate::{Mode, Pair, SaSet, Spi};
+use crate::{Mode, Pair, Progress, SaSet, Spi};
 
 const HOP_LIMIT: u8 = 64;
 
@@ -63,6 +63,17 @@ impl Channel {
             alias: None,
             fragments: None,
         }
+    }
+
+    pub(super) fn resume(&mut self, Progress { received, sent, outer_port }: Progress) {
+        (self.windows, self.sequences, self.outer_port) =
+            (received.map(Window::past), sent, outer_port);
+        self.transform.disguise = rand::random();
+    }
+
+    pub(super) fn progress(&self) -> Progress {
+        let received = self.windows.map(|window| window.highest);
+        Progress { received, sent: self.sequences, outer_port: self.outer_port }
     }
 
     /// Returns `None` for a packet that is in order but completes no segment.

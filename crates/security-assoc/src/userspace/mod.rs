@@ -2,6 +2,8 @@
 
 mod channel;
 mod channels;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod outlet;
 mod transform;
 mod tun;
@@ -26,7 +28,7 @@ use self::tun::Tun;
 use crate::backend::bind;
 use crate::fault::Fault;
 use crate::set::ENCAPSULATION_PORT;
-use crate::{BackendError, BackendOptions, Mode, SaBackend, SaSet};
+use crate::{BackendError, BackendOptions, Mode, Progress, SaBackend, SaSet};
 
 const LARGEST_PACKET: usize = 1 << 16;
 const LARGEST_SEGMENT: usize = 2048;
@@ -197,6 +199,15 @@ impl SaBackend for Userspace {
         self.outlet(set).map(|_| self.channels.lock().insert(set))
     }
 
+    fn resume(&self, set: &SaSet, progress: Progress) -> io::Result<()> {
+        self.install(set)?;
+        self.channels.lock().by_spi(set.spi()).map(|own| own.resume(progress)).ok_or_else(no_set)
+    }
+
+    fn progress(&self, set: &SaSet) -> io::Result<Progress> {
+        self.channels.lock().by_spi(set.spi()).map(|own| own.progress()).ok_or_else(no_set)
+    }
+
     fn remove(&self, set: &SaSet) {
         let flows = set.pairs().map(|pair| Flow::new(Protocol::Tcp, pair.local, pair.remote));
         if let Ok(tun) = &self.tun
@@ -290,9 +301,10 @@ impl Receiver for Userspace {
 async fn serve_outlet(backend: Weak<Userspace>, outlet: Arc<Outlet>) {
     let mut buffer = vec![0; LARGEST_PACKET];
     loop {
-        let (envelope, packet) = outlet.receive(&mut buffer).await;
+        let (envelope, packet, wait) = outlet.receive(&mut buffer).await;
         let Some(backend) = backend.upgrade() else { return };
-        backend.take_packet(envelope, packet);
+        backend.receiver().inspect(|receiver| receiver.delayed(wait));
+        sip_net::contained(|| backend.take_packet(envelope, packet));
     }
 }
 

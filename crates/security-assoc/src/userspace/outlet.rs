@@ -1,8 +1,9 @@
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::time::Duration;
 
-use sip_net::Readable;
-use socket2::{Domain, SockRef, Socket, Type};
+use sip_net::{Input, Intake, Readable};
+use socket2::{Domain, Socket, Type};
 
 use super::channel::Envelope;
 use crate::{BackendError, Mode};
@@ -10,8 +11,6 @@ use crate::{BackendError, Mode};
 /// RFC 3948 §2.3.
 pub(super) const KEEP_ALIVE: [u8; 1] = [0xff];
 const ESP: i32 = 50;
-/// Room for a burst. The system may grant less (`net.core.rmem_max`).
-const BUFFER_SIZE: usize = 4 << 20;
 
 /// The socket for ESP of one mode at one of our addresses. The kernel fragments and reassembles.
 pub(super) struct Outlet {
@@ -19,6 +18,7 @@ pub(super) struct Outlet {
     pub(super) mode: Mode,
     /// A raw socket takes the same calls as one for UDP, with port 0.
     socket: Readable<UdpSocket>,
+    intake: Intake,
 }
 
 impl Outlet {
@@ -33,9 +33,12 @@ impl Outlet {
     }
 
     pub(super) fn new(ip: IpAddr, mode: Mode, socket: UdpSocket) -> io::Result<Self> {
-        SockRef::from(&socket).set_recv_buffer_size(BUFFER_SIZE)?;
-        SockRef::from(&socket).set_send_buffer_size(BUFFER_SIZE)?;
-        Ok(Self { ip, mode, socket: Readable::new(socket)? })
+        Ok(Self {
+            ip,
+            mode,
+            intake: Intake::of_datagrams(&socket)?,
+            socket: Readable::new(socket)?,
+        })
     }
 
     pub(super) fn send(&self, to: IpAddr, outer_port: u16, packet: &[u8]) -> io::Result<()> {
@@ -47,10 +50,14 @@ impl Outlet {
         }
     }
 
-    /// Waits for an ESP packet.
-    pub(super) async fn receive<'a>(&self, buffer: &'a mut [u8]) -> (Envelope, &'a mut [u8]) {
+    /// Waits for an ESP packet, and says how long that has waited for us.
+    pub(super) async fn receive<'a>(
+        &self,
+        buffer: &'a mut [u8],
+    ) -> (Envelope, &'a mut [u8], Duration) {
         loop {
-            let Ok((length, source)) = self.socket.read(|socket| socket.recv_from(buffer)).await
+            let Ok(Input { length, source: Some(source), wait, .. }) =
+                self.socket.read(|socket| self.intake.read(socket, buffer)).await
             else {
                 continue;
             };
@@ -66,6 +73,7 @@ impl Outlet {
             return (
                 Envelope { source: source.ip(), destination: self.ip, outer_port },
                 &mut buffer[start..length],
+                wait,
             );
         }
     }

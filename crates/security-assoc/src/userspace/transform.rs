@@ -28,6 +28,9 @@ const SIZES: &str = "the key and the IV have the cipher's sizes";
 pub(super) struct Transform {
     suite: Suite,
     keys: EspKeys,
+    /// Goes into each nonce. Each run that resumes a set draws another, so that no nonce returns even
+    /// if a sequence number does.
+    pub(super) disguise: u64,
 }
 
 /// Lengths in bytes.
@@ -39,7 +42,7 @@ struct Layout {
 
 impl Transform {
     pub(super) fn new(algorithms: Algorithms, keys: &SessionKeys) -> Self {
-        Self { suite: algorithms.0, keys: keys.expand(algorithms) }
+        Self { suite: algorithms.0, keys: keys.expand(algorithms), disguise: 0 }
     }
 
     /// The packet that holds `parts`, which are one datagram of `protocol`.
@@ -59,7 +62,10 @@ impl Transform {
         packet.extend([spi.0, sequence].map(u32::to_be_bytes).as_flattened());
         match self.suite {
             // All four associations have one key, so it takes the SPI to make a nonce unique.
-            Suite::AesGcm | Suite::AesGmac => packet.extend_from_within(..HEADER),
+            Suite::AesGcm | Suite::AesGmac => {
+                let unique = u64::from(spi.0) << 32 | u64::from(sequence);
+                packet.extend((unique ^ self.disguise).to_be_bytes())
+            }
             Suite::Hmac(..) => packet.extend(&rand::random::<[u8; 16]>()[..iv]),
         }
         parts.iter().for_each(|part| packet.extend_from_slice(part));

@@ -1,12 +1,16 @@
 /// The sequence numbers that one inbound association has seen lately (RFC 4303 §3.4.3).
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Window {
-    highest: u32,
+    pub(super) highest: u32,
     /// Bit `n` stands for `highest - n`.
     seen: u64,
 }
 
 impl Window {
+    /// One that has seen every number up to `highest`.
+    pub(super) fn past(highest: u32) -> Self {
+        Self { highest, seen: u64::MAX }
+    }
     pub(super) fn admits(self, sequence: u32) -> bool {
         self.highest
             .checked_sub(sequence)

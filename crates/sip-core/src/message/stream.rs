@@ -23,6 +23,7 @@ pub struct StreamDecoder {
     searched: usize,
     /// A head that waits for a body of this length.
     head: Option<(Head, usize)>,
+    head_size: usize,
     /// Whether the last thing read was one CRLF between messages.
     half_ping: bool,
 }
@@ -38,6 +39,11 @@ impl StreamDecoder {
         self.head.is_some() || !self.buffer.is_empty()
     }
 
+    /// About how many bytes it holds of a message that is not complete.
+    pub fn size(&self) -> usize {
+        self.buffer.capacity() + self.head_size
+    }
+
     /// The next frame, if it is complete. After an error the framing is lost: close the stream.
     pub fn next_frame(&mut self) -> Result<Option<Frame>, Malformed> {
         if self.head.is_none() {
@@ -50,6 +56,7 @@ impl StreamDecoder {
         let Some((head, length)) = self.head.take_if(|(_, length)| *length <= buffered) else {
             return Ok(None);
         };
+        self.head_size = 0;
         Ok(Some(Frame::Message(head.with_body(self.take(length)))))
     }
 
@@ -76,7 +83,7 @@ impl StreamDecoder {
             self.searched = self.buffer.len().saturating_sub("\n\r".len());
             return Ok(None);
         };
-        self.searched = 0;
+        (self.searched, self.head_size) = (0, end.body);
         let head = Head::index(self.take(end.body).slice(..end.lines));
         match head.content_length() {
             Ok(Some(length)) if length <= MAX_MESSAGE_SIZE - end.body => Ok(Some((head, length))),

@@ -1,0 +1,124 @@
+//! Slows down those who guess passwords. Failures count against a source and never against a user,
+//! so no guesser can lock the real user out. A port that has not been wrong queues apart from those
+//! that have, so the user gets past a guesser behind the same NAT too.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use ims_types::{PrivateUserIdentity, Rejection, Timestamp};
+use sip_core::digest::Algorithm;
+use sip_core::header::{AuthParams, WWW_AUTHENTICATE};
+use sip_core::{Response, StatusCode};
+
+use super::rate_limit::{Allowances, host_of};
+use crate::proxy::Hop;
+use crate::settings::{self, Networks};
+
+/// One queue may be wrong about one user 10 times, and then once a second.
+const OF_USER: Pace = Pace { interval: Duration::from_secs(1), free: 10 };
+/// And about all users together 200 times, and then 20 times a second.
+const OF_SOURCE: Pace = Pace { interval: Duration::from_millis(50), free: 200 };
+const LONGEST_WAIT: Duration = Duration::from_secs(4);
+/// How long a wrong guess tells against its port.
+const BLEMISH: Duration = Duration::from_secs(30);
+
+struct Pace {
+    interval: Duration,
+    free: u32,
+}
+
+pub(super) struct Guessing {
+    /// The sources that may be wrong about any number of users.
+    exempt: Networks,
+    of_ports: Allowances,
+    of_users: Allowances,
+    of_sources: Allowances,
+}
+
+#[derive(Clone, Copy, Hash)]
+struct Queue {
+    host: u128,
+    is_blemished: bool,
+}
+
+/// An answer to a challenge. It counts as wrong from the start, so that many at once gain nothing.
+pub(super) struct Guess<'a> {
+    guessing: &'a Guessing,
+    source: SocketAddr,
+    queue: Queue,
+    user: &'a PrivateUserIdentity,
+    /// Whether it counts against its source already. That is only so once the source has to wait,
+    /// lest the right answers of many phones, while they are under way, pass for guesses.
+    is_charged: bool,
+}
+
+impl Guessing {
+    pub(super) fn new(settings: &settings::PCscf) -> Self {
+        let (of_ports, of_users, of_sources) = Default::default();
+        Self { exempt: settings.rate_limit_exempt.clone(), of_ports, of_users, of_sources }
+    }
+
+    /// Waits until `source` may try a password of `user`.
+    pub(super) async fn turn<'a>(
+        &'a self,
+        source: SocketAddr,
+        user: &'a PrivateUserIdentity,
+        hop: &Hop<'_>,
+    ) -> Result<Guess<'a>, Rejection> {
+        let now = hop.now();
+        let is_blemished = !self.of_ports.used(source, now).is_zero();
+        let queue = Queue { host: host_of(source.ip()), is_blemished };
+        let of_source = OF_SOURCE.wait(self.of_sources.used(queue, now));
+        let wait = OF_USER.wait(self.of_users.used((queue, user), now)).max(of_source);
+        if wait > LONGEST_WAIT {
+            let reason = "the source has sent too many wrong passwords";
+            let refusal =
+                Rejection::new(StatusCode::SERVICE_UNAVAILABLE, "RFC 3261 §26.3.2.4", reason);
+            return Err(refusal.because(user).telling("too many requests").for_now());
+        }
+        let is_charged = !of_source.is_zero();
+        self.of_users.spend((queue, user), OF_USER.interval, now);
+        if is_charged {
+            self.of_sources.spend(queue, OF_SOURCE.interval, now);
+        }
+        if !wait.is_zero() {
+            Box::pin(tokio::time::sleep(wait)).await;
+        }
+        Ok(Guess { guessing: self, source, queue, user, is_charged })
+    }
+}
+
+impl Pace {
+    fn wait(&self, used: Duration) -> Duration {
+        used.saturating_sub(self.interval * (self.free - 1))
+    }
+}
+
+impl Guess<'_> {
+    pub(super) fn settle(self, response: Option<&Response>, now: Timestamp) {
+        let Self { guessing, source, queue, user, is_charged } = self;
+        let Guessing { exempt, of_ports, of_users, of_sources } = guessing;
+        if !response.is_some_and(tells_of_wrong_guess) {
+            of_users.refund((queue, user), OF_USER.interval, now);
+            if is_charged {
+                of_sources.refund(queue, OF_SOURCE.interval, now);
+            }
+            return;
+        }
+        of_ports.spend(source, BLEMISH.saturating_sub(of_ports.used(source, now)), now);
+        let is_at_limit = OF_SOURCE.wait(of_sources.used(queue, now)) >= LONGEST_WAIT;
+        if !is_charged && !is_at_limit && !exempt.contains(source.ip()) {
+            of_sources.spend(queue, OF_SOURCE.interval, now);
+        }
+    }
+}
+
+fn tells_of_wrong_guess(response: &Response) -> bool {
+    if response.status() != StatusCode::UNAUTHORIZED {
+        return response.status() == StatusCode::FORBIDDEN;
+    }
+    let challenge = response.headers.get(WWW_AUTHENTICATE).and_then(AuthParams::parse);
+    // A SIM's challenge follows an old response or AUTS, and neither is a guess.
+    let is_aka = |own| Algorithm::of(own).is_some_and(|own| own.aka.is_some());
+    challenge.as_ref().is_none_or(|own| own.get("stale").is_none() && !is_aka(own))
+}

@@ -1,0 +1,139 @@
+//! Which requests are refused at the door: when the node is behind, short of memory, or stopping.
+//!
+//! The measure of load is how long a message has waited in its socket. So it needs no tuning, and
+//! holds on any machine and under any limit on the CPU.
+
+use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+use std::time::{Duration, Instant};
+
+use ims_types::Rejection;
+use ims_types::header::PRIORITY;
+use parking_lot::Mutex;
+use sip_core::header::{AUTHORIZATION, AuthParams, CONTACT, ROUTE, VIA};
+use sip_core::{Flow, Method, Request, StatusCode};
+
+use super::{Proxy, TRANSACTION_BUDGET};
+use crate::emergency::{self, CALL_BACK};
+
+/// Longer than a container's CPU limit holds a process up, and short enough that a request and its
+/// response pass within T1.
+const LATE: Duration = Duration::from_millis(150);
+const VERY_LATE: Duration = Duration::from_millis(300);
+/// A burst or a pause is no overload. It takes so many late messages, over so long.
+const FEWEST_LATE: u32 = 100;
+const SHORTEST_SPELL: Duration = Duration::from_millis(500);
+/// A spell is over when no message has been late for so long.
+const CALM: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(crate) struct Load {
+    /// The requests that are below this [`Claim`] are shed.
+    bar: AtomicU8,
+    spell: Mutex<Option<Spell>>,
+    is_draining: AtomicBool,
+}
+
+struct Spell {
+    first: Instant,
+    last: Instant,
+    count: u32,
+}
+
+/// How good a claim a request has to be served.
+#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
+enum Claim {
+    New,
+    /// New here, but another node has worked on it.
+    Relayed,
+    /// The answer to a challenge, or a request that this core has admitted at an earlier hop.
+    Begun,
+    InDialog,
+    /// For an emergency, or one that ends what holds memory.
+    Vital,
+}
+
+impl Load {
+    /// Notes how long the message that comes next has waited.
+    pub(crate) fn note(&self, wait: Duration, now: impl FnOnce() -> Instant) {
+        let bar = match wait {
+            _ if wait < LATE || !self.is_lasting(now()) => Claim::New,
+            _ if wait < VERY_LATE => Claim::Relayed,
+            _ => Claim::InDialog,
+        };
+        self.bar.store(bar as u8, Ordering::Relaxed);
+    }
+
+    pub(crate) fn drain(&self) {
+        self.is_draining.store(true, Ordering::Relaxed);
+    }
+
+    pub(crate) fn is_draining(&self) -> bool {
+        self.is_draining.load(Ordering::Relaxed)
+    }
+
+    fn is_lasting(&self, now: Instant) -> bool {
+        let mut spell = self.spell.lock();
+        spell.take_if(|spell| now > spell.last + CALM);
+        let spell = spell.get_or_insert(Spell { first: now, last: now, count: 0 });
+        (spell.last, spell.count) = (now, spell.count.saturating_add(1));
+        spell.count > FEWEST_LATE && now >= spell.first + SHORTEST_SPELL
+    }
+}
+
+impl Proxy {
+    pub(super) fn admit(&self, flow: Flow, request: &Request) -> Result<(), Rejection> {
+        let (bar, room) = (self.load.bar.load(Ordering::Relaxed), self.budget.available_permits());
+        if bar == Claim::New as u8 && room > TRANSACTION_BUDGET / 4 && !self.load.is_draining() {
+            return Ok(());
+        }
+        let (claim, is_register) = (self.claim(flow, request), request.method == Method::REGISTER);
+        // Anybody can send a REGISTER, so a flood of them must leave room for calls.
+        let kept = match claim {
+            Claim::New | Claim::Relayed if is_register => TRANSACTION_BUDGET / 4,
+            Claim::InDialog => TRANSACTION_BUDGET / 16,
+            _ => TRANSACTION_BUDGET / 8,
+        };
+        let reason = match claim {
+            Claim::Vital => return Ok(()),
+            _ if (claim as u8) < bar => "the node is overloaded",
+            _ if room <= kept => "too many transactions are open",
+            Claim::New | Claim::Relayed if self.load.is_draining() => "the node is stopping",
+            _ => return Ok(()),
+        };
+        const CLAUSE: &str = "RFC 3261 §21.5.4";
+        let is_anybodys = is_register || request.method == Method::OPTIONS;
+        Err(if is_anybodys || flow.protocol.is_reliable() || self.knows(flow) {
+            Rejection::new(StatusCode::SERVICE_UNAVAILABLE, CLAUSE, reason).for_now()
+        } else {
+            Rejection::silent(CLAUSE, reason)
+        })
+    }
+
+    /// A sender can feign a better claim, and then meets the checks that such a request has to pass.
+    fn claim(&self, flow: Flow, request: &Request) -> Claim {
+        let (headers, is_trusted) = (&request.headers, self.trusted.contains(flow.remote.ip()));
+        let address = |name| headers.first_address(name).ok().flatten().map(|own| own.uri);
+        let (is_vital, is_begun) = match request.method.as_str() {
+            "ACK" | "BYE" | "CANCEL" => return Claim::Vital,
+            "REGISTER" => (
+                address(CONTACT).is_some_and(registrar::is_for_emergency),
+                (headers.get(AUTHORIZATION).and_then(AuthParams::parse))
+                    .is_some_and(|credentials| credentials.get("nonce").is_some()),
+            ),
+            _ if request.is_in_dialog() => return Claim::InDialog,
+            _ => (
+                self.emergency.service_of(request.uri.as_uri()).is_some()
+                    || (emergency::is_marked(headers) || headers.has_token(PRIORITY, CALL_BACK))
+                        && (is_trusted || self.routes().has_peer_at(flow.remote)),
+                is_trusted
+                    && address(ROUTE).and_then(|own| own.user()).is_some_and(|own| own != "orig"),
+            ),
+        };
+        match () {
+            () if is_vital => Claim::Vital,
+            () if is_begun => Claim::Begun,
+            () if is_trusted && headers.values(VIA).nth(1).is_some() => Claim::Relayed,
+            () => Claim::New,
+        }
+    }
+}

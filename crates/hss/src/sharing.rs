@@ -1,0 +1,170 @@
+//! Subscribers that nodes share. Each node lists the rows of its file when it starts or reloads, and
+//! all serve the same: a subscriber's row from the API if it has one, else that which was listed last.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use async_trait::async_trait;
+use futures_util::future::try_join_all;
+use ims_types::PrivateUserIdentity;
+use serde::{Deserialize, Serialize};
+use store::{Follower, News, Record, StoreError};
+
+use crate::provisioning::StoredRow;
+use crate::subscriber::Origin;
+use crate::{EmbeddedHss, Former, Subscriber};
+
+/// How many rows are on their way to the store at once.
+const BATCH: usize = 500;
+
+pub(crate) type Observer = Box<dyn Fn(Former) + Send + Sync>;
+
+/// A row of the subscriber file of `node`.
+#[derive(Deserialize, Serialize)]
+pub(crate) struct Listed {
+    node: String,
+    private: PrivateUserIdentity,
+    row: StoredRow,
+}
+
+impl Record for Listed {
+    const TABLE: &'static str = "listed subscribers";
+    const VERSION: u8 = 1;
+    const IS_SHARED: bool = true;
+}
+
+impl EmbeddedHss {
+    /// Serves the subscribers of the other nodes on its store too, from now on. `observer` hears of
+    /// each that one of them replaces or removes.
+    pub async fn share(
+        self: &Arc<Self>,
+        observer: impl Fn(Former) + Send + Sync + 'static,
+    ) -> Result<(), StoreError> {
+        if self.rows.shared().is_none() || self.observer.set(Box::new(observer)).is_err() {
+            return Ok(());
+        }
+        self.rows.follow(Arc::downgrade(self) as _);
+        self.listed.follow(Arc::downgrade(self) as _);
+        self.has_left_rows.store(true, Ordering::Relaxed);
+        self.review().await
+    }
+
+    /// Goes through all shared rows, if one has been left because it clashed with a subscriber or
+    /// named a profile that this node lacks. That may have passed, as when a number changes hands.
+    pub async fn review(&self) -> Result<(), StoreError> {
+        if !self.has_left_rows.swap(false, Ordering::Relaxed) || self.rows.shared().is_none() {
+            return Ok(());
+        }
+        let (mut rows, mut seen, mut left) = (Vec::new(), HashSet::new(), None);
+        self.rows.scan(|row| rows.push((row, Origin::Api))).await?;
+        self.listed.scan(|listed| rows.push((listed.row, Origin::Sibling))).await?;
+        for (row, origin) in rows {
+            match row.read(&self.options()) {
+                Ok(subscriber) if !seen.insert(subscriber.private_identity().clone()) => {}
+                Ok(subscriber) => left = self.take_shared(subscriber, origin).await.err().or(left),
+                Err(error) => left = Some(error),
+            }
+        }
+        left.inspect(|cause| {
+            tracing::warn!("a shared subscriber is left out or as it was: {cause}")
+        });
+        Ok(())
+    }
+
+    /// Gives the other nodes the rows of `subscribers`, and takes back those that we have listed
+    /// before or have just `dropped`.
+    pub(crate) async fn publish(
+        &self,
+        subscribers: &mut [Subscriber],
+        dropped: &[PrivateUserIdentity],
+    ) -> Result<(), StoreError> {
+        let Some(node) = self.listed.shared().map(|own| own.node()) else { return Ok(()) };
+        let mut stale: HashSet<_> = dropped.iter().cloned().collect();
+        self.listed.scan(|own| stale.extend((own.node == node).then_some(own.private))).await?;
+        for own in subscribers.iter() {
+            stale.remove(own.private_identity());
+        }
+        for batch in Vec::from_iter(stale).chunks(BATCH) {
+            try_join_all(batch.iter().map(|own| self.listed.remove(own.as_str().as_bytes())))
+                .await?;
+        }
+        for batch in subscribers.chunks_mut(BATCH) {
+            let mut writes = Vec::new();
+            for own in batch {
+                let (node, private) = (node.to_owned(), own.private_identity().clone());
+                writes.extend(
+                    own.row.take().map(|row| self.list(Listed { node, private, row: *row })),
+                );
+            }
+            try_join_all(writes).await?;
+        }
+        Ok(())
+    }
+
+    /// As on a single node, the file overrides what the API has made of one of its subscribers.
+    async fn list(&self, listed: Listed) -> Result<(), StoreError> {
+        let key = listed.private.as_str().as_bytes();
+        if self.listed.get(key).await?.is_none_or(|known| known.row != listed.row) {
+            self.listed.put(key, &listed).await?;
+        }
+        if self.rows.get(key).await?.is_some() {
+            self.rows.remove(key).await?;
+        }
+        Ok(())
+    }
+
+    /// Leaves the subscriber as it was if the row clashes, since its end here would end its
+    /// registrations at every node.
+    async fn take_shared(&self, mut subscriber: Subscriber, origin: Origin) -> Result<(), String> {
+        if let Some(identity) = self.directory.read().clash(&subscriber) {
+            return Err(format!("{identity} belongs to another"));
+        }
+        let known = self.get(subscriber.private_identity());
+        let is_in_file = known.is_some_and(|known| known.origin == Origin::File);
+        subscriber.origin = if is_in_file { Origin::File } else { origin };
+        self.tell(self.install(subscriber).await.map_err(|error| error.to_string())?);
+        Ok(())
+    }
+
+    async fn take_news(&self, key: &[u8], added: Option<StoredRow>, listed: Option<Listed>) {
+        let listed = listed.map(|own| (own.row, Origin::Sibling));
+        let Some((row, origin)) = added.map(|row| (row, Origin::Api)).or(listed) else {
+            if let Some(private) =
+                PrivateUserIdentity::new(&String::from_utf8_lossy(key), &self.domain)
+            {
+                self.tell(self.withdraw(&private).await.ok().flatten());
+            }
+            return;
+        };
+        let is_taken = match row.read(&self.options()) {
+            Ok(subscriber) => self.take_shared(subscriber, origin).await.is_ok(),
+            Err(_) => false,
+        };
+        self.has_left_rows.fetch_or(!is_taken, Ordering::Relaxed);
+    }
+
+    fn tell(&self, former: Option<Former>) {
+        if let Some((former, observer)) = former.zip(self.observer.get()) {
+            observer(former);
+        }
+    }
+}
+
+#[async_trait]
+impl Follower<StoredRow> for EmbeddedHss {
+    async fn follow(&self, News { key, record, is_own, .. }: News<'_, StoredRow>) {
+        if !is_own && let Ok(listed) = self.listed.get(key).await {
+            self.take_news(key, record, listed).await;
+        }
+    }
+}
+
+#[async_trait]
+impl Follower<Listed> for EmbeddedHss {
+    async fn follow(&self, News { key, record, is_own, .. }: News<'_, Listed>) {
+        if !is_own && let Ok(added) = self.rows.get(key).await {
+            self.take_news(key, added, record).await;
+        }
+    }
+}

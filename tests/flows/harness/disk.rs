@@ -1,0 +1,43 @@
+//! What one run of a node has of its store.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use async_trait::async_trait;
+use store::{MemoryStore, Store, StoreError, Visitor};
+
+pub(super) struct Disk {
+    pub(super) records: Arc<MemoryStore>,
+    /// The disk is full, or the run has been killed.
+    pub(super) refuses: AtomicBool,
+}
+
+impl Disk {
+    fn writable(&self) -> Result<&MemoryStore, StoreError> {
+        let full = || StoreError::Unavailable("no space is left".into());
+        (!self.refuses.load(Ordering::Relaxed)).then_some(&*self.records).ok_or_else(full)
+    }
+}
+
+#[async_trait]
+impl Store for Disk {
+    async fn get(&self, table: &str, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
+        self.records.get(table, key).await
+    }
+
+    async fn put(&self, table: &str, key: &[u8], value: Vec<u8>) -> Result<(), StoreError> {
+        self.writable()?.put(table, key, value).await
+    }
+
+    async fn remove(&self, table: &str, key: &[u8]) -> Result<(), StoreError> {
+        self.writable()?.remove(table, key).await
+    }
+
+    async fn scan(&self, table: &str, visit: &mut Visitor<'_>) -> Result<(), StoreError> {
+        self.records.scan(table, visit).await
+    }
+
+    async fn sync(&self) -> Result<(), StoreError> {
+        self.writable().map(drop)
+    }
+}

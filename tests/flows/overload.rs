@@ -1,0 +1,123 @@
+//! What is refused when a node is behind, when a source is too fast, and when someone guesses.
+
+use std::collections::BTreeSet;
+
+use crate::harness::*;
+
+const PSAP: &str = "198.51.100.30:5060";
+
+fn retry_after(response: &Sip) -> u32 {
+    response.get("Retry-After").parse().unwrap()
+}
+
+#[test]
+fn a_node_that_is_behind_sheds_new_work_and_serves_the_rest() {
+    let e_cscf = format!("psap = [{{ uri = 'sip:{PSAP}' }}]");
+    Edge { e_cscf: &e_cscf, ..Edge::default() }.run(|network| {
+        let (alice, bob, carol) =
+            (network.register("alice"), network.register("bob"), network.phone("carol"));
+        let ((ours, _), psap) = (alice.calls(&bob, &bob.identity), network.peer(PSAP));
+        let register = carol.register(600);
+        let challenge = carol.gets(register.clone(), 401);
+
+        network.falls_behind(200);
+        let waits: BTreeSet<_> = (0..40)
+            .map(|_| retry_after(&alice.gets(alice.request("INVITE", &bob.identity), 503)))
+            .collect();
+        assert!(waits.len() > 8 && waits.iter().all(|wait| (5..=30).contains(wait)), "{waits:?}");
+        bob.gets(bob.register(600), 503);
+        carol.gets(carol.answering(&register, &challenge, 1), 200);
+
+        network.falls_behind(2000);
+        let (help, _) = alice.calls(&psap, "tel:112");
+        alice.delivers(help.request("BYE"), &psap);
+        alice.delivers(ours.request("BYE"), &bob);
+        let stranger = network.phone("hall");
+        stranger.sends_raw(
+            stranger
+                .request("MESSAGE", &bob.identity)
+                .pushed("Via", "SIP/2.0/UDP a;branch=z9hG4bK1")
+                .to_bytes(),
+        );
+        stranger.receives_nothing();
+
+        network.waited(0);
+        alice.texts(&bob, &bob.identity);
+        assert!(network.refusals("overloaded") >= 42);
+    });
+}
+
+#[test]
+fn a_pause_or_a_burst_is_no_overload() {
+    each_clean_network(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        (0..5000).for_each(|_| network.waited(400));
+        alice.texts(&bob, &bob.identity);
+        for _ in 0..4 {
+            network.advance(2);
+            (0..60).for_each(|_| network.waited(400));
+        }
+        alice.texts(&bob, &bob.identity);
+    });
+}
+
+#[test]
+fn a_user_who_is_too_fast_can_still_hang_up_and_a_flood_from_their_address_costs_them_nothing() {
+    each_open_network(&[("P_CSCF__RATE_LIMIT", "1")], |network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        let (ours, _) = alice.calls(&bob, &bob.identity);
+        let flood = network.phone_at("carol", &format!("{}:7000", bob.address.ip()));
+        let statuses = (0..5).map(|_| flood.outcome_of(&flood.sends(flood.register(60))).status());
+        assert_eq!(statuses.last(), Some(Some(503)));
+        let statuses = (0..4)
+            .map(|_| alice.outcome_of(&alice.sends(alice.request("OPTIONS", "tel:+1"))).status());
+        assert_eq!(statuses.last(), Some(Some(503)));
+        alice.delivers(ours.request("BYE"), &bob);
+        bob.texts(&alice, &alice.identity);
+    });
+}
+
+/// Sends `count` wrong answers at once.
+fn guessed(guesser: &Phone<'_>, count: usize) -> Vec<Sip> {
+    let answers: Vec<_> = (0..count)
+        .map(|_| guesser.register(600))
+        .map(|request| guesser.answering(&request, &guesser.gets(request.clone(), 401), 1))
+        .collect();
+    answers.into_iter().map(|answer| guesser.sends(answer)).collect()
+}
+
+/// The same, with their statuses.
+fn guesses(guesser: &Phone<'_>, count: usize) -> Vec<u16> {
+    guessed(guesser, count)
+        .iter()
+        .map(|answer| guesser.outcome_of(answer).status().unwrap())
+        .collect()
+}
+
+#[test]
+fn a_guesser_is_slowed_down_and_the_user_is_not_locked_out() {
+    each_clean_network(|network| {
+        let mut guesser = network.phone_at("alice", "192.0.2.66:5062");
+        guesser.password = "guess".into();
+        let judged = guesses(&guesser, 40).iter().filter(|&&status| status == 403).count();
+        assert!((14..=15).contains(&judged), "{judged}");
+
+        let start = network.elapsed();
+        network.phone_at("alice", "192.0.2.67:5062").registers();
+        assert_eq!((network.elapsed() - start).as_secs(), 0);
+        for _ in 0..30 {
+            assert_eq!(guesses(&guesser, 1), [403]);
+        }
+        assert!((20..=30).contains(&(network.elapsed() - start).as_secs()));
+
+        // Behind the guesser's own NAT, while its queue is full.
+        let waiting = guessed(&guesser, 10);
+        let start = network.elapsed();
+        network.phone_at("alice", "192.0.2.66:6000").registers();
+        assert_eq!((network.elapsed() - start).as_millis() / 100, 0);
+        assert_eq!(
+            waiting.iter().filter(|own| guesser.outcome_of(own).status() == Some(503)).count(),
+            6
+        );
+    });
+}
