@@ -22,6 +22,7 @@ mod emergency;
 mod emergency_registration;
 mod failover;
 mod forking;
+mod formats;
 mod gruu;
 mod hostile;
 mod identity;

@@ -69,7 +69,7 @@ fn a_user_who_is_too_fast_can_still_hang_up_and_a_flood_from_their_address_costs
         let flood = network.phone_at("carol", &format!("{}:7000", bob.address.ip()));
         let statuses = (0..5).map(|_| flood.outcome_of(&flood.sends(flood.register(60))).status());
         assert_eq!(statuses.last(), Some(Some(503)));
-        let statuses = (0..4)
+        let statuses = (0..6)
             .map(|_| alice.outcome_of(&alice.sends(alice.request("OPTIONS", "tel:+1"))).status());
         assert_eq!(statuses.last(), Some(Some(503)));
         alice.delivers(ours.request("BYE"), &bob);

@@ -162,6 +162,13 @@ impl Core {
         }
     }
 
+    /// Waits until it knows all that other nodes on its store have done so far, unless Redis is away.
+    pub async fn catch_up(&self) {
+        if let Some(shared) = &self.shared {
+            let _ = shared.catch_up().await;
+        }
+    }
+
     /// The home domain.
     pub fn domain(&self) -> &Domain {
         &self.domain

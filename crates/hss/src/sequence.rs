@@ -8,9 +8,11 @@
 //! is the last number that was used, and each vector moves it.
 
 use std::collections::HashMap;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::fast::FixedState;
 use ims_types::PrivateUserIdentity;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -23,6 +25,7 @@ const STEP: u64 = 32;
 const MARGIN: u64 = 1024 * STEP;
 /// What is skipped beyond all that is reckoned to have been used.
 const SPARE: u64 = 64;
+const TURNS: usize = 256;
 /// SQN has 48 bits.
 const LARGEST: u64 = (1 << 48) - 1;
 /// A SIM that refuses us although we are this far ahead has met its limit Δ (annex C.2.1).
@@ -33,6 +36,8 @@ pub(crate) struct SequenceNumbers {
     marks: Table<Mark>,
     /// Keeps the writes of marks in order.
     marking: tokio::sync::Mutex<()>,
+    /// On a shared store, the vectors of one SIM take turns here, and compete only with other nodes.
+    turns: Box<[tokio::sync::Mutex<()>]>,
 }
 
 /// The state of one SIM in this generation.
@@ -87,7 +92,8 @@ impl SequenceNumbers {
         let generation = generations.get(b"").await?.map_or(0, |Generation(last)| last + 1);
         generations.put(b"", &Generation(generation)).await?;
         generations.sync().await?;
-        Ok((Self { generation, marks, marking: Default::default() }, stored))
+        let turns = (0..TURNS).map(|_| Default::default()).collect();
+        Ok((Self { generation, marks, marking: Default::default(), turns }, stored))
     }
 
     /// The counter of a SIM that has at least reached `provisioned`. Call [`Self::sync`] before
@@ -160,6 +166,7 @@ impl SequenceNumbers {
     ) -> Result<u64, StoreError> {
         const MOST_ATTEMPTS: usize = 64;
         let key = private.as_str().as_bytes();
+        let _turn = self.turns[FixedState::default().hash_one(key) as usize % TURNS].lock().await;
         for _ in 0..MOST_ATTEMPTS {
             let expected = self.marks.revision(key);
             counter.raise(self.marks.get(key).await?.map_or(0, |mark| mark.sqn));

@@ -4,16 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
-use store::{MemoryStore, Store, StoreError, Visitor};
+use store::{Store, StoreError, Visitor};
 
 pub(super) struct Disk {
-    pub(super) records: Arc<MemoryStore>,
+    pub(super) records: Arc<dyn Store>,
     /// The disk is full, or the run has been killed.
     pub(super) refuses: AtomicBool,
 }
 
 impl Disk {
-    fn writable(&self) -> Result<&MemoryStore, StoreError> {
+    fn writable(&self) -> Result<&dyn Store, StoreError> {
         let full = || StoreError::Unavailable("no space is left".into());
         (!self.refuses.load(Ordering::Relaxed)).then_some(&*self.records).ok_or_else(full)
     }
@@ -38,6 +38,6 @@ impl Store for Disk {
     }
 
     async fn sync(&self) -> Result<(), StoreError> {
-        self.writable().map(drop)
+        self.writable()?.sync().await
     }
 }

@@ -11,6 +11,7 @@ use security_assoc::SaSet;
 use sip_core::Protocol;
 use sip_net::Destination;
 
+use store::{MemoryStore, Store};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 use tokio::time::Instant;
@@ -78,6 +79,8 @@ pub(crate) struct Network {
 
 pub(super) struct Node {
     pub(super) config: PathBuf,
+    /// What its disk holds, unless the flow has given it another store.
+    memory: Arc<MemoryStore>,
     disk: Arc<Disk>,
     pub(super) core: Option<Core>,
 }
@@ -142,9 +145,11 @@ impl Network {
         let write = |(i, text)| {
             let config = folder.path().join(format!("{i}.toml"));
             std::fs::write(&config, text).unwrap();
+            let memory = Arc::<MemoryStore>::default();
             Node {
                 config,
-                disk: Disk { records: Arc::default(), refuses: false.into() }.into(),
+                disk: Disk { records: memory.clone(), refuses: false.into() }.into(),
+                memory,
                 core: None,
             }
         };
@@ -180,12 +185,7 @@ impl Network {
         let is_empty = |node: &Node| {
             let lasting = ["assignments", "generations", "keys", "sequence numbers", "subscribers"];
             node.core.as_ref().unwrap().node().footprint() == 0
-                && node
-                    .disk
-                    .records
-                    .census()
-                    .iter()
-                    .all(|(table, _)| lasting.contains(&table.as_str()))
+                && node.memory.census().iter().all(|(table, _)| lasting.contains(&table.as_str()))
         };
         let has_emptied = (0..25).any(|_| {
             self.runtime.block_on(tokio::time::advance(Duration::from_secs(300)));
@@ -214,6 +214,12 @@ impl Network {
         self.write("subscribers.csv", subscribers);
         let count = self.nodes.borrow().len();
         (0..count).for_each(|number| self.restart(number));
+    }
+
+    /// Starts the first node again, on `records`.
+    pub(crate) fn restart_on(&self, records: Arc<dyn Store>) {
+        self.nodes.borrow_mut()[0].disk = Disk { records, refuses: false.into() }.into();
+        self.restart(0);
     }
 
     /// Makes every write fail, or work again.

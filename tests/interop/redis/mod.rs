@@ -66,7 +66,10 @@ fn nodes_share_subscribers_sqns_and_registrations_and_updates_are_atomic() {
 
     std::thread::scope(|scope| {
         for crowd in &crowds {
-            scope.spawn(|| (crowd.pace(200, [Register(9); 40]), crowd.settle()));
+            scope.spawn(|| {
+                crowd.pace(200, [Register(9); 40]);
+                assert!(crowd.settle().iter().all(|own| own.status < 500));
+            });
         }
     });
     let mut sqns: Vec<_> = crowds.iter().flat_map(Crowd::sqns).filter(|own| own.0 == 9).collect();
@@ -91,9 +94,9 @@ fn nodes_share_subscribers_sqns_and_registrations_and_updates_are_atomic() {
             });
         }
     });
-    assert!(eventually(|| [1, 2].map(registered) == [8 + 1 + 12; 2]));
+    assert_eq!([1, 2].map(registered), [8 + 1 + 12; 2]);
     assert_eq!(api(1).status("DELETE", "/api/v1/subscribers/desk"), 204);
-    assert!(eventually(|| [1, 2].map(registered) == [8 + 1; 2]));
+    assert_eq!([1, 2].map(registered), [8 + 1; 2]);
 
     // The UE's subscription is at the second node, and it is the first that ends its registration.
     let phone = ue::start(
@@ -101,7 +104,7 @@ fn nodes_share_subscribers_sqns_and_registrations_and_updates_are_atomic() {
         "register --proxy 127.0.1.2 --bind 127.0.0.4 --user u10 --password u10 --hold 50",
     );
     phone.wait_for("NOTIFY");
-    assert_eq!(api(1).status("DELETE", "/api/v1/registrations/u10"), 204);
+    assert_eq!(api(1).status("DELETE", "/api/v1/registrations/u10?event=rejected"), 204);
     phone.wait_for("rejected");
 
     // The first node has no data_dir, so its flows come back from Redis.

@@ -11,7 +11,7 @@ mod token;
 use std::sync::Arc;
 
 use axum::extract::rejection::QueryRejection;
-use axum::extract::{DefaultBodyLimit, Query, State};
+use axum::extract::{DefaultBodyLimit, Query, Request, State};
 use axum::http::StatusCode;
 use axum::http::header::LINK;
 use axum::response::{AppendHeaders, IntoResponse, Response};
@@ -43,6 +43,7 @@ pub(crate) fn router(core: Arc<Core>, token: Token) -> Router {
         .route("/v1/subscribers/{impi}", delete(subscribers::remove).put(subscribers::replace))
         .fallback(no_such_route)
         .layer(DefaultBodyLimit::max(LARGEST_BODY))
+        .layer(middleware::map_request_with_state(core.clone(), caught_up))
         .layer(middleware::from_fn_with_state(Arc::new(token), token::require));
     Router::new()
         .route("/healthz", get("ok\n"))
@@ -50,6 +51,12 @@ pub(crate) fn router(core: Arc<Core>, token: Token) -> Router {
         .nest("/api", api)
         .fallback(no_such_route)
         .with_state(core)
+}
+
+/// What has been done at another node shows here at once.
+async fn caught_up(State(core): State<Arc<Core>>, request: Request) -> Request {
+    core.catch_up().await;
+    request
 }
 
 async fn readiness(State(core): State<Arc<Core>>) -> (StatusCode, String) {
