@@ -24,7 +24,7 @@ fn main() -> ExitCode {
     match words.first().map(String::as_str) {
         Some("kills") => kills::run(number(100)),
         Some("cluster") => cluster::run(),
-        Some("overload") => overload::run(number(10)),
+        Some("overload") => overload::run(number(20)),
         Some("soak") => soak::run(number(30)),
         Some("floods") => floods::run(),
         _ => {

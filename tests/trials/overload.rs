@@ -11,7 +11,7 @@ use crate::{NODE, configuration};
 
 const USERS: u32 = 2000;
 const STEP: u32 = 5;
-const OVERLOAD: u32 = 20;
+const OVERLOAD: u32 = 30;
 
 /// A control group that limits the CPU.
 struct Cage(PathBuf);
@@ -34,7 +34,7 @@ fn trial(name: &str, errand: fn(u32) -> Errand, percent: u32) -> bool {
 
     let offer = |rate: u32, seconds: u32| crowd.pace(rate, (0..rate * seconds).map(errand));
     let mut peak = 0;
-    for rate in std::iter::successors(Some(25 * percent), |rate| Some(rate + rate / 8)) {
+    for rate in std::iter::successors(Some(10 * percent), |rate| Some(rate + rate / 8)) {
         offer(rate, STEP);
         let outcomes = crowd.settle();
         if outcomes.iter().filter(|own| own.status != 200).count() * 100 > outcomes.len() {

@@ -58,6 +58,18 @@ impl Refusals {
         }
     }
 
+    /// A request that is refused for want of time, of which the log must not take more.
+    pub(crate) fn shed(&self, rejection: &Rejection, role: RoleKind, request: &Request, source: Flow) {
+        let mut tally = self.0.lock();
+        if tally.this_second.causes.contains(rejection.reason()) {
+            *tally.by_cause.entry(rejection.reason()).or_default() += 1;
+            tally.this_second.unlogged += 1;
+        } else {
+            drop(tally);
+            self.request(rejection, role, request, Some(source));
+        }
+    }
+
     /// Input that is no SIP message.
     pub(crate) fn malformed(&self, rejection: &Rejection, source: Flow, is_answered: bool) {
         match rejection.status().filter(|_| is_answered) {

@@ -11,6 +11,6 @@ const INVITE: &str = "INVITE tel:+15550102 SIP/2.0\r\nVia: SIP/2.0/UDP a;branch=
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(subscription) = Subscription::parse(bytes) else { return };
     let Ok(Message::Request(request)) = &Message::parse(INVITE.into()) else { unreachable!() };
-    let situation = Situation { request, case: SessionCase::Originating, is_registered: true, registration: None };
+    let situation = Situation::new(request, SessionCase::Originating, true);
     let _ = (subscription.identities(), subscription.criteria().iter().filter(|own| own.matches(&situation)).count());
 });

@@ -105,7 +105,7 @@ fn nodes_share_subscribers_sqns_and_registrations_and_updates_are_atomic() {
     );
     phone.wait_for("NOTIFY");
     assert_eq!(api(1).status("DELETE", "/api/v1/registrations/u10?event=rejected"), 204);
-    phone.wait_for("rejected");
+    phone.wait_for("the network has ended it for good");
 
     // The first node has no data_dir, so its flows come back from Redis.
     drop(first);

@@ -39,6 +39,7 @@ pub(super) struct Attempt {
     pub(super) contacts: SmallVec<[Contact; 1]>,
     pub(super) choice: Choice,
     pub(super) sent_at: Timestamp,
+    has_response: bool,
 }
 
 impl PCscf {
@@ -48,8 +49,8 @@ impl PCscf {
         arrival: &Arrival,
         hop: &Hop<'_>,
     ) -> Outcome {
-        let contact = request.headers.first_address(CONTACT).ok().flatten();
-        let is_emergency = contact.is_some_and(|own| registrar::is_for_emergency(own.uri));
+        // Anybody can write that, so a closer look would keep nobody out.
+        let is_emergency = request.headers.get(CONTACT).is_some_and(|own| own.contains(";sos"));
         let (limit, ue) = (
             if is_emergency { &self.strangers } else { &self.rate_limit },
             arrival.protection.ue(),
@@ -67,7 +68,7 @@ impl PCscf {
         self.add_own_headers(&mut request.headers, &attempt);
 
         let mut guess = None;
-        if self.may_be_guess(&request.headers, &attempt, hop.now()) {
+        if self.may_be_guess(&attempt, hop.now()) {
             guess = Some(self.guessing.turn(arrival.flow.remote, &attempt.private, hop).await?);
         }
         let outcome = self.send_home(request, hop).await;
@@ -98,10 +99,9 @@ impl PCscf {
     }
 
     /// Whether a REGISTER answers a challenge, from a flow on which its user has not proved itself.
-    fn may_be_guess(&self, headers: &Headers, attempt: &Attempt, now: Timestamp) -> bool {
-        let mut credentials = headers.lines(AUTHORIZATION).filter_map(AuthParams::parse);
+    fn may_be_guess(&self, attempt: &Attempt, now: Timestamp) -> bool {
         attempt.arrival.protection.ue().is_none()
-            && credentials.any(|own| own.get("response").is_some())
+            && attempt.has_response
             && !self.associations.get(attempt.id, now).is_some_and(|known| {
                 known.private == attempt.private && known.is_on(&attempt.arrival)
             })
@@ -138,6 +138,7 @@ impl PCscf {
         let contacts: SmallVec<_> = additions.take(MAX_CONTACTS).collect();
         let claim = self.claim(headers, &contacts, arrival, hop)?;
         let choice = self.choose(&claim, hop)?;
+        let has_response = claim.has("response");
         let Claim { id, private, public, credentials, .. } = claim;
 
         let marked = credentials.and_then(|credentials| marked(credentials, choice.credentials));
@@ -150,7 +151,7 @@ impl PCscf {
             .chain(headers.lines(AUTHORIZATION).filter(is_harmless).map(str::to_owned))
             .collect();
         headers.set_lines(AUTHORIZATION, lines);
-        Ok(Attempt { id, arrival: *arrival, private, public, contacts, choice, sent_at: now })
+        Ok(Attempt { id, arrival: *arrival, private, public, contacts, choice, sent_at: now, has_response })
     }
 
     fn add_own_headers(&self, headers: &mut Headers, attempt: &Attempt) {

@@ -95,7 +95,9 @@ impl Proxy {
         let answer = if request.method == Method::CANCEL {
             self.cancel(flow, key, &request)
         } else if let Err(rejection) = self.admit(flow, &request) {
-            Err(rejection)
+            self.refusals.shed(&rejection, listener, &request, flow);
+            let Some(response) = rejection.response(&request, listener.as_str()) else { return };
+            Ok(response)
         } else if let Some(capabilities) =
             self.capabilities(&request).filter(|_| listener != RoleKind::Ibcf || self.knows(flow))
         {
