@@ -131,15 +131,14 @@ impl Node {
     }
 
     /// Refuses new work from now on, and waits for the end of what is under way: each request that
-    /// has had no final response, and each call that the next run would not know. After `patience`
-    /// it cancels the calls that still ring.
+    /// has had no final response, and each call. After `patience` it releases the calls that still ring.
     pub async fn drain(&self, patience: Duration) {
         const GLANCE: Duration = Duration::from_millis(50);
         const CANCEL_PATIENCE: Duration = Duration::from_millis(500);
         let proxy = &self.proxy;
         let settle = async |waits_for_calls: bool| {
             while proxy.has_unanswered()
-                || waits_for_calls && proxy.roles.calls().any(Calls::would_lose_any)
+                || waits_for_calls && proxy.roles.calls().any(Calls::is_busy)
             {
                 tokio::time::sleep(GLANCE).await;
             }

@@ -59,7 +59,13 @@ impl Refusals {
     }
 
     /// A request that is refused for want of time, of which the log must not take more.
-    pub(crate) fn shed(&self, rejection: &Rejection, role: RoleKind, request: &Request, source: Flow) {
+    pub(crate) fn shed(
+        &self,
+        rejection: &Rejection,
+        role: RoleKind,
+        request: &Request,
+        source: Flow,
+    ) {
         let mut tally = self.0.lock();
         if tally.this_second.causes.contains(rejection.reason()) {
             *tally.by_cause.entry(rejection.reason()).or_default() += 1;

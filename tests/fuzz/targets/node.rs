@@ -10,7 +10,7 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Once};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -35,23 +35,33 @@ struct Wire {
 }
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
+    let runtime =
+        tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
     runtime.unwrap().block_on(run(&String::from_utf8_lossy(bytes)));
 });
 
 async fn run(script: &str) {
     let config = Config::load(concat!(env!("CARGO_MANIFEST_DIR"), "/node/node.toml").as_ref(), &[]);
     let wire = Arc::new(Wire::default());
-    let surroundings = Surroundings::new(wire.clone(), wire.clone(), Arc::new(store::MemoryStore::default()));
+    let surroundings =
+        Surroundings::new(wire.clone(), wire.clone(), Arc::new(store::MemoryStore::default()));
     let core = Core::start(config.unwrap(), surroundings).await.unwrap();
+    // While one node lives, the next need not compile the expressions of its built-in criteria.
+    static FIRST: Once = Once::new();
+    if !FIRST.is_completed() {
+        return FIRST.call_once(|| std::mem::forget(core));
+    }
     for step in script.split("@@").skip(1).take(40) {
         let mut letters = step.chars();
-        let Some((from, to)) = letters.next().and_then(|own| WAYS.get((own as usize).wrapping_sub('a' as usize))) else {
+        let Some((from, to)) =
+            letters.next().and_then(|own| WAYS.get((own as usize).wrapping_sub('a' as usize)))
+        else {
             tokio::time::sleep(Duration::from_secs(step.len() as u64 % 40)).await;
             continue;
         };
         let flow = Flow::new(Protocol::Udp, to.parse().unwrap(), from.parse().unwrap());
-        core.node().receive(flow, Message::parse(wire.filled(letters.as_str(), flow.remote).into()));
+        core.node()
+            .receive(flow, Message::parse(wire.filled(letters.as_str(), flow.remote).into()));
         tokio::time::sleep(Duration::from_millis(1)).await;
     }
     for _ in 0..40 {
@@ -69,7 +79,9 @@ impl Wire {
         let last = self.last.lock().unwrap().get(&sender).cloned().unwrap_or_default();
         let last = String::from_utf8_lossy(&last);
         let lines = |name: &str| -> String {
-            let own = last.split_inclusive('\n').filter(|line| line.strip_prefix(name).is_some_and(|rest| rest.starts_with(':')));
+            let own = last
+                .split_inclusive('\n')
+                .filter(|line| line.strip_prefix(name).is_some_and(|rest| rest.starts_with(':')));
             own.collect()
         };
         let text = template.replace("$Route\n", &lines("Record-Route").replace("Record-", ""));

@@ -12,5 +12,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(subscription) = Subscription::parse(bytes) else { return };
     let Ok(Message::Request(request)) = &Message::parse(INVITE.into()) else { unreachable!() };
     let situation = Situation::new(request, SessionCase::Originating, true);
-    let _ = (subscription.identities(), subscription.criteria().iter().filter(|own| own.matches(&situation)).count());
+    let _ = (
+        subscription.identities(),
+        subscription.criteria().iter().filter(|own| own.matches(&situation)).count(),
+    );
 });

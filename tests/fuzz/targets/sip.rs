@@ -31,7 +31,10 @@ fn read_values(headers: &Headers) {
     let addresses = [CONTACT, ROUTE].into_iter().flat_map(|name| headers.addresses(name));
     for address in addresses.chain([headers.from(), headers.to()]).flatten() {
         let _ = (address.display_name(), address.tag(), address.uri.socket_addr());
-        let _ = (address.uri.is_equivalent(address.uri), ims_types::PublicUserIdentity::of(address.uri));
+        let _ = (
+            address.uri.is_equivalent(address.uri),
+            ims_types::PublicUserIdentity::of(address.uri),
+        );
     }
     for credentials in headers.lines(AUTHORIZATION).filter_map(AuthParams::parse) {
         let _ = (sip_core::digest::Answer::read(&credentials), credentials.to_line());

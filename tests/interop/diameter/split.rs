@@ -1,5 +1,8 @@
 //! A process for each role, and a sixth as the HSS.
 
+use nix::sys::signal::Signal;
+use scripted::Socket;
+
 use super::{ALICE, BOB, SIM, connects, hss};
 use crate::capture::Capture;
 use crate::lab::{DOMAIN, Lab};
@@ -44,6 +47,15 @@ fn six_processes_carry_a_registration_a_call_an_emergency_call_and_a_call_to_a_p
     run(&lab, &format!("call {proxy} {ALICE} --to +442079460000 --duration 1 --no-preconditions"));
     ends.iter_mut().for_each(|end| end.succeeds());
     assert!(!nodes.iter().chain([&hss]).any(|node| node.log().contains("WARN")));
+
+    // Calls between registered users go on while the HSS hangs.
+    let (phone, proxy) = (Socket::bind("127.0.0.3:0"), "127.0.1.11:5060");
+    let request = |method, uri: &str| phone.request(method, uri, &format!("sip:alice@{DOMAIN}"));
+    phone.register(request("REGISTER", &format!("sip:{DOMAIN}")), "alice", proxy);
+    let _callee = answering(&lab, &format!("--proxy {proxy} --bind 127.0.0.2 {BOB}"));
+    hss.signal(Signal::SIGSTOP);
+    assert!(phone.ask(&request("INVITE", "tel:+15550102").to_bytes(), proxy).status() < Some(300));
+    hss.signal(Signal::SIGCONT);
     nodes.into_iter().chain([hss]).for_each(|mut node| node.stops());
     assert!(
         !capture

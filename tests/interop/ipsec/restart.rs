@@ -38,10 +38,16 @@ fn survives(backend: &str, kind: Kind, esp: fn(&Access<'_>) -> Esp) {
         }
         phone.delivers(ours.request("BYE"), &mut core.bob);
     }
-    assert_eq!(
-        std::fs::read_to_string(lab.path("calls")).unwrap().matches("caller-hung-up").count(),
-        2
-    );
+    let records = std::fs::read_to_string(lab.path("calls")).unwrap();
+    assert_eq!(records.matches("caller-hung-up").count(), 2);
+
+    // The handset's end of our connection to it outlives ours.
+    let phone = &mut core.handset(&mut esp, "hmac-sha-1-96/null", true).phone;
+    let (theirs, _) = core.bob.calls(phone);
+    core.process.kills();
+    core.process = lab.node(&text);
+    core.bob.delivers(theirs.request("BYE"), phone);
+    assert!(phone.last_way().1);
 }
 
 #[test]

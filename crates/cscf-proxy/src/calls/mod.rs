@@ -72,12 +72,10 @@ struct Table {
 }
 
 impl Calls {
-    /// Whether the next run would lack a call that is up, or the end of one.
-    pub(crate) fn would_lose_any(&self) -> bool {
-        match &self.journal {
-            Some(journal) => journal.is_behind(),
-            None => self.table.lock().calls.values().any(|call| call.record.is_some()),
-        }
+    /// Whether a call is under way, or the store has not heard of the end of one.
+    pub(crate) fn is_busy(&self) -> bool {
+        self.journal.as_ref().is_some_and(|journal| journal.is_behind())
+            || self.table.lock().calls.values().any(|call| call.record.is_some())
     }
 
     /// Up to `limit` of the calls that have not ended, in the order of their ids.

@@ -151,7 +151,16 @@ impl PCscf {
             .chain(headers.lines(AUTHORIZATION).filter(is_harmless).map(str::to_owned))
             .collect();
         headers.set_lines(AUTHORIZATION, lines);
-        Ok(Attempt { id, arrival: *arrival, private, public, contacts, choice, sent_at: now, has_response })
+        Ok(Attempt {
+            id,
+            arrival: *arrival,
+            private,
+            public,
+            contacts,
+            choice,
+            sent_at: now,
+            has_response,
+        })
     }
 
     fn add_own_headers(&self, headers: &mut Headers, attempt: &Attempt) {
