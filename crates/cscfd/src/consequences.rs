@@ -23,9 +23,10 @@ pub(crate) struct Consequences {
 
 impl Consequences {
     /// Its registrations follow, and the mail of each identity that has gone is thrown away.
-    pub(crate) async fn draw(&self, (former, server): &Changed) -> Result<(), Rejection> {
-        if let Some((cx, server)) = self.cx_server.as_ref().zip(server.as_ref()) {
-            cx.announce(former, server).await;
+    /// The S-CSCF is taken out of the change, so that another attempt does not tell it again.
+    pub(crate) async fn draw(&self, (former, server): &mut Changed) -> Result<(), Rejection> {
+        if let Some((cx, server)) = self.cx_server.as_ref().zip(server.take()) {
+            cx.announce(former, &server).await;
         }
         if let Some(node) = self.node.upgrade() {
             node.subscriber_changed(former.private_identity()).await?;
@@ -41,9 +42,18 @@ impl Consequences {
 
     /// Draws them for each change that another node has made, or that has failed at first.
     pub(crate) async fn pursue(self: Arc<Self>, mut changes: UnboundedReceiver<Changed>) {
-        while let Some(changed) = changes.recv().await {
-            while self.draw(&changed).await.is_err() {
-                tokio::time::sleep(RETRY).await;
+        let (mut failed, mut retry) = (Vec::new(), tokio::time::interval(RETRY));
+        retry.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            let due = tokio::select! {
+                Some(changed) = changes.recv() => vec![changed],
+                _ = retry.tick(), if !failed.is_empty() => std::mem::take(&mut failed),
+                else => return,
+            };
+            for mut changed in due {
+                if self.draw(&mut changed).await.is_err() {
+                    failed.push(changed);
+                }
             }
         }
     }

@@ -218,8 +218,8 @@ impl Core {
         former: Option<Subscriber>,
         server: Option<ServerName>,
     ) -> Result<(), Rejection> {
-        let Some(changed) = former.map(|former| (former, server)) else { return Ok(()) };
-        let outcome = self.consequences.draw(&changed).await;
+        let Some(mut changed) = former.map(|former| (former, server)) else { return Ok(()) };
+        let outcome = self.consequences.draw(&mut changed).await;
         outcome.inspect_err(|_| drop(self.pending.send(changed)))
     }
 

@@ -64,12 +64,22 @@ impl Directory {
 
     /// An identity of `subscriber` that others have, and that it may not have with them.
     pub(crate) fn clash<'a>(&self, subscriber: &'a Subscriber) -> Option<&'a PublicUserIdentity> {
+        self.clash_without(subscriber, |_| false)
+    }
+
+    /// The same, as if those who `leave` had left.
+    pub(crate) fn clash_without<'a>(
+        &self,
+        subscriber: &'a Subscriber,
+        leave: impl Fn(&PrivateUserIdentity) -> bool,
+    ) -> Option<&'a PublicUserIdentity> {
         subscriber.public_identities().find(|identity| {
             let others = || {
                 self.owners(identity)
                     .iter()
                     .map(|entry| &entry.subscriber)
                     .filter(|other| other.private_identity() != subscriber.private_identity())
+                    .filter(|other| !leave(other.private_identity()))
             };
             others().count() >= MAX_SHARERS
                 || others().any(|other| !(other.shares(identity) && subscriber.shares(identity)))

@@ -32,6 +32,8 @@ pub struct EmbeddedHss {
     pub(crate) listed: Table<Listed>,
     pub(crate) observer: OnceLock<Observer>,
     pub(crate) has_left_rows: AtomicBool,
+    /// Whether a shared row or the options have changed since the last review.
+    pub(crate) has_news: AtomicBool,
     pub(crate) assignments: Assignments,
     pub(crate) provisioning: tokio::sync::Mutex<()>,
 }
@@ -91,6 +93,7 @@ impl EmbeddedHss {
             listed: Table::new(store),
             observer: OnceLock::new(),
             has_left_rows: false.into(),
+            has_news: true.into(),
             directory: RwLock::default(),
             sequence_numbers,
             rows: Table::new(store),
@@ -292,6 +295,20 @@ impl Hss for EmbeddedHss {
         let entry = self.find(user)?;
         *entry.server.lock() = Some(server.clone());
         entry.subscriber.profile_of(&user.public).cloned().ok_or(HssError::IdentitiesDoNotMatch)
+    }
+
+    /// A row that this node has had to leave out still stands at the others.
+    async fn recall(
+        &self,
+        user: &UserIdentities,
+        server: &ServerName,
+    ) -> Result<Arc<Profile>, HssError> {
+        if let Some(private) = &user.private
+            && self.has_left_out(private).await?
+        {
+            return Err(HssError::Unavailable(format!("this node has left {private} out")));
+        }
+        self.assign(user, server).await
     }
 
     async fn assign_unregistered(

@@ -66,6 +66,7 @@ impl EmbeddedHss {
             tokio::task::coop::consume_budget().await;
         }
         self.has_left_rows.store(true, Ordering::Relaxed);
+        self.has_news.store(true, Ordering::Relaxed);
         self.sequence_numbers.sync().await.map(|()| formers)
     }
 

@@ -12,11 +12,12 @@ use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use foldhash::fast::FixedState;
 use ims_types::PrivateUserIdentity;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use store::{Record, Store, StoreError, Table};
+use store::{Follower, News, Record, Store, StoreError, Table};
 
 use crate::HssError;
 
@@ -38,6 +39,19 @@ pub(crate) struct SequenceNumbers {
     marking: tokio::sync::Mutex<()>,
     /// On a shared store, the vectors of one SIM take turns here, and compete only with other nodes.
     turns: Box<[tokio::sync::Mutex<()>]>,
+    _highest: Arc<Highest>,
+}
+
+/// Keeps a node that comes back from an old master from lowering a mark.
+struct Highest;
+
+#[async_trait]
+impl Follower<Mark> for Highest {
+    async fn follow(&self, _news: News<'_, Mark>) {}
+
+    fn prefers(&self, kept: &Mark, lost: &Mark) -> bool {
+        kept.sqn > lost.sqn
+    }
 }
 
 /// The state of one SIM in this generation.
@@ -93,7 +107,9 @@ impl SequenceNumbers {
         generations.put(b"", &Generation(generation)).await?;
         generations.sync().await?;
         let turns = (0..TURNS).map(|_| Default::default()).collect();
-        Ok((Self { generation, marks, marking: Default::default(), turns }, stored))
+        let _highest = Arc::new(Highest);
+        marks.follow(Arc::downgrade(&_highest) as _);
+        Ok((Self { generation, marks, marking: Default::default(), turns, _highest }, stored))
     }
 
     /// The counter of a SIM that has at least reached `provisioned`. Call [`Self::sync`] before

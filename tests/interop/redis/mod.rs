@@ -150,6 +150,78 @@ fn while_redis_is_away_calls_go_on_and_what_it_has_lost_is_put_back() {
 }
 
 #[test]
+fn a_later_write_does_not_lower_an_sqn() {
+    let lab = Lab::new();
+    let _redis = server(&lab, HOST, 7000, "");
+    let start = |database: u8, sqn: &str| {
+        let rows = Crowd::subscribers(2).replace("opc\n", "opc,sqn\n");
+        lab.write("users.csv", format!("{},{sqn}\n", rows.trim_end()));
+        let more = format!("{ALL_ROLES}\nhss.subscribers = 'users.csv'");
+        let node = lab.node(&configuration(1, &format!("{}/{database}", plain_url()), &more));
+        let crowd = Crowd::new("127.0.0.2:0", "127.0.1.1:5060");
+        crowd.succeeds(1, [Register(1)]);
+        (node, crowd)
+    };
+    let high = start(1, "000001000000").1.sqns()[0];
+    let (_node, crowd) = start(0, "000000000020");
+    assert!(crowd.sqns()[0] < high);
+
+    ask(&lab, HOST, 7000, "swapdb 0 1");
+    assert!(eventually(|| crowd.does(Register(1)) == 200));
+    let after = crowd.sqns();
+    assert!(after.last() > Some(&high), "{after:?}");
+}
+
+#[test]
+fn all_nodes_agree_on_who_has_a_number() {
+    let lab = Lab::new();
+    let _redis = server(&lab, HOST, 7000, "");
+    let list = |name, rows: &str| lab.write(name, format!("user,password,msisdn\n{rows}"));
+    list("1.csv", "ann,pw,111\nben,pw,222\n");
+    list("2.csv", "cy,pw,333\n");
+    let nodes = [1, 2].map(|number| {
+        let more = format!("{ALL_ROLES}\nhss.subscribers = '{number}.csv'");
+        lab.node(&configuration(number, &plain_url(), &more))
+    });
+    // Each subscriber's name and number, as `ann+111`.
+    let served = |number| {
+        let all = api(number).call("GET", "/api/v1/subscribers", "").json;
+        let brief = all.as_array().unwrap().iter().map(|own| {
+            let (name, number) = (own["impi"].as_str().unwrap(), own["impus"][1].as_str().unwrap());
+            name.replace(&format!("@{DOMAIN}"), &number.replace("tel:", ""))
+        });
+        brief.collect::<Vec<_>>().join(" ")
+    };
+    let all_serve = |expected| eventually(|| [1, 2].map(served) == [expected; 2]);
+
+    list("1.csv", "ann,pw,222\nben,pw,111\ndi,pw,333\n");
+    nodes[0].signal(Signal::SIGHUP);
+    assert!(all_serve("ann+222 ben+111 di+333"));
+
+    let added = r#"{"user": "ed", "password": "pw", "msisdn": "444"}"#;
+    assert_eq!(api(2).call("POST", "/api/v1/subscribers", added).status, 201);
+    assert!(all_serve("ann+222 ben+111 di+333 ed+444"));
+    list("1.csv", "ann,pw,444\n");
+    nodes[0].signal(Signal::SIGHUP);
+    nodes[0].wait_for("who has it by the API");
+    assert!(all_serve("ann+222 ben+111 di+333 ed+444"));
+}
+
+#[test]
+fn a_node_that_lacks_a_profile_leaves_its_users_registered() {
+    let lab = Lab::new();
+    let _redis = server(&lab, HOST, 7000, "");
+    lab.write("users.csv", "user,password,service_profile\nu0,u0,gold\n");
+    lab.write("gold.xml", include_str!("../../../config/profile.xml"));
+    let hss = "hss = { subscribers = 'users.csv', profiles.gold = 'gold.xml' }";
+    let _first = lab.node(&configuration(1, &plain_url(), &format!("{ALL_ROLES}\n{hss}")));
+    Crowd::new("127.0.0.2:0", "127.0.1.1:5060").succeeds(1, [Register(0)]);
+
+    lab.node(&configuration(2, &plain_url(), ALL_ROLES)).wait_for("is left out");
+    assert_eq!(registered(1), 1);
+}
+
+#[test]
 fn any_s_cscf_stands_in_for_one_that_has_died() {
     let lab = Lab::new();
     let _redis = server(&lab, HOST, 7000, "");

@@ -1,6 +1,6 @@
 //! Slows down those who guess passwords. Failures count against a source and never against a user,
-//! so no guesser can lock the real user out. A port that has not been wrong queues apart from those
-//! that have, so the user gets past a guesser behind the same NAT too.
+//! so no guesser elsewhere can lock the real user out. A port that has not been wrong queues apart from
+//! those that have, so the user also gets past a guesser behind the same NAT who keeps to its ports.
 
 use std::net::SocketAddr;
 use std::time::Duration;

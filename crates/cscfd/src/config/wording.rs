@@ -58,19 +58,14 @@ pub(super) fn mismatch(key: &str, message: &str) -> String {
             ("u32", "a whole number from 0 to 4294967295, without quotes"),
         ];
         match message.rsplit_once(", expected ") {
+            // What stands in the place of `store` or `admin` may be their secret.
+            Some((_, expected)) if expected.starts_with("struct") => "expected a table".into(),
             Some((found, expected)) => {
                 let plain = expectations
                     .iter()
                     .find(|(theirs, _)| *theirs == expected)
                     .map(|(_, ours)| *ours);
-                format!(
-                    "{found}; expected {}",
-                    plain.unwrap_or(if expected.starts_with("struct") {
-                        "a table"
-                    } else {
-                        expected
-                    })
-                )
+                format!("{found}; expected {}", plain.unwrap_or(expected))
             }
             None => message.to_owned(),
         }

@@ -93,14 +93,19 @@ impl Copy {
         self.followers.lock().insert(table.as_bytes(), follower.into());
     }
 
+    /// Whether `older` is to hold, although the copy has a later write.
+    pub(super) fn is_outranked(&self, scope: Scope, older: &Entry) -> bool {
+        let follower = self.follower(scope, parts_of(&older.field).0);
+        (follower.zip(older.value.as_ref()).zip(self.get(scope, &older.field)))
+            .is_some_and(|((follower, older), later)| follower.prefers(older, &later))
+    }
+
     /// The follower goes first. So whoever reads a revision and then the follower's memory may get a
     /// conflict that was not needed, but cannot overwrite what they have not seen.
     pub(super) async fn apply(&self, scope: Scope, entry: Entry, is_own: bool) {
         let Entry { revision, field, value, note } = entry;
-        let mut parts = field.splitn(2, |&byte| byte == b'/');
-        let (table, key) = (parts.next().unwrap_or_default(), parts.next().unwrap_or_default());
-        let follower = self.followers.lock().get(table).filter(|_| scope == Scope::Shared).cloned();
-        if let Some(follower) = follower {
+        let (table, key) = parts_of(&field);
+        if let Some(follower) = self.follower(scope, table) {
             follower.follow(News { key, record: value.clone(), note: &note, is_own }).await;
         }
         let Records { last, removals } = &mut *self.of(scope).write();
@@ -114,7 +119,17 @@ impl Copy {
         }
     }
 
+    fn follower(&self, scope: Scope, table: &[u8]) -> Option<Arc<Listener>> {
+        self.followers.lock().get(table).filter(|_| scope == Scope::Shared).cloned()
+    }
+
     fn of(&self, scope: Scope) -> &RwLock<Records> {
         &self.scopes[scope as usize]
     }
+}
+
+/// The table's name and the key.
+fn parts_of(field: &[u8]) -> (&[u8], &[u8]) {
+    let mut parts = field.splitn(2, |&byte| byte == b'/');
+    (parts.next().unwrap_or_default(), parts.next().unwrap_or_default())
 }

@@ -19,6 +19,8 @@ const POLL: Duration = Duration::from_millis(100);
 const RETRY: Duration = Duration::from_millis(200);
 /// How long a node that starts waits for Redis.
 const START_PATIENCE: Duration = Duration::from_secs(10);
+/// Within this time, the running nodes notice a Redis that has come back empty.
+const REFILL_DELAY: Duration = Duration::from_millis(1500);
 /// The most writes in one script, and the most entries or records in one answer.
 const BATCH: usize = 500;
 const LOG_LENGTH: usize = 100_000;
@@ -32,14 +34,16 @@ type Logged = (String, Vec<Vec<u8>>);
 
 pub(super) struct Driver {
     link: Link,
-    /// Of the log, the shared records, the node's own, and the format.
-    keys: [String; 4],
+    /// Of the log, the shared records, the node's own, the format, and when the log began.
+    keys: [String; 5],
     copy: Arc<Copy>,
     errands: mpsc::Receiver<Errand>,
     /// The last entry of the log that the copy has. `None` until the first copy is whole.
     position: Option<Revision>,
     /// The fields of which the copy may have a later write than Redis.
     lost: Vec<(Scope, Field)>,
+    /// Whether the log has shown another node putting a record back.
+    has_seen_refill: bool,
 }
 
 /// A write, or without one a wait for the news. Dropping it tells its sender that Redis is away.
@@ -79,7 +83,7 @@ impl Driver {
         errands: mpsc::Receiver<Errand>,
     ) -> Result<Self, StoreError> {
         // The braces keep all keys in one slot of a cluster, as a script needs.
-        let keys = ["log", "shared", &format!("node:{}", options.node), "format"]
+        let keys = ["log", "shared", &format!("node:{}", options.node), "format", "began"]
             .map(|name| format!("{{cscfd:{}}}:{name}", options.namespace));
         let mut driver = Self {
             link: Link::new(options),
@@ -88,10 +92,11 @@ impl Driver {
             errands,
             position: None,
             lost: Vec::new(),
+            has_seen_refill: false,
         };
         let end = Instant::now() + START_PATIENCE;
         loop {
-            match driver.rejoin().await {
+            match driver.join().await {
                 Ok(()) => return Ok(driver),
                 Err(Fault::Newer) => return Err(StoreError::Newer("records in Redis")),
                 Err(fault @ Fault::Refused(_)) => return Err(StoreError::Start(fault.to_string())),
@@ -99,6 +104,20 @@ impl Driver {
                     return Err(StoreError::Away(fault.to_string()));
                 }
                 Err(_) => sleep(RETRY).await,
+            }
+        }
+    }
+
+    /// Lets the running nodes refill a Redis that has been emptied, lest this one take it for new,
+    /// draw other keys, and count SQNs from the start.
+    async fn join(&mut self) -> Result<(), Fault> {
+        let age_of_log = self.rejoin().await?;
+        sleep(REFILL_DELAY.saturating_sub(age_of_log)).await;
+        loop {
+            sleep(POLL).await;
+            self.exchange(&[]).await?;
+            if !std::mem::take(&mut self.has_seen_refill) {
+                return Ok(());
             }
         }
     }
@@ -178,26 +197,31 @@ impl Driver {
                 (revision_of(&revision)?, Some(value).filter(|own| !own.is_empty()));
             self.weigh(Scope::Shared, Entry { revision, field, value, note }).await;
             self.position = Some(revision_of(id.as_bytes())?);
+            self.has_seen_refill |= self.position != Some(revision);
         }
         Ok(count)
     }
 
-    /// Of what Redis has and what the copy has, the later write holds.
+    /// Of what Redis has and what the copy has, the later write holds, unless its table knows better.
     async fn weigh(&mut self, scope: Scope, entry: Entry) {
         match entry.revision.cmp(&self.copy.last_write(scope, &entry.field)) {
             Ordering::Greater => self.copy.apply(scope, entry, false).await,
+            Ordering::Less if self.copy.is_outranked(scope, &entry) => {
+                self.copy.apply(scope, entry, false).await
+            }
             Ordering::Less => self.lost.push((scope, entry.field)),
             Ordering::Equal => {}
         }
     }
 
     /// Finds the master, takes what it has that is newer than the copy, and gives it what it has lost.
-    async fn rejoin(&mut self) -> Result<(), Fault> {
+    /// Returns the age of its log.
+    async fn rejoin(&mut self) -> Result<Duration, Fault> {
         self.link.open().await?;
         self.lost.clear();
         let mut begin = BEGIN.key(&self.keys[0]);
-        begin.key(&self.keys[3]).arg(FORMAT);
-        let (format, now, first, last, length): (u32, u64, Vec<u8>, Vec<u8>, usize) =
+        begin.key(&self.keys[3..]).arg(FORMAT);
+        let (format, now, began, first, last): (u32, u64, u64, Vec<u8>, Vec<u8>) =
             self.link.invoke(&begin).await?;
         if format != FORMAT {
             return Err(Fault::Newer);
@@ -205,7 +229,8 @@ impl Driver {
         self.copy.contact.lock().joined_at = Revision(now);
         let (first, last) = (revision_of(&first)?, revision_of(&last)?);
         // Without the log since our position, a record that has gone may as well have been removed.
-        let is_blind = self.position.is_none_or(|own| own < first && length >= LOG_LENGTH);
+        // But a log that began after our position is that of a Redis which has lost everything.
+        let is_blind = self.position.is_none_or(|own| (Revision(began)..first).contains(&own));
         while let Some(Revision(position)) = self.position.filter(|_| !is_blind) {
             let mut range = cmd("XRANGE");
             range.arg(&self.keys[0]).arg(position + 1).arg(last.0).arg("COUNT").arg(BATCH);
@@ -215,7 +240,9 @@ impl Driver {
             }
         }
         for field in self.compare(Scope::Shared).await? {
-            let entry = Entry { revision: last, field, value: None, note: Vec::new() };
+            // This removal is only a guess, so any write outdates it.
+            let entry =
+                Entry { revision: Revision::default(), field, value: None, note: Vec::new() };
             if is_blind {
                 self.copy.apply(Scope::Shared, entry, false).await;
             } else {
@@ -227,7 +254,8 @@ impl Driver {
         self.position = Some(last);
         // It may have been removed during the scan.
         self.exchange(&[]).await?;
-        self.put_back().await
+        self.put_back().await?;
+        Ok(Duration::from_micros(now.saturating_sub(began)))
     }
 
     /// Weighs each record of Redis. Returns the fields that only the copy has.

@@ -77,6 +77,11 @@ pub struct News<'a, T> {
 pub trait Follower<T>: Send + Sync {
     /// Takes one change. No other comes until it returns, so it must not wait for the store.
     async fn follow(&self, news: News<'_, T>);
+
+    /// Whether the record that Redis has is to hold against a later one that a failover has lost.
+    fn prefers(&self, _kept: &T, _lost: &T) -> bool {
+        false
+    }
 }
 
 impl RedisOptions {
@@ -250,6 +255,13 @@ impl<T: crate::Record> Follower<Vec<u8>> for Decoding<T> {
             }
             (Err(error), _) => tracing::error!("a change by another node is passed over: {error}"),
             (_, None) => {}
+        }
+    }
+
+    fn prefers(&self, kept: &Vec<u8>, lost: &Vec<u8>) -> bool {
+        match (self.0.upgrade(), crate::table::decode(kept), crate::table::decode(lost)) {
+            (Some(follower), Ok(kept), Ok(lost)) => follower.prefers(&kept, &lost),
+            _ => false,
         }
     }
 }
