@@ -33,16 +33,15 @@ fn trial(name: &str, errand: fn(u32) -> Errand, percent: u32) -> bool {
     cage.confine(&node);
 
     let offer = |rate: u32, seconds: u32| crowd.pace(rate, (0..rate * seconds).map(errand));
-    let mut peak = 0;
-    for rate in std::iter::successors(Some(10 * percent), |rate| Some(rate + rate / 8)) {
+    let is_too_much = |&rate: &u32| {
         offer(rate, STEP);
         let outcomes = crowd.settle();
-        if outcomes.iter().filter(|own| own.status != 200).count() * 100 > outcomes.len() {
-            break;
-        }
-        peak = rate;
-    }
-    assert!(peak > 0);
+        outcomes.iter().filter(|own| own.status != 200).count() * 100 > outcomes.len()
+    };
+    let mut rates = std::iter::successors(Some(15 * percent), |rate| Some(rate + rate / 8));
+    // A short step runs ahead on the queue, so the peak is what is completed over a long one.
+    offer(rates.find(is_too_much).unwrap(), OVERLOAD);
+    let peak = crowd.settle().iter().filter(|own| own.status == 200).count() as u32 / OVERLOAD;
     std::thread::sleep(Duration::from_secs(3));
 
     let start = Instant::now();
