@@ -71,7 +71,7 @@ impl Bench {
         let lab = Lab::new();
         lab.write("users.csv", "user,password\nj.user,pw\nwatson,pw\nuser,pw\n");
         let node = lab.node(&format!(
-            "domain = 'example.com'\nroles = ['p-cscf', 'i-cscf', 's-cscf']\ntrusted = ['127.0.1.0/24']\nhss.subscribers = 'users.csv'\n\
+            "domain = 'example.com'\ndrain_seconds = 0\nroles = ['p-cscf', 'i-cscf', 's-cscf']\ntrusted = ['127.0.1.0/24']\nhss.subscribers = 'users.csv'\n\
              p-cscf = {{ listen = ['{P_CSCF}'], home = ['sip:{NEXT_HOP}'] }}\ni-cscf.listen = ['{I_CSCF}']\ns-cscf.listen = ['{S_CSCF}']"
         ));
         Self { node, next_hop: Socket::bind(NEXT_HOP), _lab: lab }
