@@ -50,7 +50,6 @@ names! { THREE_GPP;
     IMS_INFORMATION 876;
     EXPIRES 888;
     CALLED_ASSERTED_IDENTITY 1250;
-    IMS_EMERGENCY_INDICATOR 2322;
 }
 
 /// Sends each record to a CDF. Drop it to stop it.
@@ -147,7 +146,6 @@ impl Rf {
                     .then(|| INTER_OPERATOR_IDENTIFIER.group(iois.into_iter().flatten())),
                 text(IMS_CHARGING_IDENTIFIER, &record.icid),
                 cause_code(record).map(|code| CAUSE_CODE.bytes(code.to_be_bytes())),
-                record.emergency.then(|| IMS_EMERGENCY_INDICATOR.number(1)),
             ];
         let served =
             if context.is_terminating { Some(&*record.callee) } else { record.caller.as_deref() };

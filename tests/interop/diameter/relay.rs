@@ -151,18 +151,13 @@ fn cx_rx_and_rf_pass_through_freediameter_and_survive_its_restart() {
         ),
         "{commands:?}"
     );
-    let mut complaints = capture.field(
-        "diameter && _ws.expert.message matches \"(?i)unknown|invalid|wrong\"",
-        "_ws.expert.message",
+    assert_eq!(
+        capture.field(
+            "diameter && _ws.expert.message matches \"(?i)unknown|invalid|wrong\"",
+            "_ws.expert.message"
+        ),
+        [""; 0]
     );
-    // Wireshark's dictionary lacks this one, so freeDiameter's vouches for it.
-    assert!(dumps.contains("'IMS-Emergency-Indicator'(2322)"));
-    complaints.retain(|own| {
-        !(own.starts_with("Unknown AVP 2322 ")
-            && own.ends_with("dictionary.xml")
-            && own.matches("Unknown").count() == 1)
-    });
-    assert_eq!(complaints, [""; 0]);
     assert!(capture.field("diameter.Service-URN", "frame.number").len() >= 2);
     let reasons = capture.field("sip.Method == \"BYE\"", "sip.reason_text");
     assert_eq!(reasons.iter().filter(|own| own.contains("no bearer")).count(), 2);
