@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::harness::*;
 
-const TERMINATES: &str = "<DefaultHandling>1</DefaultHandling>";
+pub(crate) const TERMINATES: &str = "<DefaultHandling>1</DefaultHandling>";
 
 fn with_profile(xml: &str, overrides: Overrides<'_>, flow: impl Fn(&Network)) {
     let overrides = [&[("HSS__PROFILE", "profile.xml"), ("profile.xml", xml)], overrides].concat();
@@ -13,7 +13,7 @@ fn with_profile(xml: &str, overrides: Overrides<'_>, flow: impl Fn(&Network)) {
     }
 }
 
-fn with_criteria(criteria: &[String], flow: impl Fn(&Network)) {
+pub(crate) fn with_criteria(criteria: &[String], flow: impl Fn(&Network)) {
     with_profile(&profile(criteria), &[], flow);
 }
 

@@ -16,7 +16,7 @@ fn with_sdp(message: Sip, more: &str) -> Sip {
 }
 
 /// Sets up a call whose answer is in the 200, and returns the caller's dialog.
-fn connect(alice: &Phone<'_>, bob: &Phone<'_>, offered: &str, answered: &str) -> Dialog {
+pub(crate) fn connect(alice: &Phone<'_>, bob: &Phone<'_>, offered: &str, answered: &str) -> Dialog {
     let invite = alice.sends(with_sdp(alice.request("INVITE", &bob.identity), offered));
     bob.sends(with_sdp(bob.answer(&bob.receives("INVITE"), 200), answered));
     let dialog = Dialog::of_caller(&invite, &alice.receives(200));
@@ -25,7 +25,7 @@ fn connect(alice: &Phone<'_>, bob: &Phone<'_>, offered: &str, answered: &str) ->
     dialog
 }
 
-fn both_are_released(network: &Network, phones: [&Phone<'_>; 2]) {
+pub(crate) fn both_are_released(network: &Network, phones: [&Phone<'_>; 2]) {
     for phone in phones {
         let bye = phone.receives("BYE");
         assert!(bye.get("Reason").contains("no bearer"));

@@ -6,6 +6,7 @@
 
 mod harness;
 
+mod advertised;
 mod anchoring;
 mod application_servers;
 mod authentication;
@@ -49,3 +50,4 @@ mod third_party;
 mod tls;
 mod transport;
 mod watching;
+mod why;

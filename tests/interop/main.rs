@@ -11,6 +11,7 @@ mod guest;
 mod ipsec;
 mod lab;
 mod milenage;
+mod operation;
 mod redis;
 mod reg_event;
 mod services;

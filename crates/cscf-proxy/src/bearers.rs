@@ -4,15 +4,15 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use charging::Cause;
-use ims_types::{Rejection, Timestamp};
+use ims_types::{Rejection, Timestamp, Trouble};
 use policy::{Gate, Kind, Losses, Policy, PolicyError, Service, Session, Stream};
 use sip_core::StatusCode;
 use store::Expiring;
 
 use crate::calls::CallKey;
-use crate::proxy::Proxy;
+use crate::proxy::{Hop, Proxy};
 use crate::seal::Seal;
-use crate::settings::WhenDown;
+use crate::settings::{RoleKind, WhenDown};
 
 pub(crate) const CLAUSE: &str = "TS 24.229 §5.2.7";
 const MAX_SESSIONS: usize = 1_000_000;
@@ -55,9 +55,10 @@ impl Bearers {
     /// Refuses a call at once if it needs a bearer and nobody can be asked for one.
     pub(crate) fn admit(&self) -> Result<(), Rejection> {
         let reason = "no PCRF or PCF is connected, and calls need a bearer";
-        (!self.is_needed || self.policy.is_connected())
-            .then_some(())
-            .ok_or_else(|| Rejection::new(StatusCode::SERVICE_UNAVAILABLE, CLAUSE, reason))
+        (!self.is_needed || self.policy.is_connected()).then_some(()).ok_or_else(|| {
+            Rejection::new(StatusCode::SERVICE_UNAVAILABLE, CLAUSE, reason)
+                .marked(Trouble::BearerFailed)
+        })
     }
 
     /// Asks for what an offer and its answer have agreed on, unless that is granted already. If the
@@ -67,9 +68,9 @@ impl Bearers {
         mut service: Service,
         call: Option<CallKey>,
         awaits_ack: bool,
-        proxy: &Arc<Proxy>,
+        hop: &Hop<'_>,
     ) {
-        let key = Seal(service.key);
+        let (key, proxy) = (Seal(service.key), hop.proxy);
         let known = self
             .sessions
             .with(&key, ALWAYS(), |own| (own.session.clone(), own.streams.clone(), own.is_stale));
@@ -82,7 +83,7 @@ impl Bearers {
         {
             return;
         }
-        match self.ask(&mut service, known.as_ref().map(|own| &own.0), proxy).await {
+        match self.ask(&mut service, known.as_ref().map(|own| &own.0), hop).await {
             Ok(session) => {
                 let since = proxy.clock.now();
                 let granted = Granted {
@@ -97,7 +98,9 @@ impl Bearers {
             }
             // A call that has its first bearer keeps that.
             Err(error) if self.is_needed && !service.is_emergency && known.is_none() => {
-                note("a call is released for want of a bearer", error, proxy);
+                let cause = failure("a call is released for want of a bearer", error);
+                proxy.refusals.setback(&cause);
+                hop.note(|entry| entry.doom(RoleKind::PCscf, &cause));
                 match call.zip(proxy.roles.p_cscf.as_ref()) {
                     Some((call, own)) if awaits_ack => {
                         own.calls.release_at_ack(call, proxy.clock.now())
@@ -107,7 +110,7 @@ impl Bearers {
             }
             Err(error) => {
                 self.sessions.with(&key, ALWAYS(), |own| own.is_stale = true);
-                note("a call goes on without the bearer that it asks for", error, proxy);
+                hop.setback(&failure("a call goes on without the bearer that it asks for", error));
             }
         }
     }
@@ -117,7 +120,7 @@ impl Bearers {
         &self,
         service: &mut Service,
         mut session: Option<&Session>,
-        proxy: &Proxy,
+        hop: &Hop<'_>,
     ) -> Result<Session, PolicyError> {
         loop {
             let audio = service.streams.iter().filter(|own| own.kind == Kind::Audio).count();
@@ -126,7 +129,7 @@ impl Bearers {
                 Err(error @ PolicyError::Refused(_))
                     if (1..service.streams.len()).contains(&audio) =>
                 {
-                    note("a call asks for a bearer for its audio alone", error, proxy);
+                    hop.setback(&failure("a call asks for a bearer for its audio alone", error));
                     service.streams.retain(|own| own.kind == Kind::Audio);
                 }
                 outcome => return outcome,
@@ -180,7 +183,9 @@ impl Bearers {
                     Err(PolicyError::Unreachable(_)) if attempts_left > 0 => {
                         tokio::time::sleep(END_INTERVAL).await
                     }
-                    Err(error) => return note("a bearer is not released", error, &proxy),
+                    Err(error) => {
+                        return proxy.refusals.setback(&failure("a bearer is not released", error));
+                    }
                 }
             }
         });
@@ -229,6 +234,6 @@ fn release(call: Option<CallKey>, proxy: &Arc<Proxy>) {
     }
 }
 
-fn note(what: &'static str, cause: PolicyError, proxy: &Proxy) {
-    proxy.refusals.setback(&Rejection::silent(CLAUSE, what).because(cause));
+fn failure(what: &'static str, cause: PolicyError) -> Rejection {
+    Rejection::silent(CLAUSE, what).because(cause).marked(Trouble::BearerFailed)
 }

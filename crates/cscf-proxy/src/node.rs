@@ -181,11 +181,14 @@ impl Receiver for Node {
     }
 
     fn delayed(&self, wait: Duration) {
+        self.proxy.statistics.queue_wait.observe(wait);
         self.proxy.load.note(wait, || self.proxy.clock.instant());
     }
 
     fn discarded(&self, discard: Discard) {
         self.proxy.refusals.discard(&discard);
+        self.proxy.history.discarded(&discard, self.proxy.clock.now());
+        self.proxy.tap.miss(&discard);
     }
 
     fn needs(&self, flow: Flow) -> bool {

@@ -1,15 +1,17 @@
 //! What an operator can see and do on a running node.
 
+use std::sync::Arc;
+
 use charging::{CallRecord, Cause};
 use ims_types::{PrivateUserIdentity, Profile, PublicUserIdentity, Rejection};
 use registrar::{Order, Scheme};
 use sip_core::header::CONTENT_TYPE;
 use sip_core::{Method, StatusCode, UriBuf};
 
-use crate::Node;
 use crate::application::Home;
 use crate::calls::CallKey;
 use crate::s_cscf::SCscf;
+use crate::{Attempt, Names, Node, Statistics, Tracer};
 
 /// One registered contact.
 #[derive(Clone, Debug)]
@@ -45,7 +47,32 @@ pub enum Selection {
     Set(PrivateUserIdentity, PublicUserIdentity),
 }
 
+/// What a node holds at one moment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Census {
+    /// The private identities that its S-CSCF has registered, or without one the flows of its P-CSCF.
+    pub registrations: usize,
+    /// The calls that ring or are up.
+    pub calls: usize,
+    /// The server transactions.
+    pub transactions: usize,
+}
+
+/// Picks by a private identity, a public identity or a contact.
+pub(crate) type Wanted<'a> = &'a (dyn Fn(&str) -> bool + Sync);
+
 impl Registration {
+    pub(crate) fn is_wanted(
+        is_wanted: Wanted<'_>,
+        private: &PrivateUserIdentity,
+        profile: &Profile,
+        contact: &UriBuf,
+    ) -> bool {
+        let public = profile.identities.iter().map(|entry| entry.identity.as_str());
+        [private.as_str(), contact.as_uri().as_str()].into_iter().chain(public).any(is_wanted)
+    }
+
     pub(crate) fn identities_of(profile: &Profile) -> Vec<PublicUserIdentity> {
         profile.unbarred().map(|entry| entry.identity.clone()).collect()
     }
@@ -59,19 +86,73 @@ impl Node {
         after: Option<&PrivateUserIdentity>,
         limit: usize,
     ) -> Result<Vec<Registration>, Rejection> {
+        self.search_registrations(after, limit, &|_| true).await
+    }
+
+    /// The same, of those with a private identity, a public identity or a contact that `is_wanted`.
+    pub async fn search_registrations(
+        &self,
+        after: Option<&PrivateUserIdentity>,
+        limit: usize,
+        is_wanted: &(dyn Fn(&str) -> bool + Sync),
+    ) -> Result<Vec<Registration>, Rejection> {
         let (roles, now) = (&self.proxy.roles, self.proxy.clock.now());
         match (&roles.s_cscf, &roles.p_cscf) {
             (Some(s_cscf), p_cscf) => {
-                let mut all = s_cscf.registrations(after, limit, now).await?;
+                let mut all = s_cscf.registrations(after, limit, is_wanted, now).await?;
                 for one in &mut all {
                     one.has_ipsec =
                         p_cscf.as_ref().is_some_and(|p_cscf| p_cscf.has_ipsec_for(one, now));
                 }
                 Ok(all)
             }
-            (None, Some(p_cscf)) => Ok(p_cscf.registrations(after, limit, now)),
+            (None, Some(p_cscf)) => Ok(p_cscf.registrations(after, limit, is_wanted, now)),
             (None, None) => Ok(Vec::new()),
         }
+    }
+
+    /// What it holds now.
+    pub fn census(&self) -> Census {
+        let roles = &self.proxy.roles;
+        let of_p_cscf = || roles.p_cscf.as_ref().map_or(0, |own| own.flows());
+        Census {
+            registrations: self.s_cscf().map_or_else(of_p_cscf, SCscf::users),
+            calls: roles.calls().map(|calls| calls.count()).sum(),
+            transactions: self.proxy.transactions(),
+        }
+    }
+
+    /// Each peer of its IBCF, and whether that answers.
+    pub fn peers(&self) -> Vec<(UriBuf, bool)> {
+        self.proxy.routes().ibcf.states()
+    }
+
+    /// What it has done since its start.
+    pub fn statistics(&self) -> &Statistics {
+        &self.proxy.statistics
+    }
+
+    /// Up to `limit` of the recent attempts of `user`, or of everyone's failures. The latest is first.
+    pub fn attempts(&self, user: Option<&Names>, limit: usize) -> Vec<Attempt> {
+        self.proxy.history.attempts(user, limit, self.proxy.clock.now())
+    }
+
+    /// Adds to `names` the other identities that are registered with one of `readings`.
+    pub async fn find_aliases(&self, readings: &[Selection], names: &mut Names) {
+        let (roles, now) = (&self.proxy.roles, self.proxy.clock.now());
+        for selection in readings {
+            if let Some(own) = &roles.s_cscf {
+                own.find_aliases(selection, names, now).await;
+            }
+            if let (Some(own), Selection::Public(identity)) = (&roles.p_cscf, selection) {
+                own.find_aliases(identity, names, now);
+            }
+        }
+    }
+
+    /// Starts or ends tracing. A node has one tracer at a time.
+    pub fn trace(&self, tracer: Option<Arc<dyn Tracer>>) {
+        self.proxy.tap.set(tracer);
     }
 
     /// Carries out `order`, tells every subscriber, and says whether anyone was registered.

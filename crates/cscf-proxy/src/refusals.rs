@@ -58,22 +58,16 @@ impl Refusals {
         }
     }
 
-    /// A request that is refused for want of time, of which the log must not take more.
-    pub(crate) fn shed(
-        &self,
-        rejection: &Rejection,
-        role: RoleKind,
-        request: &Request,
-        source: Flow,
-    ) {
+    /// Counts a request that is refused for want of time, unless it is the first of its cause in this
+    /// second. Only that one is worth the time of a full report.
+    pub(crate) fn count_if_repeated(&self, rejection: &Rejection) -> bool {
         let mut tally = self.0.lock();
-        if tally.this_second.causes.contains(rejection.reason()) {
+        let is_repeated = tally.this_second.causes.contains(rejection.reason());
+        if is_repeated {
             *tally.by_cause.entry(rejection.reason()).or_default() += 1;
             tally.this_second.unlogged += 1;
-        } else {
-            drop(tally);
-            self.request(rejection, role, request, Some(source));
         }
+        is_repeated
     }
 
     /// Input that is no SIP message.

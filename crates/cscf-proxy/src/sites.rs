@@ -20,6 +20,8 @@ pub(crate) struct Sites {
 struct Listener {
     role: RoleKind,
     address: SocketAddr,
+    /// The same, as it is reached from outside the trust domain.
+    public: SocketAddr,
     kind: Kind,
 }
 
@@ -108,6 +110,11 @@ impl Sites {
         self.listeners.iter().find(|own| own.address == address)
     }
 
+    /// The same as [`Self::sent_by`], for a peer outside the trust domain.
+    pub(crate) fn public(&self, address: SocketAddr) -> SocketAddr {
+        self.sent_by(self.at(address).map_or(address, |own| own.public))
+    }
+
     pub(crate) fn is_protected(&self, address: SocketAddr) -> bool {
         self.at(address).is_some_and(|own| matches!(own.kind, Kind::Protected(_)))
     }
@@ -153,10 +160,11 @@ impl Sites {
 
     /// The same as [`Self::record_route`], for the peer at the other end of `flow`.
     pub(crate) fn face(&self, role: RoleKind, Flow { protocol, local, .. }: Flow) -> String {
-        let transport = protocol.uri_param();
+        let (transport, owner, local) =
+            (protocol.uri_param(), self.role_at(local), self.public(local));
         match self.get(role).and_then(|site| site.name.as_ref()) {
             _ if !self.has_listener(role) => format!("{local}{transport};lr;{ROLE_PARAM}={role}"),
-            _ if self.role_at(local) != Some(role) => self.record_route(role).into(),
+            _ if owner != Some(role) => self.record_route(role).into(),
             Some(name) => format!("{name}:{}{transport};lr", local.port()),
             None => format!("{local}{transport};lr"),
         }
@@ -173,7 +181,9 @@ impl Sites {
     }
 
     pub(crate) fn role_at(&self, address: SocketAddr) -> Option<RoleKind> {
-        self.at(address).map(|own| own.role)
+        self.at(address)
+            .or_else(|| self.listeners.iter().find(|own| own.public == address))
+            .map(|own| own.role)
     }
 
     /// The role of this node that `uri` names, as far as that shows without DNS.
@@ -187,7 +197,9 @@ impl Sites {
             }
             host => {
                 let listens_on = |role, port| {
-                    self.listeners.iter().any(|own| own.role == role && own.address.port() == port)
+                    self.listeners.iter().any(|own| {
+                        own.role == role && [own.address.port(), own.public.port()].contains(&port)
+                    })
                 };
                 let is_named = |site: &&Site| {
                     site.name.as_deref().map(Host::Name) == Some(host)
@@ -215,7 +227,7 @@ impl Sites {
     }
 
     pub(crate) fn has_ip(&self, ip: IpAddr) -> bool {
-        self.listeners.iter().any(|own| own.address.ip() == ip)
+        self.listeners.iter().any(|own| own.address.ip() == ip || own.public.ip() == ip)
     }
 
     /// The listener from which `role` sends to `peer`: its own before another's, then the nearest.
@@ -239,21 +251,27 @@ impl Sites {
 }
 
 fn listeners(settings: &Settings) -> Vec<Listener> {
-    let mut all: Vec<_> = settings
-        .listeners()
-        .map(|(role, address)| Listener { role, address, kind: Kind::Plain })
-        .collect();
+    let listener = |role, address: SocketAddr, kind| {
+        let advertised =
+            settings.advertised(role).filter(|own| own.ip.is_ipv4() == address.is_ipv4());
+        let public = match (advertised, kind) {
+            // ESP is bound to the address that it is set up with.
+            (None, _) | (_, Kind::Protected(_)) => address,
+            (Some(own), _) => {
+                (own.ip, own.port.filter(|_| kind == Kind::Plain).unwrap_or(address.port())).into()
+            }
+        };
+        Listener { role, address, public, kind }
+    };
+    let mut all: Vec<_> =
+        settings.listeners().map(|(role, address)| listener(role, address, Kind::Plain)).collect();
     for (role, tls) in settings.tls() {
         let kind = if tls.ca.is_some() { Kind::TlsForNodes } else { Kind::TlsForUes };
-        all.extend(tls.addresses().map(|address| Listener { role, address, kind }));
+        all.extend(tls.addresses().map(|address| listener(role, address, kind)));
     }
     if let Some(ipsec) = settings.ipsec() {
         let kind = Kind::Protected(ipsec.ports.server);
-        all.extend(ipsec.protected().map(|address| Listener {
-            role: RoleKind::PCscf,
-            address,
-            kind,
-        }));
+        all.extend(ipsec.protected().map(|address| listener(RoleKind::PCscf, address, kind)));
     }
     all
 }

@@ -9,6 +9,8 @@ use sip_core::header::{
 use sip_core::{Message, Method};
 use ue::printable;
 
+use crate::mask;
+
 /// From the first rail to the last, and the most from one to the next.
 const WIDTH: usize = 56;
 const WIDEST_SPAN: usize = 40;
@@ -22,7 +24,7 @@ pub(crate) struct Ladder {
     span: usize,
 }
 
-/// A message between two rails that are neighbours.
+/// A message from one rail to another.
 pub(crate) struct Arrow {
     pub(crate) from: usize,
     pub(crate) to: usize,
@@ -35,7 +37,11 @@ pub(crate) struct Arrow {
 impl Ladder {
     /// A ladder with a rail for each of `names`, and the line that names them.
     pub(crate) fn new(names: &[&str]) -> (Self, String) {
-        let span = WIDEST_SPAN.min(WIDTH / (names.len() - 1));
+        Self::spaced(names, WIDEST_SPAN.min(WIDTH / (names.len() - 1)))
+    }
+
+    /// The same, with `span` columns from each rail to the next.
+    pub(crate) fn spaced(names: &[&str], span: usize) -> (Self, String) {
         let heading: String = names.iter().map(|name| format!("{name:span$}")).collect();
         (
             Self { rails: names.len(), span },
@@ -45,16 +51,20 @@ impl Ladder {
 
     pub(crate) fn arrow(self, at: Duration, arrow: &Arrow) -> String {
         let stroke = if arrow.is_protected { "=" } else { "-" };
-        let label: String = arrow.label.chars().take(self.span - 7).collect();
-        let rest = stroke.repeat(self.span - 5 - label.chars().count());
+        let (left, right) = (arrow.from.min(arrow.to), arrow.from.max(arrow.to));
+        let width = self.span * (right - left).max(1);
+        let label: String = arrow.label.chars().take(width - 7).collect();
+        let rest = stroke.repeat(width - 5 - label.chars().count());
         let drawn = match arrow.from < arrow.to {
             true => format!("{stroke} {label} {rest}>"),
             false => format!("<{rest} {label} {stroke}"),
         };
-        let blank = " ".repeat(self.span - 1);
-        let spans = (1..self.rails)
-            .map(|rail| if rail == arrow.from.max(arrow.to) { &drawn } else { &blank });
-        let rails = spans.fold("|".to_owned(), |line, span| line + span + "|");
+        let blanks = |count| format!("{:>1$}", "|", self.span).repeat(count);
+        let rails = format!(
+            "|{}{drawn}|{}",
+            blanks(left),
+            blanks(self.rails.saturating_sub(1 + right.max(left + 1)))
+        );
         Self::note(at, format!("{rails} {}", arrow.details.join(", ")).trim_end())
     }
 
@@ -62,33 +72,15 @@ impl Ladder {
         format!("{:TIME_WIDTH$.3}  {text}", at.as_secs_f64())
     }
 
-    /// The whole of `message`, below its arrow. What a password could be tried against is masked,
-    /// and so are the keys that a faulty P-CSCF lets through.
+    /// The whole of `message` without its secrets, to stand below its arrow.
     pub(crate) fn listing(message: &Message) -> String {
-        let mask = |line: &str| {
-            let (name, value) = line.split_once(':').unwrap_or_default();
-            if !["authoriz", "authenticat"]
-                .iter()
-                .any(|word| name.to_ascii_lowercase().contains(word))
-            {
-                return printable(line);
-            }
-            let Some(mut params) = AuthParams::parse(value.trim()) else {
-                return printable(&format!("{name}: (masked)"));
-            };
-            for secret in ["response", "ck", "ik", "rspauth"] {
-                if params.get(secret).is_some() && params.remove(secret) {
-                    params.push(secret, "(masked)");
-                }
-            }
-            printable(&format!("{name}: {params}"))
-        };
-        let text = String::from_utf8_lossy(&message.to_bytes())
-            .replace("\r\n ", " ")
-            .replace("\r\n\t", " ");
+        Self::indented(&String::from_utf8_lossy(&mask::masked(&message.to_bytes())))
+    }
+
+    pub(crate) fn indented(text: &str) -> String {
         text.trim_end()
             .lines()
-            .map(|line| format!("{:TIME_WIDTH$}    {}\n", "", mask(line)))
+            .map(|line| format!("{:TIME_WIDTH$}    {}\n", "", printable(line)))
             .collect()
     }
 }

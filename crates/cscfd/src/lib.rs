@@ -10,7 +10,8 @@ mod neighbours;
 mod reload;
 mod wiring;
 
-pub use config::{Admin, Config, ConfigError, Profiles};
+pub use config::{Admin, Config, ConfigError, Outline, Profiles};
 pub use lab::{Lab, LabError};
+pub use neighbours::{PeerKind, PeerState};
 pub use reload::{ReloadError, Reloaded};
 pub use wiring::{Core, SubscriberError, Surroundings};

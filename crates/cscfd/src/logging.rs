@@ -34,12 +34,26 @@ struct Queue {
     is_finishing: bool,
 }
 
-pub(crate) fn start(level: LevelFilter) -> &'static Log {
+#[derive(Clone, Copy, Eq, PartialEq, clap::ValueEnum)]
+pub(crate) enum Format {
+    /// A line for people
+    Text,
+    /// One JSON object a line
+    Json,
+}
+
+pub(crate) fn start(level: LevelFilter, format: Format) -> &'static Log {
     let has_colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let lines = tracing_subscriber::fmt::layer()
-        .with_target(false)
-        .with_ansi(has_colour)
-        .with_writer(|| &LOG);
+    let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(|| &LOG);
+    let lines = match format {
+        Format::Text => lines.with_ansi(has_colour).boxed(),
+        Format::Json => {
+            lines.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed()
+        }
+    };
+    if format == Format::Json {
+        std::panic::set_hook(Box::new(|panic| tracing::error!("{panic}")));
+    }
     // What DNS has to say reaches the log as the cause of a refusal.
     let filter = Targets::new().with_default(level).with_target("hickory", LevelFilter::OFF);
     tracing_subscriber::registry().with(filter).with(lines).init();
@@ -49,7 +63,10 @@ pub(crate) fn start(level: LevelFilter) -> &'static Log {
 
 impl Log {
     /// Adds the lines of `error`, and waits a moment for everything to be written.
-    pub(crate) fn finish(&self, error: Option<String>) {
+    pub(crate) fn finish(&self, mut error: Option<String>, format: Format) {
+        if let Some(error) = error.take_if(|_| format == Format::Json) {
+            error.lines().for_each(|line| tracing::error!("{line}"));
+        }
         let mut queue = self.queue.lock();
         for line in error.iter().flat_map(|error| error.lines()) {
             let _ = writeln!(queue.text, "error: {line}");
@@ -68,15 +85,11 @@ impl Log {
         loop {
             let mut queue = self.queue.lock();
             self.changed.wait_while(&mut queue, |queue| queue.text.is_empty());
-            let (mut text, lost) =
-                (std::mem::take(&mut queue.text), std::mem::take(&mut queue.lost));
+            let (text, lost) = (std::mem::take(&mut queue.text), std::mem::take(&mut queue.lost));
             queue.is_writing = true;
             drop(queue);
             if lost > 0 {
-                let _ = writeln!(
-                    text,
-                    "{lost} log lines were lost, because standard error was not read"
-                );
+                tracing::error!("{lost} log lines were lost, because standard error was not read");
             }
             // With standard error gone there is nowhere left to complain.
             let _ = io::stderr().write_all(&text);

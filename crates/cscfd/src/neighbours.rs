@@ -6,27 +6,68 @@ use std::sync::{Arc, Weak};
 use async_trait::async_trait;
 use charging::{CallRecord, Charging, Moment, Rf};
 use cscf_proxy::{Node, Services};
-use diameter::Client;
+use diameter::{Client, Endpoint};
 use hss::{CxClient, CxServer, Demands, EmbeddedHss, Termination};
 use ims_types::{PrivateUserIdentity, PublicUserIdentity, Timestamp};
 use policy::{N5, Policy, Rx};
 use registrar::ContactEvent;
+
 use store::StoreError;
 
 use crate::config::Peers;
 
 pub(crate) struct Neighbours {
-    diameter: Arc<diameter::Node>,
+    pub(crate) diameter: Arc<diameter::Node>,
+    /// The Diameter peers that the configuration names.
+    named: Vec<(PeerKind, Endpoint)>,
+    pcf: Option<String>,
     hss: Option<(Arc<CxClient>, Client)>,
     pub(crate) cx_server: Option<Arc<CxServer>>,
     policy: Option<Arc<dyn Policy>>,
     pub(crate) rf: Option<(Arc<Rf>, Client)>,
 }
 
+/// A node that this one depends on.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PeerState {
+    /// What it is.
+    pub kind: PeerKind,
+    /// Where it is.
+    pub name: String,
+    /// Whether it is connected, or answers.
+    pub is_up: bool,
+}
+
+/// What a peer is.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum PeerKind {
+    /// An HSS, over Cx.
+    Hss,
+    /// A PCRF, over Rx.
+    Pcrf,
+    /// A PCF, over N5.
+    Pcf,
+    /// A CDF, over Rf.
+    Cdf,
+    /// The shared store.
+    Redis,
+    /// Another network, at the IBCF.
+    Sip,
+}
+
 /// Carries out what the HSS asks.
 struct Registrations(Weak<Node>);
 
 struct Both([Arc<dyn Charging>; 2]);
+
+impl PeerKind {
+    /// Its name, in lower case.
+    pub fn as_str(self) -> &'static str {
+        ["hss", "pcrf", "pcf", "cdf", "redis", "sip"][self as usize]
+    }
+}
 
 impl Neighbours {
     /// Starts to connect, and puts each neighbour into `services`.
@@ -37,8 +78,19 @@ impl Neighbours {
         services: &mut Services,
     ) -> Result<Self, StoreError> {
         let diameter = diameter::Node::new(peers.node);
+        let groups =
+            [(PeerKind::Hss, &peers.cx), (PeerKind::Pcrf, &peers.rx), (PeerKind::Cdf, &peers.rf)];
         let mut own = Self {
             diameter: diameter.clone(),
+            named: groups
+                .iter()
+                .flat_map(|(kind, group)| group.peers.iter().map(|own| (*kind, own.clone())))
+                .collect(),
+            pcf: peers
+                .n5
+                .as_ref()
+                .filter(|_| peers.rx.peers.is_empty())
+                .map(|own| own.0.to_string()),
             hss: None,
             cx_server: None,
             policy: services.policy.clone(),
@@ -91,6 +143,23 @@ impl Neighbours {
 
     pub(crate) fn has_hss(&self) -> bool {
         self.hss.is_some()
+    }
+
+    pub(crate) fn states(&self) -> Vec<PeerState> {
+        let links = self.diameter.peers();
+        let of_diameter = self.named.iter().map(|(kind, endpoint)| PeerState {
+            kind: *kind,
+            name: endpoint.to_string(),
+            is_up: links.iter().any(|(own, is_up)| own == endpoint && *is_up),
+        });
+        let pcf = self.pcf.clone().zip(self.policy.as_ref());
+        of_diameter
+            .chain(pcf.map(|(name, own)| PeerState {
+                kind: PeerKind::Pcf,
+                name,
+                is_up: own.is_connected(),
+            }))
+            .collect()
     }
 
     /// What is wrong, a sentence for each kind of neighbour of which none is connected.

@@ -4,7 +4,9 @@ use std::time::SystemTime;
 use app_server::{Echo, ServiceCentre};
 use charging::Charging;
 use cscf_proxy::{Node, Services};
-use hss::{EmbeddedHss, Former, ProvisioningError, ServerName, Subscriber};
+use hss::{
+    EmbeddedHss, Former, Import, ImportError, Imported, ProvisioningError, ServerName, Subscriber,
+};
 use ims_types::{Domain, PrivateUserIdentity, Rejection, Timestamp};
 use policy::{MediaRelay, Policy, Rtpengine};
 use security_assoc::SaBackend;
@@ -16,7 +18,7 @@ use tokio::task::JoinSet;
 
 use crate::Config;
 use crate::consequences::{Changed, Consequences};
-use crate::neighbours::Neighbours;
+use crate::neighbours::{Neighbours, PeerKind, PeerState};
 use crate::reload::Running;
 
 /// The roles and the HSS of one configuration, running. Drop it to stop it.
@@ -29,6 +31,8 @@ pub struct Core {
     neighbours: Neighbours,
     domain: Domain,
     shared: Option<Arc<Shared>>,
+    /// Where Redis is, without a password.
+    redis: Option<String>,
     pub(crate) running: Mutex<Running>,
     _tasks: JoinSet<()>,
 }
@@ -139,6 +143,7 @@ impl Core {
             neighbours,
             domain: config.settings.domain,
             shared,
+            redis: config.redis.map(|own| own.address.to_string()),
             running,
             _tasks,
         })
@@ -152,6 +157,28 @@ impl Core {
             _ => "the store is failing",
         };
         (!self.node.is_ready()).then_some(own).into_iter().chain(self.neighbours.faults()).collect()
+    }
+
+    /// The nodes that it depends on, and whether each is there.
+    pub fn peers(&self) -> Vec<PeerState> {
+        let redis = self.redis.clone().zip(self.shared.as_ref());
+        let redis = redis.map(|(name, own)| PeerState {
+            kind: PeerKind::Redis,
+            name,
+            is_up: own.check().is_ok(),
+        });
+        let networks = self.node.peers().into_iter();
+        let networks = networks.map(|(uri, is_up)| PeerState {
+            kind: PeerKind::Sip,
+            name: uri.to_string(),
+            is_up,
+        });
+        self.neighbours.states().into_iter().chain(redis).chain(networks).collect()
+    }
+
+    /// Starts or ends the tracing of Diameter. That of SIP is [`Node::trace`].
+    pub fn trace_diameter(&self, tracer: Option<diameter::Tracer>) {
+        self.neighbours.diameter.trace(tracer);
     }
 
     /// Closes the records of the calls that the next run will not know, and sees that all are in the store.
@@ -207,6 +234,17 @@ impl Core {
         let (former, server) = (self.hss.get(private), self.hss.server_of(private));
         self.own_hss()?.remove(private).await?;
         Ok(self.follow(former, server).await?)
+    }
+
+    /// Adds or replaces the subscribers of a file, all or none. Registrations follow in a moment.
+    /// It fails at once if the node has no HSS of its own.
+    pub async fn import_subscribers(
+        &self,
+        import: &Import,
+    ) -> Result<Result<Imported, ImportError>, SubscriberError> {
+        let observer =
+            |Former { subscriber, server, .. }| drop(self.pending.send((subscriber, server)));
+        Ok(self.own_hss()?.import(import, observer).await)
     }
 
     fn own_hss(&self) -> Result<&EmbeddedHss, SubscriberError> {

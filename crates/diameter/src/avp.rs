@@ -122,6 +122,15 @@ impl Avp {
         Some(u32::from_be_bytes(self.data[..].try_into().ok()?))
     }
 
+    /// Its code and its vendor.
+    pub(crate) fn id(&self) -> (u32, u32) {
+        (self.name.code, self.name.vendor)
+    }
+
+    pub(crate) fn with_data(&self, data: Bytes) -> Self {
+        Self { name: self.name, data }
+    }
+
     /// Its members, if it is a group.
     pub fn group(&self) -> Option<Avps> {
         Avps::parse(self.data.clone()).ok()

@@ -17,6 +17,7 @@ pub(crate) struct Peer {
     pub(crate) host: String,
     pub(crate) realm: String,
     pub(crate) is_agent: bool,
+    pub(crate) ends: Option<crate::transport::Ends>,
 }
 
 impl Node {
@@ -92,6 +93,7 @@ impl Node {
         let theirs: Vec<_> = ids.filter_map(Avp::number).map(Application).collect();
         let name = |name| identity(avps, name).map(Into::into).ok_or(Status::MISSING_AVP);
         let peer = Peer {
+            ends: None,
             host: name(ORIGIN_HOST)?,
             realm: name(ORIGIN_REALM)?,
             is_agent: theirs.contains(&Application::RELAY),

@@ -56,18 +56,23 @@ impl Connection {
         let own = connection.clone();
         (connection, async move {
             let (reader, mut writer) = tokio::io::split(stream);
+            let show = |bytes: &[u8]| {
+                node.show(&own.peer, true, || Message::parse(bytes.to_vec().into()).0)
+            };
             let error = tokio::select! {
                 biased;
-                error = write_all(&mut written, &mut writer) => error,
+                error = write_all(&mut written, &mut writer, show) => error,
                 error = own.read_all(BufReader::new(reader), &node) => error,
                 error = own.watch(&node) => error,
             };
             written.close();
             own.waiting.lock().clear();
             // The last answer says why it closes.
-            let _ =
-                tokio::time::timeout(Duration::from_secs(1), write_all(&mut written, &mut writer))
-                    .await;
+            let _ = tokio::time::timeout(
+                Duration::from_secs(1),
+                write_all(&mut written, &mut writer, show),
+            )
+            .await;
             error
         })
     }
@@ -117,6 +122,7 @@ impl Connection {
                 Err(error) => return error,
             };
             self.heard.notify_one();
+            node.show(&self.peer, false, || message.clone());
             let ending = match &fault {
                 Some(Fault { status: Status::UNSUPPORTED_VERSION, .. }) => {
                     Some("it speaks another version, or no Diameter")
@@ -198,8 +204,10 @@ impl Drop for Waiting<'_> {
 async fn write_all(
     messages: &mut mpsc::Receiver<Vec<u8>>,
     writer: &mut (impl AsyncWrite + Unpin),
+    show: impl Fn(&[u8]),
 ) -> io::Error {
     while let Some(message) = messages.recv().await {
+        show(&message);
         if let Err(error) =
             async { writer.write_all(&message).await.and(writer.flush().await) }.await
         {

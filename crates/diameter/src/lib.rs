@@ -12,6 +12,7 @@ mod connection;
 mod fuzz;
 mod message;
 mod node;
+mod trace;
 mod transport;
 
 pub use self::avp::{Avp, Avps};
@@ -20,6 +21,7 @@ pub use self::client::{Client, RequestError};
 pub use self::fuzz::fuzz;
 pub use self::message::{Application, Fault, Message, Status};
 pub use self::node::{Handler, Node, Options};
+pub use self::trace::{Sighting, Tracer};
 pub use self::transport::Endpoint;
 
 #[cfg(test)]

@@ -159,7 +159,8 @@ impl Message {
         (Self { application, command, avps, flags, hop_by_hop, end_to_end }, fault)
     }
 
-    pub(crate) fn to_bytes(&self) -> Vec<u8> {
+    /// As it goes on the wire.
+    pub fn to_bytes(&self) -> Vec<u8> {
         let (avps, mut bytes) = (self.avps.to_bytes(), vec![VERSION]);
         bytes.put_uint((HEADER + avps.len()) as u64, 3);
         bytes.put_u8(self.flags);

@@ -34,6 +34,7 @@ pub struct Node {
     /// The connection that leads to each host that has been heard of, itself or through an agent.
     pub(crate) routes: Mutex<HashMap<String, Weak<Connection>>>,
     sessions: AtomicU64,
+    pub(crate) tracer: Mutex<Option<crate::Tracer>>,
     tasks: Mutex<JoinSet<()>>,
 }
 
@@ -93,6 +94,7 @@ impl Node {
             links,
             routes,
             sessions: (started << 32 | u64::from(rand::random::<u32>() >> 1)).into(),
+            tracer: Mutex::default(),
             tasks,
         })
     }
@@ -123,9 +125,10 @@ impl Node {
                 };
                 node.spawn(async move {
                     let opening = async {
-                        let (mut stream, ip) =
+                        let (mut stream, ends) =
                             endpoint.accept(stream, own.options.tls.as_deref()).await?;
-                        Ok((own.welcome(&mut *stream, ip, is_known).await?, stream))
+                        let peer = own.welcome(&mut *stream, ends[0].ip(), is_known).await?;
+                        Ok((Peer { ends: Some(ends), ..peer }, stream))
                     };
                     match in_time(opening).await {
                         Ok((peer, stream)) => own.run(peer, stream, drop).await,
@@ -177,8 +180,9 @@ impl Node {
         let (mut pause, mut last_fault) = (FIRST_RETRY, String::new());
         loop {
             let opening = async {
-                let (mut stream, ip) = link.endpoint.connect(self.options.tls.as_deref()).await?;
-                Ok((self.greet(&mut *stream, ip).await?, stream))
+                let (mut stream, ends) = link.endpoint.connect(self.options.tls.as_deref()).await?;
+                let peer = self.greet(&mut *stream, ends[0].ip()).await?;
+                Ok((Peer { ends: Some(ends), ..peer }, stream))
             };
             match in_time(opening).await.map_err(|error| error.to_string()) {
                 Ok((peer, stream)) => {

@@ -36,8 +36,10 @@ async fn connect(node: &Arc<Node>, host: &str) -> (Arc<Link>, Script) {
         endpoint: host.to_owned().try_into().unwrap(),
         connection: watch::Sender::new(None),
     });
-    let (peer, own) =
-        (Peer { host: host.into(), realm: "theirs".into(), is_agent: false }, link.clone());
+    let (peer, own) = (
+        Peer { host: host.into(), realm: "theirs".into(), is_agent: false, ends: None },
+        link.clone(),
+    );
     tokio::spawn(async move {
         node.run(peer, Box::new(ours), |open| drop(own.connection.send_replace(Some(open)))).await
     });

@@ -22,6 +22,9 @@ pub struct Endpoint {
     is_secure: bool,
 }
 
+/// Our end of a stream, and the peer's.
+pub(crate) type Ends = [SocketAddr; 2];
+
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
@@ -37,8 +40,7 @@ impl Endpoint {
         Some((self.host.parse::<IpAddr>().ok()?, self.port).into())
     }
 
-    /// Returns the stream, and our address on it.
-    pub(crate) async fn connect(&self, tls: Option<&Tls>) -> io::Result<(Box<dyn Stream>, IpAddr)> {
+    pub(crate) async fn connect(&self, tls: Option<&Tls>) -> io::Result<(Box<dyn Stream>, Ends)> {
         let mut last = ErrorKind::NotFound.into();
         for address in tokio::net::lookup_host((&*self.host, self.port)).await? {
             match self.socket(address)?.connect(address).await {
@@ -67,7 +69,7 @@ impl Endpoint {
         &self,
         stream: TcpStream,
         tls: Option<&Tls>,
-    ) -> io::Result<(Box<dyn Stream>, IpAddr)> {
+    ) -> io::Result<(Box<dyn Stream>, Ends)> {
         let own = prepare(&stream)?;
         Ok(match self.tls(tls)? {
             Some(tls) => (Box::new(tls.accept(stream).await?), own),
@@ -93,10 +95,11 @@ impl Endpoint {
     }
 }
 
-fn prepare(stream: &TcpStream) -> io::Result<IpAddr> {
+fn prepare(stream: &TcpStream) -> io::Result<Ends> {
     // SCTP lacks the option.
     let _ = stream.set_nodelay(true);
-    Ok(stream.local_addr()?.ip().to_canonical())
+    Ok([stream.local_addr()?, stream.peer_addr()?]
+        .map(|end| (end.ip().to_canonical(), end.port()).into()))
 }
 
 impl TryFrom<String> for Endpoint {

@@ -35,6 +35,10 @@ impl Directory {
         self.by_private.get(private)
     }
 
+    pub(crate) fn count(&self) -> usize {
+        self.by_private.len()
+    }
+
     pub(crate) fn owners(&self, public: &PublicUserIdentity) -> &[Arc<Entry>] {
         self.by_public.get(public).map_or(&[], |owners| owners)
     }

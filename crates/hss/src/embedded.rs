@@ -335,6 +335,13 @@ impl Hss for EmbeddedHss {
         Ok(())
     }
 
+    fn is_barred(&self, identity: &PublicUserIdentity) -> bool {
+        let directory = self.directory.read();
+        let mut sets =
+            directory.owners(identity).iter().filter_map(|own| own.subscriber.profile_of(identity));
+        sets.any(|set| !set.allows(identity))
+    }
+
     async fn note_server(&self, user: &UserIdentities, server: &ServerName) {
         let Ok(entry) = self.find(user) else { return };
         if entry.server.lock().replace(server.clone()).as_ref() != Some(server) {

@@ -5,6 +5,8 @@ mod cx;
 mod directory;
 mod embedded;
 mod file;
+mod import;
+mod ledger;
 mod milenage;
 mod provisioning;
 mod reload;
@@ -17,12 +19,16 @@ mod vector;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ims_types::{PrivateUserIdentity, Profile, PublicUserIdentity, Rejection, UserIdentities};
+use ims_types::{
+    PrivateUserIdentity, Profile, PublicUserIdentity, Rejection, Trouble, UserIdentities,
+};
 use sip_core::{StatusCode, UriBuf};
 
 pub use self::cx::{CxClient, CxServer, Demands, Termination};
 pub use self::embedded::{EmbeddedHss, EmbeddedOptions};
-pub use self::file::{Remark, SubscriberFile};
+pub use self::file::{Layout, Remark, SubscriberFile};
+pub use self::import::{Import, ImportError, Imported};
+pub use self::ledger::Ledger;
 pub use self::milenage::Milenage;
 pub use self::provisioning::ProvisioningError;
 pub use self::reload::Former;
@@ -87,6 +93,12 @@ pub trait Hss: Send + Sync {
     /// De-registration notification (§6.1.2): `server` has no registration of the user left.
     async fn release(&self, user: &UserIdentities, server: &ServerName) -> Result<(), HssError>;
 
+    /// Whether an identity that [`Self::locate`] calls unknown is in truth barred, as far as that
+    /// can be told without asking anyone.
+    fn is_barred(&self, _identity: &PublicUserIdentity) -> bool {
+        false
+    }
+
     /// Tells the HSS where the I-CSCF found the user's S-CSCF. Only an HSS that this S-CSCF
     /// cannot reach has a use for it.
     async fn note_server(&self, _user: &UserIdentities, _server: &ServerName) {}
@@ -146,22 +158,26 @@ impl HssError {
     /// handset may stop trying after a 403.
     pub fn refusing(self, user: &UserIdentities) -> Rejection {
         const CLAUSE: &str = "TS 24.229 §5.3.1.3";
-        let rejection = Rejection::unauthenticated(
-            CLAUSE,
-            match self {
-                Self::UnknownUser => "no subscriber has this identity",
-                Self::IdentitiesDoNotMatch => {
-                    "the public identity is not one of this private identity's"
-                }
-                Self::SchemeNotProvisioned => {
-                    "the subscriber has only an address or a line, and the REGISTER is not from that kind of access network"
-                }
-                Self::BadResynchronisation => "AUTS is wrong; the SIM and HSS keys may differ",
-                Self::NotRegistered => "the HSS has no registration of the user",
-                Self::Refused(reason) => reason,
-                Self::Unavailable(_) => return self.into(),
-            },
-        );
+        let (trouble, reason) = match self {
+            Self::UnknownUser => (Trouble::UnknownSubscriber, "no subscriber has this identity"),
+            Self::IdentitiesDoNotMatch => (
+                Trouble::WrongIdentity,
+                "the public identity is not one of this private identity's",
+            ),
+            Self::SchemeNotProvisioned => (
+                Trouble::RefusedByHss,
+                "the subscriber has only an address or a line, and the REGISTER is not from that kind of access network",
+            ),
+            Self::BadResynchronisation => {
+                (Trouble::ResynchronisationFailed, "AUTS is wrong; the SIM and HSS keys may differ")
+            }
+            Self::NotRegistered => {
+                (Trouble::RefusedByHss, "the HSS has no registration of the user")
+            }
+            Self::Refused(reason) => (Trouble::RefusedByHss, reason),
+            Self::Unavailable(_) => return self.into(),
+        };
+        let rejection = Rejection::unauthenticated(CLAUSE, reason).marked(trouble);
         match &user.private {
             Some(private) => rejection.because(format_args!("{private} as {}", user.public)),
             None => rejection.because(&user.public),
@@ -177,16 +193,20 @@ impl From<HssError> for Rejection {
             HssError::Unavailable(cause) => {
                 Self::new(StatusCode::TEMPORARILY_UNAVAILABLE, CLAUSE, "the HSS cannot answer")
                     .because(cause)
+                    .marked(Trouble::HssDown)
             }
             HssError::NotRegistered => Self::new(
                 StatusCode::TEMPORARILY_UNAVAILABLE,
                 CLAUSE,
                 "the callee is not registered",
-            ),
+            )
+            .marked(Trouble::CalleeUnregistered),
             HssError::Refused(reason) => {
                 Self::new(StatusCode::TEMPORARILY_UNAVAILABLE, CLAUSE, reason)
+                    .marked(Trouble::RefusedByHss)
             }
-            _ => Self::new(StatusCode::NOT_FOUND, CLAUSE, "no subscriber has this identity"),
+            _ => Self::new(StatusCode::NOT_FOUND, CLAUSE, "no subscriber has this identity")
+                .marked(Trouble::CalleeUnknown),
         }
     }
 }

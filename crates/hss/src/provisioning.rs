@@ -102,9 +102,20 @@ impl EmbeddedHss {
         after: Option<&PrivateUserIdentity>,
         limit: usize,
     ) -> Vec<Subscriber> {
+        self.search(after, limit, |_| true)
+    }
+
+    /// The same, of those that are wanted.
+    pub fn search(
+        &self,
+        after: Option<&PrivateUserIdentity>,
+        limit: usize,
+        is_wanted: impl Fn(&Subscriber) -> bool,
+    ) -> Vec<Subscriber> {
         self.directory
             .read()
             .following(after)
+            .filter(|entry| is_wanted(&entry.subscriber))
             .take(limit)
             .map(|entry| entry.subscriber.clone())
             .collect()
@@ -113,6 +124,16 @@ impl EmbeddedHss {
     /// One subscriber.
     pub fn get(&self, private: &PrivateUserIdentity) -> Option<Subscriber> {
         self.directory.read().get(private).map(|entry| entry.subscriber.clone())
+    }
+
+    /// The subscribers who have `identity`.
+    pub fn owners(&self, identity: &PublicUserIdentity) -> Vec<Subscriber> {
+        self.directory.read().owners(identity).iter().map(|own| own.subscriber.clone()).collect()
+    }
+
+    /// How many subscribers there are.
+    pub fn count(&self) -> usize {
+        self.directory.read().count()
     }
 
     /// The S-CSCF that serves it.
@@ -162,7 +183,7 @@ impl EmbeddedHss {
         Ok(subscriber)
     }
 
-    async fn catch_up(&self) -> Result<(), StoreError> {
+    pub(crate) async fn catch_up(&self) -> Result<(), StoreError> {
         match self.rows.shared() {
             Some(shared) => shared.catch_up().await,
             None => Ok(()),

@@ -89,6 +89,32 @@ impl<'a> Row<'a> {
         self.cells.iter().map(|&(column, cell)| (column.name().into(), cell.into())).collect()
     }
 
+    pub(crate) fn push(&mut self, column: Column, cell: &'a str) {
+        self.cells.push((column, cell));
+    }
+
+    /// A spreadsheet keeps 15 digits of a number, and writes zeros for the rest.
+    pub(crate) fn refuse_rounded_keys(&self) -> Result<(), String> {
+        let is_rounded = |digits: &str| {
+            let kept = digits.trim_end_matches('0').len();
+            digits.len() == 32
+                && (12..=15).contains(&kept)
+                && !digits.starts_with('0')
+                && digits.bytes().all(|byte| byte.is_ascii_digit())
+        };
+        match [Column::K, Column::Opc, Column::Op]
+            .into_iter()
+            .find(|&key| self.text(key).is_some_and(is_rounded))
+        {
+            Some(key) => Err(format!(
+                "{} has only zeros after its 15th digit: a spreadsheet has taken it for a number; \
+                 export it again with the column formatted as text, or if it is right put 0x before it",
+                key.name()
+            )),
+            None => Ok(()),
+        }
+    }
+
     /// It is the same for the same cells in any order, within one process.
     pub(crate) fn fingerprint(&self) -> u64 {
         static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
@@ -102,7 +128,12 @@ impl<'a> Row<'a> {
     pub(crate) fn number(&self, column: Column) -> Result<Option<&'a str>, String> {
         let Some(cell) = self.text(column) else { return Ok(None) };
         let number = cell.trim_start_matches(['\'', '=']).trim_matches('"');
-        if ["E+", "e+"].iter().any(|exponent| number.contains(exponent)) {
+        let has_exponent = |(mantissa, exponent): (&str, &str)| {
+            exponent.starts_with('+') || mantissa.contains(['.', ','])
+        };
+        if number.starts_with(|c: char| c.is_ascii_digit())
+            && number.rsplit_once(['E', 'e']).is_some_and(has_exponent)
+        {
             return Err(format!(
                 "{} is in scientific notation: a spreadsheet has dropped its digits; \
                  export it again with the column formatted as text",
@@ -156,7 +187,14 @@ impl<'a> Row<'a> {
     ) -> Result<Option<String>, String> {
         let Some(imsi) = self.number(Column::Imsi)? else { return Ok(None) };
         if imsi.len() > 15 || !imsi.bytes().all(|byte| byte.is_ascii_digit()) {
-            return Err("imsi must be 15 digits".into());
+            let is_formatted =
+                imsi.contains(['.', ',']) && imsi.starts_with(|c: char| c.is_ascii_digit());
+            let cause = if is_formatted {
+                ": a spreadsheet has formatted it as a number; format the column as text"
+            } else {
+                ""
+            };
+            return Err(format!("imsi must be 15 digits{cause}"));
         }
         let is_ours = |imsi: &str| {
             domain.plmn().is_some_and(|(mcc, mnc)| {

@@ -28,7 +28,7 @@ pub(crate) type Observer = Box<dyn Fn(Former) + Send + Sync>;
 pub(crate) struct Listed {
     node: String,
     private: PrivateUserIdentity,
-    row: StoredRow,
+    pub(crate) row: StoredRow,
 }
 
 impl Record for Listed {

@@ -12,6 +12,7 @@ mod rejection;
 mod secret;
 pub mod service;
 mod timestamp;
+mod trouble;
 mod wildcard;
 pub mod xml;
 
@@ -25,6 +26,7 @@ pub use registrant::Registrant;
 pub use rejection::Rejection;
 pub use secret::Secret;
 pub use timestamp::Timestamp;
+pub use trouble::Trouble;
 pub use wildcard::Wildcard;
 
 /// The Content-Type of the XML body of TS 24.229 §7.6.

@@ -4,6 +4,8 @@ use std::fmt;
 use sip_core::header::{CONTENT_TYPE, HeaderName, WARNING};
 use sip_core::{ParseError, Quoted, Request, Response, StatusCode};
 
+use crate::Trouble;
+
 /// Why a message is refused or dropped. The response, its Warning and the log all come from it.
 #[derive(Clone, Debug)]
 pub struct Rejection(Box<Parts>);
@@ -14,6 +16,7 @@ struct Parts {
     clause: &'static str,
     reason: &'static str,
     detail: Option<String>,
+    trouble: Option<Trouble>,
     told: Told,
     headers: Vec<(HeaderName, String)>,
     body: Option<String>,
@@ -37,6 +40,7 @@ impl Rejection {
             clause,
             reason,
             detail: None,
+            trouble: None,
             told: Told::Reason,
             headers: Vec::new(),
             body: None,
@@ -61,6 +65,13 @@ impl Rejection {
     #[must_use]
     pub fn because(mut self, detail: impl fmt::Display) -> Self {
         self.0.detail = Some(detail.to_string());
+        self
+    }
+
+    /// Says which known kind of failure it is.
+    #[must_use]
+    pub fn marked(mut self, trouble: Trouble) -> Self {
+        self.0.trouble = Some(trouble);
         self
     }
 
@@ -113,6 +124,16 @@ impl Rejection {
         self.0.reason
     }
 
+    /// The particulars.
+    pub fn detail(&self) -> Option<&str> {
+        self.0.detail.as_deref()
+    }
+
+    /// Its kind, if that has a known remedy.
+    pub fn trouble(&self) -> Option<Trouble> {
+        self.0.trouble
+    }
+
     /// The response to `request`, with a Warning from `agent`.
     pub fn response(&self, request: &Request, agent: &str) -> Option<Response> {
         let mut response = Response::to(request, self.status()?);
@@ -139,6 +160,7 @@ impl From<ParseError> for Rejection {
     #[cold]
     fn from(error: ParseError) -> Self {
         Self::new(error.status(), "RFC 3261 §16.3", "the message is malformed")
+            .marked(Trouble::Malformed)
             .because(error)
             .telling(error.to_string())
     }

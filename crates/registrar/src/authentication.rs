@@ -237,7 +237,10 @@ impl Authentication<'_> {
                 "TS 24.229 §5.4.1.2.3B",
                 "wrong response to a nonce that is not current",
             );
-            let refusal = refusal.because(private).telling("authentication failed");
+            let refusal = refusal
+                .because(private)
+                .marked(ims_types::Trouble::WrongPassword)
+                .telling("authentication failed");
             return Err(response
                 .headers
                 .lines(WWW_AUTHENTICATE)

@@ -96,17 +96,17 @@ impl Bindings {
         live(list, now).filter(move |binding| binding.series.is_some_and(|series| series.id == id))
     }
 
-    /// The first `limit` registered users that follow `after`, in order.
+    /// The first `limit` users that follow `after` and have a binding which `is_wanted`, in order.
     pub(crate) fn following(
         &self,
         after: Option<&PrivateUserIdentity>,
         limit: usize,
-        now: Timestamp,
+        is_wanted: impl Fn(&Binding) -> bool,
     ) -> Vec<PrivateUserIdentity> {
         let mut first = BinaryHeap::new();
         for entry in self.by_private.iter().filter(|entry| Some(entry.key()) > after) {
             let has_place = first.len() < limit || Some(entry.key()) < first.peek();
-            if has_place && entry.iter().any(|binding| binding.expires_at > now) {
+            if has_place && entry.iter().any(|binding| is_wanted(binding)) {
                 first.push(entry.key().clone());
                 if first.len() > limit {
                     first.pop();
@@ -114,6 +114,10 @@ impl Bindings {
             }
         }
         first.into_sorted_vec()
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        self.by_private.len()
     }
 
     pub(crate) fn users(&self) -> Vec<PrivateUserIdentity> {

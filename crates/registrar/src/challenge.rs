@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use hss::{Resynchronisation, Vector};
 use ims_types::{
-    IntegrityProtected, PrivateUserIdentity, PublicUserIdentity, Rejection, Timestamp,
+    IntegrityProtected, PrivateUserIdentity, PublicUserIdentity, Rejection, Timestamp, Trouble,
     UserIdentities,
 };
 use ipnet::IpNet;
@@ -152,21 +152,26 @@ impl Challenge {
         let Some(answer) =
             Answer::read(credentials).filter(|answer| answer.nonce() == self.nonce())
         else {
-            return Err(self.refusal(if self.is_aka() && credentials.get("response").is_none() {
-                "the SIM rejected the challenge; its K or OPc differs from the subscriber's"
+            return Err(if self.is_aka() && credentials.get("response").is_none() {
+                self.refusal(
+                    "the SIM rejected the challenge; its K or OPc differs from the subscriber's",
+                )
+                .marked(Trouble::MacRejected)
             } else {
-                "the answer to the challenge is incomplete"
-            }));
+                self.refusal("the answer to the challenge is incomplete")
+            });
         };
         if self.chosen(credentials, options).is_none() {
             return Err(self.refusal("the algorithm is not that of the challenge"));
         }
         let Some(info) = self.check(&answer, register.request, credentials, options) else {
-            return Err(self.refusal(if self.is_aka() {
-                "wrong response; the SIM and HSS keys may differ"
+            return Err(if self.is_aka() {
+                self.refusal("wrong response; the SIM and HSS keys may differ")
+                    .marked(Trouble::WrongResponse)
             } else {
-                "wrong response; the password may differ"
-            }));
+                self.refusal("wrong response; the password may differ")
+                    .marked(Trouble::WrongPassword)
+            });
         };
         let scheme = match register.mark {
             _ if self.is_over_tls(register) => Scheme::AkaOverTls,
@@ -209,7 +214,9 @@ impl Challenge {
         const MOST_IN_A_ROW: u8 = 2;
         self.expects(register)?;
         if self.resynchronisations >= MOST_IN_A_ROW {
-            return Err(self.refusal("the SIM refuses every SQN, even after resynchronisation"));
+            return Err(self
+                .refusal("the SIM refuses every SQN, even after resynchronisation")
+                .marked(Trouble::ResynchronisationFailed));
         }
         let auts = BASE64_STANDARD.decode(auts).ok().and_then(|auts| auts.try_into().ok());
         Ok(Resynchronisation {

@@ -280,7 +280,18 @@ impl Registrar for HomeRegistrar {
         limit: usize,
         now: Timestamp,
     ) -> Result<Vec<Arc<Binding>>, Rejection> {
-        let users = self.bindings.following(after, limit, now);
+        self.search(after, limit, &|_| true, now).await
+    }
+
+    async fn search(
+        &self,
+        after: Option<&PrivateUserIdentity>,
+        limit: usize,
+        is_wanted: &(dyn for<'a> Fn(&'a Binding) -> bool + Sync),
+        now: Timestamp,
+    ) -> Result<Vec<Arc<Binding>>, Rejection> {
+        let users =
+            self.bindings.following(after, limit, |own| own.expires_at > now && is_wanted(own));
         Ok(users.iter().flat_map(|private| self.bindings.of_private(private, now)).collect())
     }
 
@@ -348,6 +359,10 @@ impl Registrar for HomeRegistrar {
             self.give_up_on(&user, now).await;
         }
         Some(self.expire_user(&self.bindings.pop_due(now)?, now).await)
+    }
+
+    fn users(&self) -> usize {
+        self.bindings.count()
     }
 
     fn footprint(&self) -> usize {

@@ -79,6 +79,21 @@ pub trait Registrar: Send + Sync {
         now: Timestamp,
     ) -> Result<Vec<Arc<Binding>>, Rejection>;
 
+    /// The same, of the private identities that have a binding which `is_wanted`.
+    async fn search(
+        &self,
+        after: Option<&PrivateUserIdentity>,
+        limit: usize,
+        is_wanted: &(dyn for<'a> Fn(&'a Binding) -> bool + Sync),
+        now: Timestamp,
+    ) -> Result<Vec<Arc<Binding>>, Rejection> {
+        let all = self.page(after, usize::MAX, now).await?;
+        let users = all
+            .chunk_by(|a, b| a.private == b.private)
+            .filter(|own| own.iter().any(|own| is_wanted(own)));
+        Ok(users.take(limit).flatten().cloned().collect())
+    }
+
     /// The GRUUs of `identity` at the device of `binding`, if that has an instance.
     fn gruus(&self, binding: &Binding, identity: &PublicUserIdentity) -> Option<Gruus>;
 
@@ -100,6 +115,11 @@ pub trait Registrar: Send + Sync {
     /// Ends what has run out, and tells what other nodes have changed, for one user at a time, until
     /// it returns `None`.
     async fn next_due(&self, now: Timestamp) -> Option<Change>;
+
+    /// How many private identities are registered.
+    fn users(&self) -> usize {
+        0
+    }
 
     /// How many entries it holds in memory. With nobody registered or challenged it is zero.
     fn footprint(&self) -> usize;

@@ -1,6 +1,6 @@
 use std::fmt;
 
-use sip_core::Discard;
+use sip_core::{Discard, DiscardKind};
 
 /// Why a packet is dropped.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -41,6 +41,10 @@ impl Fault {
                 ("TS 33.203 §7.1", "a packet without ESP came to a protected port")
             }
         };
-        Discard::new(clause, cause, detail)
+        Discard::new(clause, cause, detail).of_kind(match self {
+            Self::Replayed => DiscardKind::Other,
+            Self::Unprotected => DiscardKind::Unprotected,
+            _ => DiscardKind::Esp,
+        })
     }
 }

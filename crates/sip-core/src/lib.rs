@@ -49,5 +49,7 @@ pub use method::Method;
 pub use params::Params;
 pub use status::StatusCode;
 pub use syntax::Quoted;
-pub use transport::{DEFAULT_PORT, Discard, Flow, Protocol, Receiver, SessionId, Transport};
+pub use transport::{
+    DEFAULT_PORT, Discard, DiscardKind, Flow, Protocol, Receiver, SessionId, Transport,
+};
 pub use uri::{Scheme, Uri, UriBuf};

@@ -1,4 +1,4 @@
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::{fmt, io};
 
 use async_trait::async_trait;
@@ -106,12 +106,52 @@ pub struct Discard {
     pub detail: String,
     /// How many packets it stands for.
     pub count: u64,
+    /// What has failed.
+    pub kind: DiscardKind,
+    /// The address that it came from, if that is known.
+    pub source: Option<IpAddr>,
+    /// The private identity whose security association it claims to be in.
+    pub user: Option<String>,
+}
+
+/// What has failed below SIP.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum DiscardKind {
+    /// An ESP packet has not passed its checks.
+    Esp,
+    /// A packet has come without the ESP that it needs.
+    Unprotected,
+    /// A TLS handshake.
+    Tls,
+    /// Nothing that a phone's settings would mend.
+    Other,
 }
 
 impl Discard {
     /// One packet or connection.
     pub fn new(clause: &'static str, cause: &'static str, detail: impl fmt::Display) -> Self {
-        Self { clause, cause, detail: detail.to_string(), count: 1 }
+        Self {
+            clause,
+            cause,
+            detail: detail.to_string(),
+            count: 1,
+            kind: DiscardKind::Other,
+            source: None,
+            user: None,
+        }
+    }
+
+    /// The same, of a known kind.
+    #[must_use]
+    pub fn of_kind(self, kind: DiscardKind) -> Self {
+        Self { kind, ..self }
+    }
+
+    /// The same, from a known address.
+    #[must_use]
+    pub fn sent_by(self, source: IpAddr) -> Self {
+        Self { source: Some(source), ..self }
     }
 }
 

@@ -128,11 +128,11 @@ impl Connection {
             self.tls.as_ref().and_then(|tls| tls.close(&outcome, |records| self.queue(records)));
         if let Some((fault, receiver)) = fault.zip(receiver.upgrade()) {
             let detail = format!("{}: {fault}", self.flow);
-            receiver.discarded(Discard::new(
-                "TS 33.203 annex O",
-                "the TLS handshake has failed",
-                detail,
-            ));
+            receiver.discarded(
+                Discard::new("TS 33.203 annex O", "the TLS handshake has failed", detail)
+                    .of_kind(sip_core::DiscardKind::Tls)
+                    .sent_by(self.flow.remote.ip()),
+            );
         }
         self.backlog.lock().is_closed = true;
         let _ = self.ended.set(());

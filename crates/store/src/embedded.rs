@@ -69,6 +69,22 @@ impl Store for EmbeddedStore {
         self.written(self.records.insert(full_key(table, key), value))
     }
 
+    async fn put_all(
+        &self,
+        table: &str,
+        mut values: Vec<(&[u8], Vec<u8>)>,
+    ) -> Result<(), StoreError> {
+        // The writes of a batch count as made at one moment, so it takes only the last of each key.
+        values.reverse();
+        values.sort_by_key(|own| own.0);
+        values.dedup_by_key(|own| own.0);
+        let mut batch = self.database.batch();
+        values
+            .into_iter()
+            .for_each(|(key, value)| batch.insert(&self.records, full_key(table, key), value));
+        self.written(batch.commit())
+    }
+
     async fn remove(&self, table: &str, key: &[u8]) -> Result<(), StoreError> {
         self.written(self.records.remove(full_key(table, key)))
     }

@@ -38,6 +38,12 @@ pub trait Store: Send + Sync {
     /// Writes a value. Once this returns, the value survives the death of the process.
     async fn put(&self, table: &str, key: &[u8], value: Vec<u8>) -> Result<(), StoreError>;
 
+    /// Writes values under their keys, in their order, and more cheaply than one at a time.
+    async fn put_all(&self, table: &str, values: Vec<(&[u8], Vec<u8>)>) -> Result<(), StoreError> {
+        let writes = values.into_iter().map(|(key, value)| self.put(table, key, value));
+        futures_util::future::try_join_all(writes).await.map(drop)
+    }
+
     /// Removes a value, if there is one.
     async fn remove(&self, table: &str, key: &[u8]) -> Result<(), StoreError>;
 
@@ -104,6 +110,7 @@ impl From<StoreError> for Rejection {
             _ => sip_core::StatusCode::SERVER_INTERNAL_ERROR,
         };
         Self::new(status, "RFC 3261 §10.3", "the node cannot save its state")
+            .marked(ims_types::Trouble::StoreFailed)
             .because(error)
             .for_now()
     }

@@ -87,6 +87,20 @@ impl<T: Record> Table<T> {
         self.store.put(T::TABLE, key, encode(record)?).await
     }
 
+    /// Writes records, each under its key.
+    pub async fn put_all<'a>(
+        &self,
+        records: impl Iterator<Item = (&'a [u8], &'a T)>,
+    ) -> Result<(), StoreError>
+    where
+        T: 'a,
+    {
+        let values = records
+            .map(|(key, record)| encode(record).map(|value| (key, value)))
+            .collect::<Result<_, _>>()?;
+        self.store.put_all(T::TABLE, values).await
+    }
+
     /// Removes a record.
     pub async fn remove(&self, key: &[u8]) -> Result<(), StoreError> {
         self.store.remove(T::TABLE, key).await

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use charging::{CallRecord, Charging};
-use cscf_proxy::{CallKey, Registration, Selection};
+use cscf_proxy::{Attempt, CallKey, Names, Registration, Selection};
 use cscfd::{Config, Core, Reloaded};
 use ims_types::{PrivateUserIdentity, PublicUserIdentity};
 use parking_lot::Mutex;
@@ -62,6 +62,12 @@ impl Network {
             lists.remove(1);
         }
         lists
+    }
+
+    /// What each node remembers of `user`, the latest first.
+    pub(crate) fn attempts(&self, user: &str) -> Vec<Vec<Attempt>> {
+        let names = Names::new(user, &DOMAIN.parse().unwrap());
+        self.on_each_node(async |core| core.node().attempts(Some(&names), 100))
     }
 
     /// The call records that have been written since the last look.

@@ -258,12 +258,7 @@ impl Exchange<'_> {
                 Service::new(self.key().0, self.plan.outer, own, other, !offer.goes_out);
             (service.icid, service.is_emergency) = (self.icid.clone(), self.plan.is_emergency);
             bearers
-                .authorize(
-                    service,
-                    self.plan.call,
-                    self.is_initial && self.is_answered,
-                    self.hop.proxy,
-                )
+                .authorize(service, self.plan.call, self.is_initial && self.is_answered, self.hop)
                 .await;
         }
         if self.plan.relay.is_some() && offer.sdp.len().max(sdp.len()) <= LARGEST_KEPT {

@@ -86,6 +86,11 @@ impl Calls {
         following.filter_map(|(id, call)| Some((*id, *call.record.clone()?))).take(limit).collect()
     }
 
+    /// How many have not ended.
+    pub(crate) fn count(&self) -> usize {
+        self.table.lock().calls.values().filter(|call| call.record.is_some()).count()
+    }
+
     /// How many answered dialogs a call has, unless it has ended.
     pub(crate) fn dialogs(&self, id: CallKey) -> Option<usize> {
         let table = self.table.lock();

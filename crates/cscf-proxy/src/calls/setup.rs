@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use charging::{CallRecord, Cause, Function, Moment};
 use ims_types::header::P_ASSERTED_IDENTITY;
-use ims_types::{ChargingVector, Rejection};
+use ims_types::{ChargingVector, Rejection, Trouble};
 use parking_lot::Mutex;
 use sip_core::header::{CONTACT, Headers, REASON, RECORD_ROUTE, TO, WARNING};
 use sip_core::{Dialog, Method, ParseError, Request, Response, StatusCode};
@@ -341,7 +341,8 @@ impl Invite<'_> {
         } else {
             "TS 24.229 §5.4.5.1.1"
         };
-        Err(Rejection::new(self.calls.status_of_release(), clause, reason))
+        let release = Rejection::new(self.calls.status_of_release(), clause, reason);
+        Err(if cause == Cause::NoBearer { release.marked(Trouble::BearerFailed) } else { release })
     }
 }
 

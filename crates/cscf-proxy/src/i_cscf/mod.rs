@@ -9,7 +9,9 @@ use hss::{Hss, HssError, Location, ServerName};
 use ims_types::header::{
     P_ASSERTED_IDENTITY, P_CHARGING_VECTOR, P_PROFILE_KEY, P_SERVED_USER, P_VISITED_NETWORK_ID,
 };
-use ims_types::{ChargingVector, IntegrityProtected, PublicUserIdentity, Registrant, Rejection};
+use ims_types::{
+    ChargingVector, Domain, IntegrityProtected, PublicUserIdentity, Registrant, Rejection, Trouble,
+};
 use sip_core::header::{CONTACT, ROUTE};
 use sip_core::{Method, Request, Scheme, StatusCode, Uri, UriBuf};
 
@@ -72,6 +74,7 @@ impl ICscf {
         let silent = |cause| {
             Rejection::new(StatusCode::SERVER_TIMEOUT, CLAUSE, "the S-CSCF does not answer")
                 .because(cause)
+                .marked(Trouble::NextHopSilent)
         };
         let response = outcome.map_err(silent)?;
         match response.as_ref().map(|response| response.status()) {
@@ -169,12 +172,14 @@ impl ICscf {
         if callee.is_tel() && target.scheme() != Scheme::Tel {
             request.uri = callee.as_str().parse()?;
         }
+        hop.note(|entry| entry.callee = Some(callee.clone()));
         match self.hss.locate(&callee).await {
+            Err(HssError::UnknownUser) if self.hss.is_barred(&callee) => Err(barred(&callee)),
             // The S-CSCFs are asked in turn: one that has the user needs no HSS.
             Err(error @ HssError::Unavailable(_)) => {
                 let search =
                     Rejection::silent("TS 24.229 §5.3.2.1", "a callee is sought without the HSS");
-                hop.proxy.refusals.setback(&search.because(error));
+                hop.setback(&search.because(error).marked(Trouble::HssDown));
                 Ok(Location::default())
             }
             found => found.map_err(|error| Rejection::from(error).about(&callee)),
@@ -253,12 +258,41 @@ pub(crate) fn require_home_domain(request: &Request, hop: &Hop<'_>) -> Result<()
         return Ok(());
     };
     let asked = foreign.host().map_or_else(|| foreign.to_string(), |host| host.to_string());
+    let trouble = if differ_in_mnc_length(&asked, domain) {
+        Trouble::WrongMncLength
+    } else {
+        Trouble::WrongDomain
+    };
     Err(Rejection::new(
         StatusCode::FORBIDDEN,
         "TS 24.229 §5.3.1.2",
         "the REGISTER is for another domain",
     )
-    .because(format_args!("it asks for {asked}, and this node serves {domain}")))
+    .because(format_args!("it asks for {asked}, and this node serves {domain}"))
+    .marked(trouble))
+}
+
+/// TS 23.003 §13.2 pads an MNC of two digits with a zero. A phone that takes it for one of three puts
+/// the next digit of its IMSI behind it instead, and some do not pad at all.
+fn differ_in_mnc_length(asked: &str, home: &Domain) -> bool {
+    let code = |prefix| asked.split('.').find_map(|label| label.strip_prefix(prefix));
+    let is_short_for =
+        |short: &str, long: &str| short.strip_prefix('0').is_some_and(|own| long.starts_with(own));
+    home.plmn().zip(code("mcc").zip(code("mnc"))).is_some_and(
+        |((mcc, mnc), (their_mcc, theirs))| {
+            mcc == their_mcc
+                && mnc != theirs
+                && (is_short_for(mnc, theirs) || theirs.len() == 3 && is_short_for(theirs, mnc))
+        },
+    )
+}
+
+/// §5.4.3.3: to the caller, a barred identity is an unknown one.
+pub(crate) fn barred(identity: &PublicUserIdentity) -> Rejection {
+    Rejection::new(StatusCode::NOT_FOUND, "TS 24.229 §5.4.3.3", "the callee's identity is barred")
+        .telling(HssError::UnknownUser.to_string())
+        .because(identity)
+        .marked(Trouble::Barred)
 }
 
 /// The identity that a Request-URI calls.
@@ -269,5 +303,6 @@ pub(crate) fn callee(uri: Uri<'_>) -> Result<PublicUserIdentity, Rejection> {
             "TS 24.229 §5.3.2.1",
             "the Request-URI is neither a user nor a global number",
         )
+        .marked(Trouble::CalleeUnknown)
     })
 }

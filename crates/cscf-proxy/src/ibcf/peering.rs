@@ -37,6 +37,11 @@ impl Peering {
         }
     }
 
+    /// Each peer, and whether it answers.
+    pub(crate) fn states(&self) -> Vec<(UriBuf, bool)> {
+        self.partners.iter().map(|own| (own.uri().into(), !own.is_down())).collect()
+    }
+
     /// Whether a peer is at `address`.
     pub(crate) fn is_partner(&self, address: SocketAddr) -> bool {
         self.partners.iter().any(|own| own.is_at(address).is_some())

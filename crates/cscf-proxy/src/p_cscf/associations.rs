@@ -107,11 +107,11 @@ impl Associations {
         &self,
         after: Option<&PrivateUserIdentity>,
         limit: usize,
-        now: Timestamp,
+        is_wanted: impl Fn(&Association) -> bool,
     ) -> Vec<Arc<Association>> {
         let mut first: BTreeMap<_, List> = BTreeMap::new();
         for found in self.by_id.iter().filter(|found| {
-            found.id == *found.key() && found.expires_at > now && Some(&found.private) > after
+            found.id == *found.key() && Some(&found.private) > after && is_wanted(found)
         }) {
             if first.len() < limit
                 || first.last_key_value().is_some_and(|(last, _)| found.private <= *last)
@@ -142,6 +142,11 @@ impl Associations {
                 None => {}
             }
         }
+    }
+
+    /// With those that have ended in the last 40 seconds.
+    pub(super) fn count(&self) -> usize {
+        self.agenda.count()
     }
 
     pub(super) fn footprint(&self) -> usize {

@@ -5,7 +5,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use ims_types::{PrivateUserIdentity, Rejection, Timestamp};
+use ims_types::{PrivateUserIdentity, Rejection, Timestamp, Trouble};
 use sip_core::digest::Algorithm;
 use sip_core::header::{AuthParams, WWW_AUTHENTICATE};
 use sip_core::{Response, StatusCode};
@@ -73,7 +73,8 @@ impl Guessing {
         if wait > LONGEST_WAIT {
             let reason = "the source has sent too many wrong passwords";
             let refusal =
-                Rejection::new(StatusCode::SERVICE_UNAVAILABLE, "RFC 3261 §26.3.2.4", reason);
+                Rejection::new(StatusCode::SERVICE_UNAVAILABLE, "RFC 3261 §26.3.2.4", reason)
+                    .marked(Trouble::TooFast);
             return Err(refusal.because(user).telling("too many requests").for_now());
         }
         let is_charged = !of_source.is_zero();

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use ims_types::header::SECURITY_SERVER;
-use ims_types::{Rejection, Timestamp};
+use ims_types::{Rejection, Timestamp, Trouble};
 use security_assoc::{Mechanisms, TLS_MECHANISM};
 use sip_core::StatusCode;
 use sip_core::header::{REQUIRE, UNSUPPORTED};
@@ -63,6 +63,7 @@ impl PCscf {
 
     fn talked_down(&self, claim: &Claim<'_>, reason: &'static str) -> Rejection {
         self.demand_agreement(claim.sec_agree, "TS 24.229 §5.2.2.1", reason)
+            .marked(Trouble::WrongMechanism)
             .telling("the security mechanism must be agreed on")
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ims_types::header::SECURITY_SERVER;
-use ims_types::{IntegrityProtected, Rejection, Timestamp};
+use ims_types::{IntegrityProtected, Rejection, Timestamp, Trouble};
 use registrar::{REG_AWAIT_AUTH, Scheme};
 use security_assoc::{
     Draft, Found, Mechanisms, Mode, Offer, SaTable, SessionKeys, SetId, SetupError, Stage, UeId,
@@ -73,7 +73,9 @@ impl Ipsec {
                     "a NAT is in the way of ESP, and `nat_traversal` is off"
                 };
                 let detail = format_args!("Via has {via}, and the source is {}", flow.remote.ip());
-                return Err(Rejection::silent("TS 33.203 §M.7.2", reason).because(detail));
+                return Err(Rejection::silent("TS 33.203 §M.7.2", reason)
+                    .because(detail)
+                    .marked(Trouble::Nat));
             }
         };
         // Each flow of RFC 5626 has sets of its own (TS 33.203 §6.1).
@@ -170,6 +172,7 @@ impl Ipsec {
                 CLAUSE,
                 "the UE asks for IPsec, but its subscriber has a password and no SIM",
             )
+            .marked(Trouble::WrongMechanism)
             .because(user));
         };
         let key = |name| hex::decode(&*challenge.params.get(name)?).ok()?.try_into().ok();
@@ -271,7 +274,9 @@ impl Ipsec {
                 ours.join(", "),
                 claim.offers.describe(mode, ip)
             );
-            self.refusal("the UE offers no pair of IPsec algorithms that we accept").because(lists)
+            self.refusal("the UE offers no pair of IPsec algorithms that we accept")
+                .because(lists)
+                .marked(Trouble::NoCommonAlgorithm)
         })
     }
 

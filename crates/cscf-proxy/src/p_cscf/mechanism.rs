@@ -2,7 +2,7 @@
 
 use ims_types::header::{SECURITY_CLIENT, SECURITY_SERVER, SECURITY_VERIFY};
 use ims_types::{
-    IntegrityProtected, PrivateUserIdentity, PublicUserIdentity, Registrant, Rejection,
+    IntegrityProtected, PrivateUserIdentity, PublicUserIdentity, Registrant, Rejection, Trouble,
     UserIdentities,
 };
 use registrar::Scheme;
@@ -272,6 +272,7 @@ impl Claim<'_> {
         let refusal = |reason| {
             Rejection::new(StatusCode::SECURITY_AGREEMENT_REQUIRED, clause, reason)
                 .with(SECURITY_SERVER, sent)
+                .marked(Trouble::AgreementAltered)
         };
         let echo = Mechanisms::read(self.headers.values(SECURITY_VERIFY)).meaning();
         if echo != Mechanisms::read([sent]).meaning() {

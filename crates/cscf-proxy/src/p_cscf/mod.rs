@@ -27,7 +27,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ims_types::{PrivateUserIdentity, Rejection, Timestamp};
+use ims_types::{PrivateUserIdentity, PublicUserIdentity, Rejection, Timestamp};
 use security_assoc::SaTable;
 use sip_core::header::ROUTE;
 use sip_core::{Flow, Method, Request, StatusCode, UriBuf};
@@ -43,12 +43,13 @@ use self::watches::Watches;
 use crate::anchor::Anchor;
 use crate::bearers::Bearers;
 use crate::calls::{Calls, Rules};
+use crate::operation::Wanted;
 use crate::proxy::{Hop, Procedure, Proxy, boxed};
 use crate::roles::Role;
 use crate::seal::Seal;
 use crate::settings::{self, Access, RoleKind, Settings};
 use crate::sites::Sites;
-use crate::{Registration, Services};
+use crate::{Names, Registration, Services};
 
 const MAX_CHALLENGES: usize = 200_000;
 const MAX_CONNECTIONS_IN_NEED: usize = 4096;
@@ -132,9 +133,15 @@ impl PCscf {
         &self,
         after: Option<&PrivateUserIdentity>,
         limit: usize,
+        is_wanted: Wanted<'_>,
         now: Timestamp,
     ) -> Vec<Registration> {
-        let associations = self.associations.following(after, limit, now);
+        let associations = self.associations.following(after, limit, |own| {
+            let mut contacts = own.contacts.iter().filter(|_| own.expires_at > now);
+            contacts.any(|contact| {
+                Registration::is_wanted(is_wanted, &own.private, &own.profile, &contact.uri)
+            })
+        });
         let contacts = associations.iter().flat_map(|association| {
             association.contacts.iter().map(move |contact| (association, contact))
         });
@@ -149,6 +156,22 @@ impl PCscf {
             icid: None,
         });
         registrations.filter(|registration| registration.expires_in > 0).collect()
+    }
+
+    pub(crate) fn flows(&self) -> usize {
+        self.associations.count()
+    }
+
+    pub(crate) fn find_aliases(
+        &self,
+        identity: &PublicUserIdentity,
+        names: &mut Names,
+        now: Timestamp,
+    ) {
+        for known in self.associations.of_identity(identity, now) {
+            names.add(known.private.as_str());
+            known.identities().for_each(|own| names.add(own.as_str()));
+        }
     }
 
     pub(crate) fn has_ipsec_for(&self, registration: &Registration, now: Timestamp) -> bool {
@@ -199,6 +222,7 @@ impl Role for PCscf {
                 Ok(boxed(|| self.register(request, arrival, hop)))
             }
             (Some(Token::Terminating(flow)), _) if hop.is_trusted() => {
+                hop.note(|entry| entry.is_at_callee = true);
                 Ok(boxed(|| self.terminate(request, flow, hop)))
             }
             (Some(Token::Emergency(lifeline, seal)), _)

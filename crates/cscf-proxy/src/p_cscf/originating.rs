@@ -9,6 +9,7 @@ use ims_types::header::{
 };
 use ims_types::{
     ChargingVector, Domain, IMS_XML, ProfileEntry, PublicUserIdentity, Rejection, Timestamp,
+    Trouble,
 };
 use sip_core::header::{CONTACT, FROM, HeaderName, Headers, NameAddr, RECORD_ROUTE, ROUTE};
 use sip_core::{Method, Request, Response, StatusCode, UriBuf};
@@ -152,6 +153,7 @@ impl PCscf {
         let rejection = Rejection::new(StatusCode::SERVER_TIMEOUT, "TS 24.229 §5.2.6.3.2A", REASON);
         rejection
             .because(failure)
+            .marked(Trouble::NextHopSilent)
             .with(P_ASSERTED_IDENTITY, self.facing_core(id, true))
             .with_body(IMS_XML, body)
     }
@@ -257,8 +259,10 @@ impl PCscf {
             tenants.retain(|known| source.is(known));
             Some(tenants).filter(|tenants| !tenants.is_empty())
         };
-        let stranger =
-            || Rejection::silent("TS 24.229 §5.2.6.3.2A", "the source has not registered");
+        let stranger = || {
+            Rejection::silent("TS 24.229 §5.2.6.3.2A", "the source has not registered")
+                .marked(Trouble::CallerUnregistered)
+        };
         std::iter::once(source.arrival.flow.remote)
             .chain(source.arrival.listening)
             .find_map(at)
@@ -286,7 +290,8 @@ impl PCscf {
             return Rejection::silent(
                 "TS 33.203 §7.1",
                 "the request came outside the user's security associations or TLS session",
-            );
+            )
+            .marked(Trouble::CallerUnregistered);
         }
         rejection
     }

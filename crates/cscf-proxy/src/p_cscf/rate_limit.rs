@@ -2,7 +2,7 @@ use std::hash::{BuildHasher, Hash, RandomState};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use ims_types::{Rejection, Timestamp};
+use ims_types::{Rejection, Timestamp, Trouble};
 use parking_lot::Mutex;
 use sip_core::StatusCode;
 
@@ -66,7 +66,8 @@ impl RateLimit {
         if allowances.used(key, now) >= BURST {
             let reason = "the source sends too fast, and is not in `rate_limit_exempt`";
             let refusal =
-                Rejection::new(StatusCode::SERVICE_UNAVAILABLE, "RFC 3261 §21.5.4", reason);
+                Rejection::new(StatusCode::SERVICE_UNAVAILABLE, "RFC 3261 §21.5.4", reason)
+                    .marked(Trouble::TooFast);
             return Err(refusal.telling("too many requests").for_now());
         }
         let cost = self.interval * size.div_ceil(USUAL_SIZE) as u32;

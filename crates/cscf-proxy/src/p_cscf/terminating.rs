@@ -3,7 +3,7 @@
 use std::pin::pin;
 
 use ims_types::header::{P_ASSERTED_IDENTITY, P_CALLED_PARTY_ID, P_CHARGING_VECTOR, P_EARLY_MEDIA};
-use ims_types::{ChargingVector, Domain, ProfileEntry, Rejection};
+use ims_types::{ChargingVector, Domain, ProfileEntry, Rejection, Trouble};
 use sip_core::header::{Headers, RECORD_ROUTE, ROUTE};
 use sip_core::{Request, Response, StatusCode};
 
@@ -33,10 +33,14 @@ impl PCscf {
         } else {
             self.associations.of_dialog(id)
         }
-        .ok_or_else(|| flow_failed("the UE is no longer registered over this flow"))?;
-        let peer = self
-            .way_to(&callee, hop)
-            .ok_or_else(|| flow_failed("the UE's security associations have ended"))?;
+        .ok_or_else(|| {
+            flow_failed("the UE is no longer registered over this flow")
+                .marked(Trouble::CalleeUnregistered)
+        })?;
+        let peer = self.way_to(&callee, hop).ok_or_else(|| {
+            flow_failed("the UE's security associations have ended")
+                .marked(Trouble::CalleeUnregistered)
+        })?;
 
         let passage = self.follow(id, false, &mut request, hop)?;
         let opening = self.opening(id, Side::Callee, &request, hop);
@@ -74,7 +78,9 @@ impl PCscf {
             setup.hop().forward_anchored(plan, request, Next::Peer(&peer), edit).await.map_err(
                 |failure| match failure.status() {
                     Some(StatusCode::SERVER_INTERNAL_ERROR) => {
-                        flow_failed("the flow to the UE has failed").because(failure)
+                        flow_failed("the flow to the UE has failed")
+                            .because(failure)
+                            .marked(Trouble::CalleeSilent)
                     }
                     _ => failure,
                 },

@@ -124,7 +124,7 @@ impl Token {
     /// names our protected server port, and leaves the transport to the UE.
     pub(super) fn facing_ue(self, flow: Flow, sites: &Sites) -> String {
         let transport = if sites.is_protected(flow.local) { "" } else { flow.protocol.uri_param() };
-        format!("<sip:{self}@{}{transport};lr>", sites.sent_by(flow.local))
+        format!("<sip:{self}@{}{transport};lr>", sites.public(flow.local))
     }
 }
 

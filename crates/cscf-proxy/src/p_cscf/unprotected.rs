@@ -1,7 +1,7 @@
 //! The mechanisms without protection: digest (TS 24.229 §5.2.2.3), the two bundles (§5.2.2.5,
 //! §5.2.2.6), and AKA for test tools.
 
-use ims_types::{IntegrityProtected, Rejection, Timestamp};
+use ims_types::{IntegrityProtected, Rejection, Timestamp, Trouble};
 use registrar::{REG_AWAIT_AUTH, Scheme};
 
 use super::PCscf;
@@ -96,6 +96,7 @@ impl PCscf {
         };
         Err(self
             .demand_ipsec(attempt.choice.sec_agree, CLAUSE, reason)
+            .marked(Trouble::WrongMechanism)
             .telling("IMS AKA needs a security association"))
     }
 }

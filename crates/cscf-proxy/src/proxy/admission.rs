@@ -3,11 +3,11 @@
 //! The measure of load is how long a message has waited in its socket. So it needs no tuning, and
 //! holds on any machine and under any limit on the CPU.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use ims_types::Rejection;
 use ims_types::header::PRIORITY;
+use ims_types::{Rejection, Trouble};
 use parking_lot::Mutex;
 use sip_core::header::{AUTHORIZATION, AuthParams, CONTACT, ROUTE, VIA};
 use sip_core::{Flow, Method, Request, StatusCode};
@@ -29,6 +29,8 @@ const CALM: Duration = Duration::from_secs(1);
 pub(crate) struct Load {
     /// The requests that are below this [`Claim`] are shed.
     bar: AtomicU8,
+    /// How many microseconds the current message has waited.
+    wait: AtomicU64,
     spell: Mutex<Option<Spell>>,
     is_draining: AtomicBool,
 }
@@ -61,6 +63,11 @@ impl Load {
             _ => Claim::InDialog,
         };
         self.bar.store(bar as u8, Ordering::Relaxed);
+        self.wait.store(wait.as_micros() as u64, Ordering::Relaxed);
+    }
+
+    pub(super) fn wait(&self) -> Duration {
+        Duration::from_micros(self.wait.load(Ordering::Relaxed))
     }
 
     pub(crate) fn drain(&self) {
@@ -106,7 +113,8 @@ impl Proxy {
             Rejection::new(StatusCode::SERVICE_UNAVAILABLE, CLAUSE, reason).for_now()
         } else {
             Rejection::silent(CLAUSE, reason)
-        })
+        }
+        .marked(Trouble::Overloaded))
     }
 
     /// A sender can feign a better claim, and then meets the checks that such a request has to pass.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use ims_types::Rejection;
+use ims_types::{Rejection, Trouble};
 use sip_core::header::{REASON, VIA};
 use sip_core::transaction::ClientTransaction;
 use sip_core::{Flow, Method, Request, Response, StatusCode};
@@ -31,6 +31,10 @@ pub(super) async fn transact(
     patience: Option<Duration>,
 ) -> Outcome {
     let (proxy, fingerprint) = (hop.proxy, hop.exchange.fingerprint);
+    hop.note(|entry| entry.sent(hop.role, peer.flow.remote));
+    if proxy.tap.is_on() {
+        proxy.tap_role(hop.role, &request.headers, peer.flow, true);
+    }
     if request.method == Method::ACK {
         // The same ACK gets the same branch each time (§16.11).
         let branch = Branch { id: hop.exchange.key.0, fingerprint };
@@ -125,6 +129,7 @@ impl Client {
                 }
                 Event::Silence | Event::Ended => return Err(silent(self.peer.flow)),
             };
+            hop.note(|entry| entry.heard(&response));
             match response.status() {
                 status if status.is_final() => return Ok(Some(response)),
                 StatusCode::TRYING => {}
@@ -149,6 +154,9 @@ impl Client {
                 }
             };
             let timer_c = self.proxy.clock.instant() + TIMER_C;
+            if let Event::Response(response) = &event {
+                hop.note(|entry| entry.heard(response));
+            }
             match event {
                 Event::Response(response) if response.status().is_failure() => {
                     break Ok(Some(response));
@@ -177,9 +185,9 @@ impl Client {
         executor::spawn(self.wind_down(cancel));
         if has_rung_out {
             let reason = "the call was not answered within three minutes";
-            return Err(
-                Rejection::new(StatusCode::REQUEST_TIMEOUT, "RFC 3261 §16.8", reason).because(flow)
-            );
+            return Err(Rejection::new(StatusCode::REQUEST_TIMEOUT, "RFC 3261 §16.8", reason)
+                .because(flow)
+                .marked(Trouble::Unanswered));
         }
         outcome
     }
@@ -285,6 +293,7 @@ impl Drop for Client {
 pub(super) fn silent(flow: Flow) -> Rejection {
     Rejection::new(StatusCode::REQUEST_TIMEOUT, "RFC 3261 §16.7", "the next hop does not answer")
         .because(flow)
+        .marked(Trouble::NextHopSilent)
 }
 
 /// §16.9 treats this as a 503, which §16.7 passes on as a 500.
@@ -295,4 +304,5 @@ fn unreachable(flow: Flow, cause: impl std::fmt::Display) -> Rejection {
         "the next hop cannot be reached",
     )
     .because(format_args!("{flow}: {cause}"))
+    .marked(Trouble::NextHopSilent)
 }

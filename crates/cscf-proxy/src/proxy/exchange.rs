@@ -9,6 +9,7 @@ use sip_core::header::{CALL_ID, CSEQ, Headers, VIA};
 use sip_core::{Method, Request, Response, StatusCode};
 use tokio::sync::OwnedSemaphorePermit;
 
+use super::account::Account;
 use super::hop::{Cancellation, Hop, Upstream};
 use super::server::ServerKey;
 use super::{Arrival, Next, Outcome, Proxy, executor};
@@ -34,6 +35,7 @@ pub(super) struct Exchange {
     pub(super) fingerprint: Seal,
     pub(super) cancellation: Arc<Cancellation>,
     pub(super) is_admitted: AtomicBool,
+    pub(super) account: Account,
     pub(super) _memory: OwnedSemaphorePermit,
 }
 
@@ -67,6 +69,7 @@ impl Proxy {
             fingerprint: Seal(rand::random()),
             cancellation: Arc::default(),
             is_admitted: true.into(),
+            account: Account::default(),
         };
         let (origin, success) = (exchange.origin(role), FirstSuccess::default());
         let last = origin
@@ -102,8 +105,11 @@ impl Exchange {
         };
         match last {
             Some(response) if self.is_admitted.load(Ordering::Relaxed) => self.relay(response),
-            Some(response) => self.proxy.answer_once(arrival, self.key, response),
-            None => {}
+            Some(response) => {
+                self.account.settle(&self.proxy, &self.request, Some(&response));
+                self.proxy.answer_once(arrival, self.key, response);
+            }
+            None => self.account.settle(&self.proxy, &self.request, None),
         }
     }
 
@@ -122,7 +128,15 @@ impl Exchange {
 
     /// Logs a refusal, and makes its response if it has one.
     pub(super) fn refusal(&self, rejection: &Rejection, role: RoleKind) -> Option<Response> {
-        self.proxy.refusal(rejection, role, &self.request, self.arrival.map(|arrival| arrival.flow))
+        let request = &self.request;
+        self.proxy.refusals.request(
+            rejection,
+            role,
+            request,
+            self.arrival.map(|arrival| arrival.flow),
+        );
+        self.account.note(&self.proxy, |entry| entry.blame(Some(role), rejection));
+        rejection.response(request, role.as_str()).filter(|_| request.method != Method::ACK)
     }
 
     fn origin(&self, role: RoleKind) -> Hop<'_> {
@@ -155,6 +169,7 @@ impl Exchange {
 impl Upstream for Exchange {
     fn relay(&self, mut response: Response) {
         let Some(arrival) = &self.arrival else { return };
+        self.account.settle(&self.proxy, &self.request, Some(&response));
         // A peer cannot steer the response by what it echoes (TS 24.229 §5.2.6.4.4).
         for name in [VIA, CALL_ID, CSEQ] {
             if !response.headers.lines(name).eq(self.request.headers.lines(name)) {

@@ -342,5 +342,5 @@ fn unresolved(error: ResolveError) -> Rejection {
         ResolveError::Unavailable(_) => (StatusCode::SERVER_TIMEOUT, "DNS does not answer"),
         _ => (StatusCode::NOT_FOUND, "the next hop's URI leads to no server"),
     };
-    Rejection::new(status, "RFC 3263 §4", reason)
+    Rejection::new(status, "RFC 3263 §4", reason).marked(ims_types::Trouble::NextHopSilent)
 }

@@ -1,14 +1,16 @@
 use std::sync::Arc;
 
-use ims_types::{Rejection, Timestamp};
+use ims_types::{Rejection, Timestamp, Trouble};
 use sip_core::header::{MAX_FORWARDS, ROUTE};
-use sip_core::{Method, Request, Response, StatusCode, Uri, UriBuf};
+use sip_core::{Message, Method, Request, Response, StatusCode, Uri, UriBuf};
 use tokio::sync::SetOnce;
 
 use super::exchange::Exchange;
 use super::{Arrival, Procedure, Proxy, Vigil};
+use crate::history::Entry;
 use crate::routes::Routes;
 use crate::settings::RoleKind;
+use crate::tap::{Passage, Tapped};
 
 /// More hops inside the process than any call needs.
 const MAX_DEPTH: u8 = 24;
@@ -73,6 +75,7 @@ impl<'a> Hop<'a> {
         let refusal = || {
             Rejection::new(StatusCode::FORBIDDEN, "TS 24.229 §4.4", reason)
                 .telling("outside the trust domain")
+                .marked(Trouble::Untrusted)
         };
         if self.is_trusted() {
             self.admit()
@@ -90,6 +93,17 @@ impl<'a> Hop<'a> {
 
     pub(crate) fn relay(&self, response: Response) {
         self.upstream.relay(response);
+    }
+
+    /// Adds to what the history says of the request, if that has an entry for it.
+    pub(crate) fn note(&self, change: impl FnOnce(&mut Entry)) {
+        self.exchange.account.note(self.proxy, change);
+    }
+
+    /// Reports a failure that the request gets past.
+    pub(crate) fn setback(&self, setback: &Rejection) {
+        self.proxy.refusals.setback(setback);
+        self.note(|entry| entry.overcome(self.role, setback));
     }
 
     pub(crate) fn is_cancelled(&self) -> bool {
@@ -127,6 +141,15 @@ impl<'a> Hop<'a> {
         is_routed: bool,
         arrival: Option<&Arrival>,
     ) -> Option<Response> {
+        let (proxy, is_tapped) = (&**self.proxy, self.proxy.tap.is_on() && arrival.is_none());
+        let back =
+            Tapped { proxy, passage: Passage::Inside(role, self.role), upstream: self.upstream };
+        if is_tapped {
+            proxy.tap.show(
+                Passage::Inside(self.role, role),
+                &Message::Request(Request::clone(&request)),
+            );
+        }
         let route = request.headers.first_address(ROUTE).ok().flatten().map(|route| route.uri);
         let route = route
             .filter(|&uri| is_routed || self.proxy.sites.role_of(uri) == Some(role))
@@ -138,12 +161,17 @@ impl<'a> Hop<'a> {
             role,
             arrival,
             route: route.as_ref().map(UriBuf::as_uri),
+            upstream: if is_tapped { &back } else { self.upstream },
             vigil: None,
             depth: self.depth + 1,
             ..*self
         };
         let outcome = async { hop.serve(request)?.await }.await;
-        outcome.unwrap_or_else(|rejection| self.exchange.refusal(&rejection, role))
+        let last = outcome.unwrap_or_else(|rejection| self.exchange.refusal(&rejection, role));
+        if let Some(response) = last.as_ref().filter(|_| is_tapped) {
+            proxy.tap.show(back.passage, &Message::Response(response.clone()));
+        }
+        last
     }
 
     fn serve(&self, mut request: Box<Request>) -> Result<Procedure<'_>, Rejection> {

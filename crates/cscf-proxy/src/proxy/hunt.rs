@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ims_types::Rejection;
+use ims_types::{Rejection, Trouble};
 use sip_core::header::ROUTE;
 use sip_core::{Request, StatusCode, UriBuf};
 
@@ -49,7 +49,8 @@ impl<'a> Hunt<'a> {
             {
                 Err(none_left().because(format_args!("the last answered {}", response.status())))
             }
-            outcome => outcome.map_err(|silence| none_left().because(silence)),
+            outcome => outcome
+                .map_err(|silence| none_left().because(silence).marked(Trouble::NextHopSilent)),
         }
     }
 

@@ -7,10 +7,11 @@ use security_assoc::{Found, Stage, UeId};
 use sip_core::header::{Headers, REASON, ROUTE};
 use sip_core::transaction::ServerTransaction;
 use sip_core::{
-    Flow, Malformed, Message, Method, ParseError, Protocol, Request, Response, StatusCode,
+    Discard, Flow, Malformed, Message, Method, ParseError, Protocol, Request, Response, StatusCode,
 };
 use tokio::sync::OwnedSemaphorePermit;
 
+use super::account::Account;
 use super::exchange::Exchange;
 use super::hop::{CancelReason, Cancellation};
 use super::mailbox::ClientKey;
@@ -33,6 +34,7 @@ fn overload() -> Rejection {
         "too many transactions are open",
     )
     .for_now()
+    .marked(ims_types::Trouble::Overloaded)
 }
 
 impl Proxy {
@@ -45,6 +47,9 @@ impl Proxy {
             return self.refusals.routine(&rejection, Some(flow));
         }
         executor::run(|| {
+            if self.tap.is_on() {
+                self.tap_input(flow, role, &message);
+            }
             set.iter().for_each(|set| self.save_progress(set.id.ue));
             if self.shared.is_some() {
                 self.silent_nodes.take(&flow.remote, self.clock.now());
@@ -55,6 +60,21 @@ impl Proxy {
                 Err(malformed) => self.on_malformed(flow, set.as_ref(), role, malformed),
             }
         });
+    }
+
+    #[cold]
+    fn tap_input(&self, flow: Flow, listener: RoleKind, input: &Result<Message, Malformed>) {
+        if let Ok(Message::Request(request)) = input {
+            self.tap_role(self.addressee(listener, request), &request.headers, flow, false);
+        }
+        match input {
+            Ok(message) => self.tap_incoming(flow, message),
+            Err(fault) => {
+                let (cause, detail) = ("the message is malformed", format_args!("{flow}: {fault}"));
+                self.tap
+                    .miss(&Discard::new("RFC 3261 §16.3", cause, detail).sent_by(flow.remote.ip()));
+            }
+        }
     }
 
     /// Sees to it that the message's packet is not taken again after a restart. The write runs before
@@ -86,16 +106,19 @@ impl Proxy {
         if is_absorbed {
             return;
         }
+        self.statistics.of(&request.method).count_request();
         if let Some(Err(rejection)) =
             set.map(|set| self.hear(set, request.method == Method::REGISTER))
         {
-            return self.refusals.request(&rejection, listener, &request, Some(flow));
+            return self.report(&rejection, listener, &request, flow);
         }
         let Ok(arrival) = self.arrival(flow, set, listener, &mut request.headers) else { return };
         let answer = if request.method == Method::CANCEL {
             self.cancel(flow, key, &request)
         } else if let Err(rejection) = self.admit(flow, &request) {
-            self.refusals.shed(&rejection, listener, &request, flow);
+            if !self.refusals.count_if_repeated(&rejection) {
+                self.report(&rejection, listener, &request, flow);
+            }
             let Some(response) = rejection.response(&request, listener.as_str()) else { return };
             Ok(response)
         } else if let Some(capabilities) =
@@ -111,11 +134,27 @@ impl Proxy {
                 Err(rejection) => Err(rejection),
             }
         };
-        if let Some(response) = answer
-            .map_or_else(|rejection| self.refusal(&rejection, listener, &request, Some(flow)), Some)
-        {
+        let refuse = |rejection: Rejection| {
+            self.report(&rejection, listener, &request, flow);
+            rejection
+                .response(&request, listener.as_str())
+                .filter(|_| request.method != Method::ACK)
+        };
+        if let Some(response) = answer.map_or_else(refuse, Some) {
+            self.statistics.of(&request.method).count_response(response.status());
             self.answer_once(&arrival, key, response);
         }
+    }
+
+    /// Logs and remembers the refusal of a request that no role has seen.
+    fn report(&self, rejection: &Rejection, listener: RoleKind, request: &Request, flow: Flow) {
+        self.refusals.request(rejection, listener, request, Some(flow));
+        self.history.refused(
+            (&request.method, &request.headers),
+            rejection,
+            (listener, flow),
+            self.clock.now(),
+        );
     }
 
     /// Memory for the request's transaction, and for its procedure.
@@ -153,6 +192,7 @@ impl Proxy {
             let (proxy, role, is_admitted) =
                 (self.clone(), self.addressee(listener, &request), false.into());
             let exchange = Exchange {
+                account: Account::open(self, &request, arrival.flow),
                 routes: self.routes(),
                 proxy,
                 request,
@@ -230,23 +270,19 @@ impl Proxy {
         if let Some(mut response) = answer
             && let Ok(arrival) = self.arrival(flow, set, listener, &mut response.headers)
         {
+            if let Ok(cseq) = response.headers.cseq() {
+                self.history.refused(
+                    (&cseq.method, &response.headers),
+                    &rejection,
+                    (listener, flow),
+                    self.clock.now(),
+                );
+            }
             rejection.explain(&mut response, listener.as_str());
             let key =
                 ServerKey(self.signer.seal("malformed").text(response.headers.call_id()).finish());
             self.answer_once(&arrival, key, response);
         }
-    }
-
-    /// Logs a refusal, and makes its response if it has one.
-    pub(super) fn refusal(
-        &self,
-        rejection: &Rejection,
-        role: RoleKind,
-        request: &Request,
-        source: Option<Flow>,
-    ) -> Option<Response> {
-        self.refusals.request(rejection, role, request, source);
-        rejection.response(request, role.as_str()).filter(|_| request.method != Method::ACK)
     }
 
     /// Answers without a transaction. Each copy of the request gets the same tag (RFC 3261 §8.2.7).

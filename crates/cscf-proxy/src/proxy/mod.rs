@@ -3,6 +3,7 @@
 //! A request from the network starts an [`Exchange`]. It is given to a role, which forwards it
 //! to the next role by calling that, and so on, until one sends it out in a client transaction.
 
+mod account;
 mod admission;
 mod arrival;
 mod client;
@@ -50,6 +51,7 @@ pub(crate) use self::vigil::Vigil;
 use crate::Services;
 use crate::clock::Clock;
 use crate::emergency::EmergencyNumbers;
+use crate::history::History;
 use crate::numbers::Numbers;
 use crate::refusals::Refusals;
 use crate::roles::Roles;
@@ -57,6 +59,8 @@ use crate::routes::{Routes, Trusted};
 use crate::seal::{Seal, Signer};
 use crate::settings::Settings;
 use crate::sites::Sites;
+use crate::statistics::Statistics;
+use crate::tap::Tap;
 
 /// The memory that open transactions may take. Past it, new requests get 503.
 const TRANSACTION_BUDGET: usize = 1 << 30;
@@ -82,6 +86,9 @@ pub(crate) struct Proxy {
     pub(crate) signer: Signer,
     pub(crate) clock: Clock,
     pub(crate) refusals: Refusals,
+    pub(crate) history: History,
+    pub(crate) statistics: Statistics,
+    pub(crate) tap: Tap,
     pub(crate) trusted: Trusted,
     routes: RwLock<Arc<Routes>>,
     pub(crate) load: Load,
@@ -127,6 +134,9 @@ impl Proxy {
             signer,
             clock,
             refusals: Refusals::default(),
+            history: History::default(),
+            statistics: Statistics::default(),
+            tap: Tap::default(),
             trusted: Trusted(settings.trusted.clone().into()),
             roles,
             numbers: Numbers { plan: settings.dial_plan(), hss: services.hss.clone() },

@@ -74,6 +74,10 @@ impl Servers {
 }
 
 impl Proxy {
+    pub(crate) fn transactions(&self) -> usize {
+        self.servers.table.len()
+    }
+
     /// Whether any request still waits for its final response.
     pub(crate) fn has_unanswered(&self) -> bool {
         self.servers.table.iter().any(|server| server.machine.deadline().is_none())

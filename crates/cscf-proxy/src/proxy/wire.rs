@@ -98,7 +98,10 @@ impl Proxy {
         Branch { id, fingerprint }: Branch,
         flow: Flow,
     ) -> Bytes {
-        let (protocol, local) = (flow.protocol, self.sites.sent_by(flow.local));
+        let (protocol, public, own) =
+            (flow.protocol, self.sites.public(flow.local), self.sites.sent_by(flow.local));
+        let local =
+            if public != own && !self.trusted.contains(flow.remote.ip()) { public } else { own };
         request.headers.prepend(
             VIA,
             format_args!("SIP/2.0/{protocol} {local};branch={MAGIC_COOKIE}{id}{fingerprint}"),
@@ -117,6 +120,12 @@ impl Proxy {
     fn put(&self, flow: Flow, wire: Bytes) -> io::Result<()> {
         if self.budget.is_closed() {
             return Err(ErrorKind::BrokenPipe.into());
+        }
+        if self.tap.is_on() {
+            return self
+                .transport(flow)
+                .send(flow, wire.clone())
+                .map(|()| self.tap_outgoing(flow, wire));
         }
         self.transport(flow).send(flow, wire)
     }

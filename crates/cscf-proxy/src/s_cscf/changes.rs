@@ -3,23 +3,28 @@
 
 use std::sync::Arc;
 
-use ims_types::{PrivateUserIdentity, Rejection, Timestamp};
-use registrar::{Change, Order};
+use ims_types::{PrivateUserIdentity, Rejection, Timestamp, Trouble};
+use registrar::{Binding, Change, ContactEvent, Ended, Order};
 use sip_core::{Request, Response};
 
 use super::third_party::Transaction;
 use super::{SCscf, subscription};
+use crate::operation::Wanted;
 use crate::proxy::Proxy;
-use crate::{Registration, Selection};
+use crate::{Names, Registration, Selection};
 
 impl SCscf {
     pub(crate) async fn registrations(
         &self,
         after: Option<&PrivateUserIdentity>,
         limit: usize,
+        is_wanted: Wanted<'_>,
         now: Timestamp,
     ) -> Result<Vec<Registration>, Rejection> {
-        let bindings = self.registrar.page(after, limit, now).await?;
+        let is_wanted = |own: &Binding| {
+            Registration::is_wanted(is_wanted, &own.private, &own.profile, &own.contact)
+        };
+        let bindings = self.registrar.search(after, limit, &is_wanted, now).await?;
         let registrations = bindings.iter().map(|binding| Registration {
             private: binding.private.clone(),
             identities: Registration::identities_of(&binding.profile),
@@ -31,6 +36,28 @@ impl SCscf {
             icid: binding.icid.as_deref().map(Into::into),
         });
         Ok(registrations.collect())
+    }
+
+    pub(crate) fn users(&self) -> usize {
+        self.registrar.users()
+    }
+
+    pub(crate) async fn find_aliases(
+        &self,
+        selection: &Selection,
+        names: &mut Names,
+        now: Timestamp,
+    ) {
+        let bindings = match selection {
+            Selection::Private(private) | Selection::Set(private, _) => {
+                self.registrar.bindings_of(private, now).await
+            }
+            Selection::Public(public) => self.registrar.lookup(public, now).await,
+        };
+        for binding in bindings.unwrap_or_default() {
+            names.add(binding.private.as_str());
+            binding.profile.identities.iter().for_each(|own| names.add(own.identity.as_str()));
+        }
     }
 
     pub(crate) async fn order(
@@ -113,7 +140,12 @@ impl SCscf {
             return;
         }
         let now = proxy.clock.now();
-        change.ended.iter().for_each(|ended| self.calls.release_all(ended, proxy));
+        for ended in &change.ended {
+            self.calls.release_all(ended, proxy);
+            if let Some(cause) = cause_of(ended) {
+                proxy.history.ended(ended.binding.registered.as_str(), &cause, now);
+            }
+        }
         if !change.is_siblings {
             self.tell_servers(change, transaction, proxy);
         }
@@ -126,4 +158,19 @@ impl SCscf {
             tracing::warn!(user = %change.private, %error, "the P-CSCF cannot follow a change of registration");
         }
     }
+}
+
+/// Why a registration is over, unless its UE has ended it.
+fn cause_of(ended: &Ended) -> Option<Rejection> {
+    let (trouble, reason) = match ended.event {
+        _ if ended.survivor.is_some() => return None,
+        ContactEvent::Unregistered => return None,
+        ContactEvent::Expired => (Trouble::Expired, "the registration ran out, as no refresh came"),
+        _ => (Trouble::Deregistered, "the network has ended the registration"),
+    };
+    Some(
+        Rejection::silent("TS 24.229 §5.4.1.5", reason)
+            .because(&ended.binding.contact)
+            .marked(trouble),
+    )
 }

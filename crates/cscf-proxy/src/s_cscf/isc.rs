@@ -9,7 +9,7 @@ use ims_types::header::{
     P_PROFILE_KEY, P_SERVED_USER,
 };
 use ims_types::service::{DefaultHandling, FilterCriteria, SessionCase};
-use ims_types::{ChargingVector, PublicUserIdentity, Rejection};
+use ims_types::{ChargingVector, PublicUserIdentity, Rejection, Trouble};
 use parking_lot::Mutex;
 use sip_core::header::{EVENT, HeaderName, Headers, PRIVACY, RECORD_ROUTE, ROUTE};
 use sip_core::{Method, Request, Response, StatusCode, Uri};
@@ -23,6 +23,7 @@ use crate::boundary;
 use crate::calls::{Leg, Near, Opening, Side};
 use crate::proxy::{Hop, Next, Outcome, Vigil};
 use crate::seal::Seal;
+use crate::settings::RoleKind;
 
 const CLAUSE: &str = "TS 24.229 §5.4.3.2";
 const IDENTIFIER: &str = "odi-";
@@ -118,6 +119,7 @@ impl SCscf {
                 CLAUSE,
                 "the application server does not answer",
             )
+            .marked(Trouble::ApplicationServerFailed)
         };
         let failure = if self.silent_servers.with(&key, hop.now(), |()| ()).is_some() {
             Err(silent().because(server))
@@ -134,20 +136,25 @@ impl SCscf {
                 }
             }
         };
+        let described = |reason| {
+            let described =
+                Rejection::silent(CLAUSE, reason).marked(Trouble::ApplicationServerFailed);
+            match &failure {
+                Ok(response) => described.because(format_args!(
+                    "{server} answered {}",
+                    response.as_ref().map_or(0, |own| own.status().as_u16())
+                )),
+                Err(rejection) => described.because(rejection),
+            }
+        };
         if criteria.default_handling == DefaultHandling::SessionTerminated {
+            let cause = described("an application server has failed");
+            hop.note(|entry| entry.blame(Some(RoleKind::SCscf), &cause));
             return Some(failure);
         }
-        let passed = Rejection::silent(
-            CLAUSE,
+        hop.setback(&described(
             "an application server has failed, and the request goes on without it",
-        );
-        hop.proxy.refusals.setback(&match failure {
-            Ok(response) => passed.because(format_args!(
-                "{server} answered {}",
-                response.map_or(0, |own| own.status().as_u16())
-            )),
-            Err(rejection) => passed.because(rejection),
-        });
+        ));
         None
     }
 

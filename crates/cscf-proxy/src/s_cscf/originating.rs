@@ -9,7 +9,7 @@ use ims_types::header::{
     P_PREFERRED_SERVICE, P_PROFILE_KEY, P_SERVED_USER, RELAYED_CHARGE,
 };
 use ims_types::service::SessionCase;
-use ims_types::{PublicUserIdentity, Rejection};
+use ims_types::{PublicUserIdentity, Rejection, Trouble};
 use registrar::Binding;
 use sip_core::header::{CONTACT, FROM, Headers, ROUTE};
 use sip_core::{Request, Response, Scheme, StatusCode};
@@ -168,7 +168,12 @@ impl SCscf {
         let identity = named
             .or_else(|| asserted.next())
             .ok_or_else(|| forbidden("the request asserts no identity"))?;
-        let unregistered = || forbidden("the caller is not registered").because(&identity);
+        hop.note(|entry| entry.caller = Some(identity.clone()));
+        let unregistered = || {
+            forbidden("the caller is not registered")
+                .because(&identity)
+                .marked(Trouble::CallerUnregistered)
+        };
         let (listed, mut bindings) =
             self.bindings(&identity, hop).await.map_err(|_| unregistered())?;
 
@@ -194,7 +199,9 @@ impl SCscf {
                 .map_err(|_| unregistered())?,
         };
         if !profile.allows(&listed) {
-            return Err(forbidden("the caller's identity is barred").because(&listed));
+            return Err(forbidden("the caller's identity is barred")
+                .because(&listed)
+                .marked(Trouble::Barred));
         }
         if let Some(other) = asserted.next().filter(|other| !is_named && !profile.allows(other)) {
             let (listed, _) = self.bindings(&other, hop).await.map_err(|_| unregistered())?;

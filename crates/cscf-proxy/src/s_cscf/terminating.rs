@@ -8,7 +8,7 @@ use ims_types::header::{
     P_PROFILE_KEY, P_SERVED_USER, P_USER_DATABASE, PRIORITY, RELAYED_CHARGE,
 };
 use ims_types::service::SessionCase;
-use ims_types::{PublicUserIdentity, Rejection};
+use ims_types::{PublicUserIdentity, Rejection, Trouble};
 use registrar::Binding;
 use sip_core::header::ROUTE;
 use sip_core::{Request, Response, StatusCode, Uri, UriBuf};
@@ -137,6 +137,7 @@ impl SCscf {
             let found = self.bindings(&identity, hop).await?;
             (identity, found)
         };
+        hop.note(|entry| entry.callee = Some(identity.clone()));
         if bindings.is_empty() {
             hop.proxy.require_news()?;
         }
@@ -150,8 +151,7 @@ impl SCscf {
                 .map_err(|error| Rejection::from(error).about(&listed))?,
         };
         if profile.entry(&listed).is_some_and(|entry| entry.is_barred) {
-            return Err(Rejection::from(hss::HssError::UnknownUser)
-                .because(format_args!("{listed} is barred")));
+            return Err(crate::i_cscf::barred(&listed));
         }
         bindings.retain(|binding| binding.profile.allows(&listed));
         Ok(Callee {
@@ -192,7 +192,8 @@ impl SCscf {
                 CLAUSE,
                 "the callee is not registered",
             )
-            .because(served)),
+            .because(served)
+            .marked(Trouble::CalleeUnregistered)),
             [only] if !preferences::are_explicit(&request.headers) => {
                 self.send_to(request, served, only, hop).await
             }

@@ -36,19 +36,60 @@ impl Listener {
     fn read(text: &str, protocol: Protocol) -> Result<Self, &'static str> {
         let address =
             text.parse().or_else(|_| format!("{text}:{}", protocol.default_port()).parse());
-        let address: SocketAddr = address.map_err(
-            |_| r#"expected an address and a port, such as "192.0.2.1:5060" or "[::1]:5060""#,
+        let address: SocketAddr = address.ok().or_else(|| of_interface(text, protocol)).ok_or(
+            r#"expected an address and a port, such as "192.0.2.1:5060" or "[::1]:5060", or an interface that has an address, such as "eth0:5060""#,
         )?;
         let ip = address.ip().to_canonical();
         if ip.is_unspecified() || ip.is_multicast() {
             return Err(
-                "peers are told this address, so it cannot be a wildcard; list the host's own addresses",
+                "peers are told this address, so it cannot be a wildcard; list the host's own addresses, or name an interface such as eth0",
             );
         }
         if address.port() == 0 {
             return Err("peers are told this port, so it cannot be 0; choose one, such as 5060");
         }
         Ok(Self(if ip == address.ip() { address } else { (ip, address.port()).into() }))
+    }
+}
+
+/// The first IPv4 address of the interface that `text` names, or else its first that is not link-local.
+fn of_interface(text: &str, protocol: Protocol) -> Option<SocketAddr> {
+    let (name, port) = text
+        .rsplit_once(':')
+        .map_or((text, Ok(protocol.default_port())), |own| (own.0, own.1.parse()));
+    let own = nix::ifaddrs::getifaddrs()
+        .ok()?
+        .filter(|own| own.interface_name == name)
+        .filter_map(|own| own.address);
+    let ips = own.filter_map(|own| {
+        let v6 = own.as_sockaddr_in6().map(|own| own.ip()).filter(|ip| !ip.is_unicast_link_local());
+        own.as_sockaddr_in().map(|own| IpAddr::from(own.ip())).or(v6.map(IpAddr::from))
+    });
+    Some((ips.min_by_key(IpAddr::is_ipv6)?, port.ok()?).into())
+}
+
+/// The address in front of a NAT, and the port if that is mapped too.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
+#[non_exhaustive]
+pub struct Advertised {
+    /// It stands for each listener of its family.
+    pub ip: IpAddr,
+    /// It stands for that of UDP and TCP. The port of TLS stays as it is.
+    pub port: Option<u16>,
+}
+
+impl TryFrom<String> for Advertised {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, &'static str> {
+        let whole =
+            text.parse().map(|own: SocketAddr| Self { ip: own.ip(), port: Some(own.port()) });
+        let own = whole
+            .or_else(|_| text.trim_matches(['[', ']']).parse().map(|ip| Self { ip, port: None }))
+            .ok();
+        own.filter(|own| !own.ip.is_unspecified() && !own.ip.is_multicast() && own.port != Some(0))
+            .ok_or(r#"expected the address that others reach, such as "203.0.113.5" or "203.0.113.5:15060""#)
     }
 }
 

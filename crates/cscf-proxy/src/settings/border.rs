@@ -7,7 +7,7 @@ use ims_types::{Digits, Domain};
 use serde::Deserialize;
 use sip_core::Method;
 
-use super::{Listener, Networks, NodeUri, Tls};
+use super::{Advertised, Listener, Networks, NodeUri, Tls};
 
 /// The settings of an IBCF.
 #[derive(Clone, Debug, Deserialize)]
@@ -18,6 +18,8 @@ pub struct Ibcf {
     pub listen: Vec<Listener>,
     /// The host name by which others reach it, in place of its address.
     pub name: Option<Domain>,
+    /// Where peers reach it, if a NAT or a port mapping is in front of it.
+    pub advertise: Option<Advertised>,
     /// The I-CSCFs, in the order in which to try them.
     pub home: Vec<NodeUri>,
     /// The E-CSCFs for the emergency calls of trusted peers, likewise.
@@ -114,6 +116,7 @@ impl Default for Ibcf {
         Self {
             listen: Vec::new(),
             name: None,
+            advertise: None,
             home: Vec::new(),
             e_cscfs: Vec::new(),
             hide_topology: true,

@@ -18,7 +18,7 @@ use serde::Deserialize;
 use sip_core::DEFAULT_PORT;
 use sip_core::digest::HashFunction;
 
-pub use self::address::{Listener, Network, Networks, NodeUri, TlsListener};
+pub use self::address::{Advertised, Listener, Network, Networks, NodeUri, TlsListener};
 pub use self::border::{Ibcf, Partner, Relay, ScreenedHeader, WhenDown};
 pub use self::emergency::{Area, ECscf, EmergencyService, Party, Psap};
 pub use self::security::{Access, AccessKind, Ipsec, Tls};
@@ -77,6 +77,8 @@ pub struct PCscf {
     pub listen: Vec<Listener>,
     /// The host name by which other nodes reach it, in place of its address.
     pub name: Option<Domain>,
+    /// Where UEs reach it, if a NAT or a port mapping is in front of it.
+    pub advertise: Option<Advertised>,
     /// The home network's entry points, in the order in which to try them.
     pub home: Vec<NodeUri>,
     /// The IBCFs by which a REGISTER leaves a visited network, in the order in which to try them.
@@ -198,6 +200,20 @@ impl Settings {
         }
     }
 
+    /// Its roles.
+    pub fn kinds(&self) -> impl Iterator<Item = RoleKind> {
+        self.roles().map(|(role, ..)| role)
+    }
+
+    /// What `role` tells those outside the trust domain in the place of its own address.
+    pub fn advertised(&self, role: RoleKind) -> Option<Advertised> {
+        match role {
+            RoleKind::PCscf => self.p_cscf.as_ref()?.advertise,
+            RoleKind::Ibcf => self.ibcf.as_ref()?.advertise,
+            _ => None,
+        }
+    }
+
     /// The TLS of each role that has it.
     pub fn tls(&self) -> impl Iterator<Item = (RoleKind, &Tls)> {
         let all = [
@@ -288,6 +304,7 @@ impl Default for PCscf {
     fn default() -> Self {
         Self {
             without_bearer: WhenDown::default(),
+            advertise: None,
             listen: vec![Listener(([127, 0, 0, 1], DEFAULT_PORT).into())],
             name: None,
             home: Vec::new(),

@@ -13,7 +13,10 @@ use cscf_proxy::CallKey;
 use cscfd::Core;
 use serde::{Deserialize, Serialize};
 
-use super::{Problem, page_size};
+use super::{Problem, Search, page_size};
+
+/// How many calls are looked at before SIP gets its turn again.
+const BATCH: usize = 1000;
 
 #[derive(Serialize)]
 struct Item {
@@ -28,14 +31,15 @@ struct Item {
 pub(super) struct Paging {
     limit: Option<usize>,
     after: Option<String>,
+    q: Option<String>,
 }
 
 pub(super) async fn list(
     State(core): State<Arc<Core>>,
     query: Result<Query<Paging>, QueryRejection>,
 ) -> Result<Response, Problem> {
-    let Query(Paging { limit, after }) = query?;
-    let after = after
+    let Query(Paging { limit, after, q }) = query?;
+    let mut after = after
         .map(|id| id.parse())
         .transpose()
         .map_err(|text: &str| Problem::new(StatusCode::BAD_REQUEST, text))?;
@@ -45,9 +49,26 @@ pub(super) async fn list(
         state: if record.answered_at.is_some() { "answered" } else { "ringing" },
         record,
     };
-    let mut items: Vec<_> = core.node().calls(after, limit + 1).into_iter().map(item).collect();
+    let (search, mut items) = (Search::new(q), Vec::new());
+    let is_wanted = |(_, own): &(CallKey, CallRecord)| {
+        search.is_in(
+            [&own.callee, &own.call_id]
+                .into_iter()
+                .chain(&own.caller)
+                .chain(&own.answered_by)
+                .map(|text| &**text),
+        )
+    };
+    while items.len() <= limit {
+        let batch = core.node().calls(after, BATCH);
+        let Some(&(last, _)) = batch.last() else { break };
+        items.extend(batch.into_iter().filter(is_wanted).map(item));
+        after = Some(last);
+        tokio::task::yield_now().await;
+    }
     let link = items.get(limit).map(|_| {
-        (LINK, format!("</api/v1/calls?limit={limit}&after={}>; rel=\"next\"", items[limit - 1].id))
+        let (last, search) = (&items[limit - 1].id, search.as_parameter());
+        (LINK, format!("</api/v1/calls?limit={limit}&after={last}{search}>; rel=\"next\""))
     });
     items.truncate(limit);
     Ok((AppendHeaders(link), Json(items)).into_response())

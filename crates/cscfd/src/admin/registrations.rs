@@ -6,13 +6,14 @@ use axum::extract::rejection::{PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use axum::response::Response;
-use cscf_proxy::{Registration, Selection};
+use cscf_proxy::Registration;
 use cscfd::Core;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity};
 use registrar::{ContactEvent, Order, Scheme};
 use serde::{Deserialize, Serialize};
 use sip_core::UriBuf;
 
+use super::identity::readings;
 use super::{Page, Paging, Problem};
 
 /// How long a UE gets to authenticate again. It refreshes at half of that (TS 24.229 §5.1.1.4).
@@ -62,7 +63,7 @@ pub(super) async fn list(
     };
     let mut items: Vec<_> = core
         .node()
-        .registrations(page.after.as_ref(), page.span())
+        .search_registrations(page.after.as_ref(), page.span(), &|text| page.search.is_in([text]))
         .await?
         .into_iter()
         .map(item)
@@ -114,22 +115,6 @@ async fn order(core: &Core, order: Order, identity: &str) -> Result<StatusCode, 
         }
     }
     Err(Problem::new(StatusCode::NOT_FOUND, "nobody is registered with that identity"))
-}
-
-/// What `identity` can mean, the narrowest first: a private identity or an IMSI, a public
-/// identity, an MSISDN. The name of a subscriber means nobody else.
-fn readings(identity: &str, core: &Core) -> Vec<Selection> {
-    if identity.contains(':') {
-        return PublicUserIdentity::parse(identity).map(Selection::Public).into_iter().collect();
-    }
-    let Some(private) = PrivateUserIdentity::new(identity, core.domain()) else {
-        return Vec::new();
-    };
-    let sip = PublicUserIdentity::parse(&format!("sip:{private}"));
-    let number = PublicUserIdentity::number(&format!("+{}", identity.trim_start_matches('+')));
-    let public =
-        sip.into_iter().chain(number).filter(|_| !core.hss().has(&private)).map(Selection::Public);
-    std::iter::once(Selection::Private(private.clone())).chain(public).collect()
 }
 
 fn security(registration: &Registration) -> &'static str {

@@ -2,28 +2,29 @@
 
 use std::sync::Arc;
 
-use axum::Json;
 use axum::body::Bytes;
 use axum::extract::rejection::{BytesRejection, PathRejection, QueryRejection};
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use axum::response::Response;
+
+use axum::Json;
 use cscfd::Core;
 use hss::Subscriber;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::{Page, Paging, Problem, json_in, private_identity};
 
-#[derive(Serialize)]
-pub(super) struct Item {
-    impi: PrivateUserIdentity,
-    impus: Vec<PublicUserIdentity>,
+#[derive(Deserialize, Serialize)]
+pub(crate) struct Item {
+    pub(crate) impi: PrivateUserIdentity,
+    pub(crate) impus: Vec<PublicUserIdentity>,
 }
 
-impl From<Subscriber> for Item {
-    fn from(subscriber: Subscriber) -> Self {
+impl From<&Subscriber> for Item {
+    fn from(subscriber: &Subscriber) -> Self {
         Self {
             impi: subscriber.private_identity().clone(),
             impus: subscriber.public_identities().cloned().collect(),
@@ -38,8 +39,11 @@ pub(super) async fn list(
     let page = Page::read(query, &core)?;
     let items: Vec<_> = core
         .hss()
-        .subscribers(page.after.as_ref(), page.span())
-        .into_iter()
+        .search(page.after.as_ref(), page.span(), |own| {
+            let public = own.public_identities().map(PublicUserIdentity::as_str);
+            page.search.is_in(public.chain([own.private_identity().as_str()]))
+        })
+        .iter()
         .map(Item::from)
         .collect();
     Ok(page.of("subscribers", &items, |item| &item.impi))
@@ -49,7 +53,7 @@ pub(super) async fn add(
     State(core): State<Arc<Core>>,
     body: Result<Bytes, BytesRejection>,
 ) -> Result<(StatusCode, Json<Item>), Problem> {
-    Ok((StatusCode::CREATED, Json(core.add_subscriber(columns(&body?)?).await?.into())))
+    Ok((StatusCode::CREATED, Json(Item::from(&core.add_subscriber(columns(&body?)?).await?))))
 }
 
 pub(super) async fn replace(
@@ -57,9 +61,8 @@ pub(super) async fn replace(
     impi: Result<Path<String>, PathRejection>,
     body: Result<Bytes, BytesRejection>,
 ) -> Result<Json<Item>, Problem> {
-    Ok(Json(
-        core.replace_subscriber(&private_identity(&impi?, &core)?, columns(&body?)?).await?.into(),
-    ))
+    let private = private_identity(&impi?, &core)?;
+    Ok(Json(Item::from(&core.replace_subscriber(&private, columns(&body?)?).await?)))
 }
 
 pub(super) async fn remove(

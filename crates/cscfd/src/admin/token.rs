@@ -13,6 +13,7 @@ use ims_types::Secret;
 use subtle::ConstantTimeEq;
 
 use super::problem::Problem;
+use super::server::Standing;
 
 const FILE_NAME: &str = "admin-token";
 
@@ -20,6 +21,12 @@ const FILE_NAME: &str = "admin-token";
 pub(crate) struct Token(pub(crate) Secret<String>);
 
 impl Token {
+    /// The token that a node has put in `data_dir`.
+    pub(crate) fn read(data_dir: &Path) -> io::Result<Self> {
+        fs::read_to_string(data_dir.join(FILE_NAME))
+            .map(|text| Self(Secret::new(text.trim().into())))
+    }
+
     /// The token in `data_dir`. The first time, it is drawn and written there for the owner alone.
     pub(crate) fn kept_in(data_dir: &Path) -> io::Result<Self> {
         let path = data_dir.join(FILE_NAME);
@@ -42,7 +49,7 @@ impl Token {
 }
 
 pub(super) async fn require(
-    State(token): State<Arc<Token>>,
+    State(token): State<Arc<Option<Token>>>,
     request: Request,
     next: Next,
 ) -> Response {
@@ -51,7 +58,11 @@ pub(super) async fn require(
     let borne = credentials
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer"))
         .map(|(_, borne)| borne.trim());
-    if borne.is_some_and(|borne| borne.as_bytes().ct_eq(token.0.expose().as_bytes()).into()) {
+    let is_borne = |Token(token): &Token| {
+        borne.is_some_and(|borne| borne.as_bytes().ct_eq(token.expose().as_bytes()).into())
+    };
+    if Option::as_ref(&token).is_none_or(is_borne) {
+        request.extensions().get().map(Standing::grant);
         return next.run(request).await;
     }
     let problem = Problem::new(

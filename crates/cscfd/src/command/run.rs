@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use charging::RecordFile;
 use cscfd::{Config, Core, ReloadError, Surroundings};
+use hss::ImportError;
 use ims_types::Domain;
 
 use sip_net::{Dns, SocketOptions, Sockets};
@@ -13,10 +14,11 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::JoinSet;
 
 use super::{
-    Failure, Interrupts, backup, block_on, describe_listeners, keep_files_private, load, print,
-    raise_descriptor_limit,
+    Failure, Interrupts, backup, block_on, describe_listeners, keep_files_private, load, outline,
+    print, raise_descriptor_limit,
 };
 use crate::admin::{self, Token};
+use crate::spool::Spool;
 
 const MAX_CONNECTIONS: u64 = 200_000;
 /// Descriptors that are kept for the store, DNS and the listeners.
@@ -31,12 +33,13 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
     // The lab core has no file, and ends with its terminal.
     let hangups = path.map(|_| signal(SignalKind::hangup())).transpose()?;
     let (config, mut tasks) = (load(path)?, JoinSet::new());
+    let whereabouts = outline(path)?;
     let store = tokio::select! {
         store = open_store(&config, &mut tasks) => store,
         () = interrupts.next() => return Ok(()),
     };
 
-    let (domain, subscribers) = (config.settings.domain.clone(), config.subscribers.len());
+    let domain = config.settings.domain.clone();
 
     let addresses: Vec<_> = config.settings.listeners().map(|(_, address)| address).collect();
     let mut protected = config.settings.ipsec();
@@ -53,6 +56,7 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
         (store, sockets) => (store?, sockets?),
     };
     let descriptions = describe_listeners(&config.settings);
+    let facts = admin::status::Facts::new(&config, &descriptions);
     let http = match &config.admin {
         Some(settings) => Some((admin::bind(settings.listen).await?, settings.token.clone())),
         None => None,
@@ -66,14 +70,30 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
         surroundings.charging = Some(Arc::new(RecordFile::open(path)?));
     }
     let core = Arc::new(Core::start(config, surroundings).await?);
+    let resume = async |import: &_| {
+        core.import_subscribers(import).await.unwrap_or(Err(ImportError::Faults(Vec::new())))
+    };
+    Spool::recover(whereabouts.data_dir.as_deref(), resume).await?;
     sockets.serve(Arc::downgrade(core.node()) as _);
     ipsec.iter().for_each(|backend| backend.serve(Arc::downgrade(core.node()) as _));
 
+    let interface = admin::Interface::new(&core, facts, whereabouts.data_dir.clone());
     if let Some((listener, token)) = http {
         let token = token.map_or_else(|| Token::kept_in(&data_dir), |given| Ok(Token(given)))?;
-        tracing::info!("HTTP listens on {}", listener.local_addr()?);
-        tasks.spawn(admin::serve(listener, admin::router(core.clone(), token)));
+        tracing::info!(
+            "HTTP listens on {0}, with the console at http://{0}/",
+            listener.local_addr()?
+        );
+        tasks.spawn(admin::serve(listener, interface.router(Some(token))));
     }
+
+    match admin::control::bind(&whereabouts) {
+        Ok(listener) => {
+            drop(tasks.spawn(admin::control::serve(listener, whereabouts, interface.router(None))))
+        }
+        Err(cause) => tracing::warn!(%cause, "commands can reach this node only over HTTP"),
+    }
+    drop(interface);
 
     if let Some((hangups, path)) = hangups.zip(path) {
         tasks.spawn(reload_at(hangups, path.into(), core.clone()));
@@ -82,7 +102,7 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
     for (role, address, transports) in descriptions {
         tracing::info!("the {role} listens on {address}, {transports}");
     }
-    tracing::info!(%domain, subscribers, "ready");
+    tracing::info!(%domain, subscribers = core.hss().count(), "ready");
     if let (None, Some(proxy)) = (path, addresses.first()) {
         print(lab_guide(&domain, *proxy));
     }
@@ -178,6 +198,7 @@ Or let cscfd be the phone:
 
   cscfd ue register --proxy {proxy} --user alice --password alice
 
+If that fails, `cscfd why alice` says why, and `cscfd trace` shows each message.
 Two SIMs for IMS AKA are in config/lab-subscribers.csv. Ctrl-C stops the core."
     )
 }

@@ -2,6 +2,7 @@
 
 mod document;
 mod edge;
+mod outline;
 mod peers;
 mod profiles;
 mod schema;
@@ -19,13 +20,14 @@ use std::{fs, io};
 
 use app_server::{EchoSettings, SmsSettings};
 use cscf_proxy::settings::Settings;
-use hss::{EmbeddedOptions, Remark, Subscriber, SubscriberFile};
+use hss::{EmbeddedOptions, Ledger, Remark, Subscriber, SubscriberFile};
 
 use ims_types::Secret;
 use sip_net::Tls;
-use store::RedisOptions;
+use store::{RedisOptions, Store};
 
 use self::document::Document;
+pub use self::outline::Outline;
 pub(crate) use self::peers::{Group, Peers};
 pub use self::profiles::Profiles;
 use self::schema::File;
@@ -88,17 +90,17 @@ pub struct ConfigError(String);
 /// Reads a file that the configuration names.
 type Reader<'a> = &'a dyn Fn(&Path) -> io::Result<Cow<'static, [u8]>>;
 
+fn bytes_of(path: &Path) -> Result<Vec<u8>, ConfigError> {
+    fs::read(path).map_err(|cause| {
+        let (path, cause) = (path.display(), wording::unreadable(&cause));
+        ConfigError(format!("{path}: {cause}; give --config the path of a TOML file"))
+    })
+}
+
 impl Config {
     /// Reads the file at `path`, and lets `CSCFD_*` variables in `environment` override its keys.
     pub fn load(path: &Path, environment: &[(String, String)]) -> Result<Self, ConfigError> {
-        let bytes = fs::read(path).map_err(|cause| {
-            ConfigError(format!(
-                "{}: {}; give --config the path of a TOML file",
-                path.display(),
-                wording::unreadable(&cause)
-            ))
-        })?;
-        Self::read(path, &bytes, environment, &|named| fs::read(named).map(Cow::Owned))
+        Self::read(path, &bytes_of(path)?, environment, &|named| fs::read(named).map(Cow::Owned))
     }
 
     /// The lab core, whose files are built in.
@@ -108,6 +110,16 @@ impl Config {
             _ => fs::read(named).map(Cow::Owned),
         };
         Self::read(Path::new("lab.toml"), LAB.as_bytes(), environment, &read)
+    }
+
+    /// Whether its subscribers are in the embedded HSS, and not at another.
+    pub fn has_own_hss(&self) -> bool {
+        self.peers.cx.peers.is_empty()
+    }
+
+    /// Its subscribers in `store`, for as long as its node does not run.
+    pub fn into_ledger(self, store: &Arc<dyn Store>) -> Ledger {
+        Ledger::new(store, self.subscribers, self.hss)
     }
 
     fn read(

@@ -171,6 +171,7 @@ impl File {
             && self.hss.subscribers.is_none()
             && self.hss.peers.is_empty()
             && self.admin.listen.is_none()
+            && self.data_dir.is_none()
             && self.store.url.is_none()
         {
             warn("hss.subscribers", "no subscriber file is named");
@@ -272,6 +273,16 @@ fn check(settings: &Settings, roles: &[RoleKind]) -> Result<(), Fault> {
         }
     }
     for &role in roles {
+        if let Some(own) = settings.advertised(role) {
+            let alike = settings
+                .listeners()
+                .filter(|other| other.0 == role && other.1.is_ipv4() == own.ip.is_ipv4())
+                .count();
+            if alike == 0 || alike > 1 && own.port.is_some() {
+                let text = "it needs a listener of its family under the same table, and with a port exactly one";
+                return fault(&format!("{role}.advertise"), text);
+            }
+        }
         let is_reached_inside = match role {
             RoleKind::ICscf | RoleKind::ECscf | RoleKind::Ibcf => !listeners.is_empty(),
             RoleKind::SCscf => settings.i_cscf.is_some(),

@@ -3,6 +3,7 @@
 mod api;
 mod command_line;
 mod profiles;
+mod provisioning;
 mod state;
 mod ue;
 

@@ -116,7 +116,7 @@ fn a_call_and_a_message_succeed_at_both_ends_and_a_text_cannot_steer_the_termina
     assert!(
         code == 0
             && ladder.contains("|- MESSAGE ---")
-            && ladder.contains("response=(masked)")
+            && ladder.contains(&format!("response=\"{}\"", "x".repeat(32)))
             && !ladder.contains('\u{1b}')
     );
 

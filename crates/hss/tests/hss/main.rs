@@ -3,6 +3,7 @@
 mod cx;
 mod embedded;
 mod file;
+mod layouts;
 
 use hss::{Remark, SubscriberFile};
 

@@ -110,9 +110,11 @@ impl Userspace {
             return;
         };
         let spi = spi.map(|spi| format!(", SPI {spi}")).unwrap_or_default();
-        let user =
-            user.map(|(user, algorithms)| format!(" of {user}, {algorithms}")).unwrap_or_default();
-        self.discarded(fault.discard(format_args!("from {}{spi}{user}", envelope.source)));
+        let set = user.as_ref().map(|(user, algorithms)| format!(" of {user}, {algorithms}"));
+        let (source, set) = (envelope.source, set.unwrap_or_default());
+        let mut discard = fault.discard(format_args!("from {source}{spi}{set}")).sent_by(source);
+        discard.user = user.map(|(user, _)| user.to_string());
+        self.discarded(discard);
     }
 
     /// The checksum is not looked at: ESP has checked more than it does.
@@ -329,7 +331,9 @@ async fn serve_sink(backend: Weak<Userspace>, sink: Readable<UdpSocket>) {
             continue;
         };
         let Some(backend) = backend.upgrade() else { return };
-        backend.discarded(Fault::Unprotected.discard(format_args!("from {source}")));
+        backend.discarded(
+            Fault::Unprotected.discard(format_args!("from {source}")).sent_by(source.ip()),
+        );
     }
 }
 
