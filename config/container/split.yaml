@@ -60,14 +60,18 @@ services:
     <<: *s-cscf
     networks: { core: { ipv4_address: 172.30.1.14 } }
 
-  phone:
+  callee: &phone
     <<: [*node, *ipsec]
     restart: "no"
     profiles: [phones]
     healthcheck: { disable: true }
     volumes: [../lab-subscribers.csv:/subscribers.csv:ro]
-    command: ue call --proxy 172.30.2.11 --subscribers /subscribers.csv --imsi 001010000000001 --security ipsec --to echo
+    command: ue answer --proxy 172.30.2.11 --subscribers /subscribers.csv --imsi 001010000000002 --security ipsec
     networks: [access]
+
+  caller:
+    <<: *phone
+    command: ue call --proxy 172.30.2.11 --subscribers /subscribers.csv --imsi 001010000000001 --security ipsec --to +15550104
 
 networks:
   core: { internal: true, ipam: { config: [{ subnet: 172.30.1.0/24 }] } }

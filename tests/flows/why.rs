@@ -72,7 +72,7 @@ fn a_sims_answers_are_told_apart() {
         );
         phone.gets(phone.answering(&request, &challenge, 1), 200);
         finds(network, IMSI, Succeeded, Some(Trouble::Resynchronised), "resynchronised");
-        assert_eq!(network.attempts(IMSI)[0].len(), 3);
+        assert_eq!(network.attempts(IMSI)[0].iter().map(|own| own.times).sum::<u32>(), 3);
     });
 }
 

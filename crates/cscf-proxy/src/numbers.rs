@@ -58,5 +58,6 @@ impl Numbers {
     /// While the HSS is away, the likeliest reading is taken, and fails later with that cause.
     pub(crate) async fn is_known(&self, identity: &PublicUserIdentity) -> bool {
         !matches!(self.hss.locate(identity).await, Err(HssError::UnknownUser))
+            || self.hss.is_barred(identity)
     }
 }

@@ -171,7 +171,7 @@ fn promtool_takes_the_metrics_and_the_dashboards_queries_and_the_api_is_as_its_d
     let text = std::fs::read_to_string(source("config/lab.toml"))
         .unwrap()
         .replace("lab-subscribers.csv", &source("config/lab-subscribers.csv"));
-    let _core = lab.node(&(text + "[admin]\nlisten = '127.0.0.1:8080'\ntoken = 'token'\n[[ibcf.peer]]\nuri = 'sip:127.0.0.40'"));
+    let _core = lab.node(&(text + "[admin]\nlisten = '127.0.0.1:8080'\ntoken = 'token'\n[ibcf]\nlisten = ['127.0.0.14']\npeer = [{ uri = 'sip:127.0.0.40' }]"));
     ue::run(&lab, "call --user alice --password alice --to echo --duration 1");
     ue::start(&lab, "register --user alice --password wrong").wait_for("403");
     let caller = ue::start(&lab, "call --user bob --password bob --to echo --duration 600");

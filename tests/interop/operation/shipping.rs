@@ -87,17 +87,18 @@ fn phones_in_containers_register_over_ipsec_and_call_with_the_documented_capabil
     let lab = Lab::new();
     let images = Images::build(&lab);
 
-    let whole = Project::up(&lab, &images, "config/container/lab.yaml", 1);
-    whole.compose("up --detach callee");
-    assert!(eventually(|| whole.compose("logs callee").contains("waiting for a call")));
-    assert!(whole.compose("exec -T core cscfd registrations").contains("ipsec-3gpp"));
-    let call = whole.compose("run --rm -T caller");
-    assert!(call.contains("by IMS AKA with IPsec") && call.contains("in a call"), "{call}");
-    drop(whole);
-
-    let split = Project::up(&lab, &images, "config/container/split.yaml", 4);
-    let call = split.compose("run --rm -T phone");
-    assert!(call.contains("by IMS AKA with IPsec") && call.contains("in a call"), "{call}");
+    for (file, nodes, p_cscf) in [("lab", 1, "core"), ("split", 4, "p-cscf")] {
+        let project = Project::up(&lab, &images, &format!("config/container/{file}.yaml"), nodes);
+        project.compose("up --detach callee");
+        assert!(eventually(|| project.compose("logs callee").contains("waiting for a call")));
+        assert!(
+            project
+                .compose(&format!("exec -T {p_cscf} cscfd registrations"))
+                .contains("ipsec-3gpp")
+        );
+        let call = project.compose("run --rm -T caller");
+        assert!(call.contains("by IMS AKA with IPsec") && call.contains("in a call"), "{call}");
+    }
 }
 
 #[test]

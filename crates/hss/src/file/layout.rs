@@ -50,15 +50,13 @@ impl Columns {
                 return Err(Remark { line: 1, text: text.into() });
             };
             let text = text.map_err(|text| Remark { line, text })?;
-            let comment = text.trim_start_matches([' ', '"', ',', ';', '\t']).strip_prefix('#');
-            // A header may number its rows under a lone #.
-            let comment = comment.filter(|rest| !rest.starts_with(['"', ',', ';', '\t', '|']));
+            let comment = uncommented(text);
             let (mut header, mut shape, mut is_row) = (None, None, false);
             for splitter in
                 splitters.iter_mut().filter(|own| text.as_bytes().contains(&own.separator()))
             {
                 let (separator, cells) =
-                    (splitter.separator(), splitter.split(comment.unwrap_or(text)));
+                    (splitter.separator(), splitter.split(comment.as_deref().unwrap_or(text)));
                 header = header.or_else(|| {
                     Some((Self::named(&cells, separator)?, separator, unknown(&cells)))
                 });
@@ -243,6 +241,13 @@ impl Cell {
             || others.into_iter().find(|own| name.eq_ignore_ascii_case(own.0)).map(|own| own.1);
         Column::named(name).map(Self::Own).or_else(other).unwrap_or(Self::Skipped)
     }
+}
+
+/// The line without its `#`, if it is a comment. A header may number its rows under a lone `#`.
+fn uncommented(line: &str) -> Option<String> {
+    const GAPS: [char; 5] = ['"', ',', ';', '\t', '|'];
+    let rest = line.trim_start_matches(|c| c == ' ' || GAPS.contains(&c)).strip_prefix('#')?;
+    (!rest.starts_with(GAPS)).then(|| line.replacen('#', "", 1))
 }
 
 /// The names that mean nothing to us. One that may be a key is not shown.
