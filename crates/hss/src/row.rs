@@ -93,8 +93,18 @@ impl<'a> Row<'a> {
         self.cells.push((column, cell));
     }
 
-    /// A spreadsheet keeps 15 digits of a number, and writes zeros for the rest.
-    pub(crate) fn refuse_rounded_keys(&self) -> Result<(), String> {
+    /// A spreadsheet may give a number decimals. It keeps 15 digits of one, and writes zeros for the rest.
+    pub(crate) fn refuse_spreadsheet_damage(&self) -> Result<(), String> {
+        let has_decimals = |(whole, rest): (&str, &str)| {
+            whole.bytes().all(|byte| byte.is_ascii_digit()) && matches!(rest, "0" | "00")
+        };
+        if self
+            .text(Column::Msisdn)
+            .and_then(|own| own.split_once(['.', ',']))
+            .is_some_and(has_decimals)
+        {
+            return Err("msisdn ends in decimals: a spreadsheet has formatted it as a number; format the column as text".into());
+        }
         let is_rounded = |digits: &str| {
             let kept = digits.trim_end_matches('0').len();
             digits.len() == 32

@@ -272,7 +272,7 @@ impl Transport for Sockets {
             return self.connections.get(&flow).ok_or(ErrorKind::NotConnected)?.send(&message);
         }
         let socket = self.udp.iter().find(|socket| socket.address == flow.local);
-        socket.ok_or(ErrorKind::AddrNotAvailable)?.send(flow.remote, &message)
+        socket.ok_or(ErrorKind::AddrNotAvailable)?.send(flow.remote, message)
     }
 
     async fn connect(&self, flow: Flow, server: Option<&str>) -> io::Result<()> {

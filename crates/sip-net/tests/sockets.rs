@@ -160,3 +160,43 @@ async fn a_port_in_use_is_named() {
     let error = Sockets::bind(&[server.address], SocketOptions::new(8)).err().unwrap().to_string();
     assert!(error.contains(&format!("port {} is in use", server.address.port())), "{error}");
 }
+
+/// Answers each message with its number: every tenth as a request, and every seventh to nowhere too.
+struct Counter(Arc<Sockets>, std::sync::atomic::AtomicUsize);
+
+impl Receiver for Counter {
+    fn receive(&self, flow: Flow, _: Result<Message, Malformed>) {
+        let number = self.1.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
+        if number.is_multiple_of(7) {
+            let nowhere = Flow::new(Protocol::Udp, flow.local, (flow.remote.ip(), 0).into());
+            let _ = self.0.send(nowhere, "SIP/2.0".into());
+        }
+        let start = if number.is_multiple_of(10) { "NOTIFY" } else { "SIP/2.0" };
+        self.0.send(flow, format!("{start} {number}").into()).unwrap();
+    }
+
+    fn needs(&self, _: Flow) -> bool {
+        false
+    }
+}
+
+#[tokio::test]
+async fn the_answers_to_a_backlog_all_leave_and_keep_their_order() {
+    let sockets = Sockets::bind(&["127.0.0.1:0".parse().unwrap()], SocketOptions::new(8)).unwrap();
+    let (peer, mut answer) = (UdpSocket::bind("127.0.0.1:0").await.unwrap(), [0; 64]);
+    // The kernel takes a moment to begin noting when datagrams come.
+    tokio::time::sleep(Duration::from_millis(50)).await;
+    for _ in 0..100 {
+        peer.send_to(OPTIONS, sockets.addresses().next().unwrap()).await.unwrap();
+    }
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    let counter: Arc<dyn Receiver> = Arc::new(Counter(sockets.clone(), 0.into()));
+    sockets.serve(Arc::downgrade(&counter));
+    for number in 0..100 {
+        let length = tokio::time::timeout(Duration::from_secs(60), peer.recv(&mut answer))
+            .await
+            .unwrap()
+            .unwrap();
+        assert!(answer[..length].ends_with(format!(" {number}").as_bytes()));
+    }
+}

@@ -1,5 +1,6 @@
 //! What an operator sees of a node, read by the tools that operators have.
 
+mod console;
 mod shipping;
 
 use std::net::UdpSocket;

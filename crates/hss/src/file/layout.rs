@@ -111,7 +111,10 @@ impl Columns {
         if is_comment || is_header() {
             return Ok(None);
         }
-        if cells.iter().skip(self.cells.len()).any(|cell| !cell.is_empty()) {
+        // srsRAN's last cells are not used, so whatever follows them can have shifted nothing.
+        if self.layout != Layout::SrsRan
+            && cells.iter().skip(self.cells.len()).any(|cell| !cell.is_empty())
+        {
             return Err(match self.layout {
                 Layout::Header => "the row has more cells than the header; quote any cell that holds the separator".into(),
                 layout => format!("the row has more cells than {layout}"),

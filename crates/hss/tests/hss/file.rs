@@ -84,6 +84,7 @@ fn a_fault_is_named_with_its_line_and_without_the_key() {
         (format!("2020000000001,{K},{OPC}"), "leading zeros"),
         (format!("001010000000001,{K},{OPC}"), "already on line 2"),
         (",,,bob,pw,15550101".into(), "already on line 2"),
+        (",,,bob,pw,15550102.0".into(), "ends in decimals"),
         (",,,bob".into(), "no password"),
         (",,,bob@elsewhere,pw".into(), "not of the domain"),
         (",,,bob,p,w,15550102".into(), "more cells than the header"),
