@@ -105,6 +105,18 @@ fn a_challenge_that_gets_no_answer_turns_into_a_failure() {
             "no REGISTER with an answer",
         );
 
+        let request = handset.register(60);
+        for _ in 0..4 {
+            handset.gets(handset.again(&request), 401);
+            network.advance(10);
+        }
+        let failures = network.attempts(IMSI)[0]
+            .iter()
+            .filter(|own| own.outcome == Failed)
+            .map(|own| own.times)
+            .sum::<u32>();
+        assert_eq!(failures, 2);
+
         handset.entries = vec!["alg=hmac-sha-3;ealg=aes-cbc"];
         handset.gets(handset.register(60), 494);
         finds(network, IMSI, Failed, Some(Trouble::NoCommonAlgorithm), "we accept");

@@ -131,8 +131,10 @@ impl Refusals {
 }
 
 /// The parser has let only visible ASCII into these values.
-fn cut(text: &str) -> &str {
-    text.get(..128).unwrap_or(text)
+fn cut(text: &str) -> String {
+    let mut text = ims_types::without_uri_passwords(text);
+    text.truncate(text.floor_char_boundary(128));
+    text
 }
 
 #[cfg(test)]

@@ -24,6 +24,7 @@ pub(crate) fn masked(message: &[u8]) -> Vec<u8> {
         }
         start = end;
     }
+    ims_types::mask_uri_passwords(&mut bytes);
     without_media_keys(bytes)
 }
 
@@ -96,13 +97,14 @@ mod tests {
         for line in [
             "WWW-Authenticate: Digest realm=\"ck=1\", nonce=\"n\\\"\",CK = \"@@\",\r\n\tik=@@, qop=auth\r\nTo: a",
             "proxy-authorization:Digest username=\"a\",response=\"@@\",auts=\"@@@\"",
+            "Route: <sip:h:5060;lr>, <sip:[::1]:5060>\r\nTo: <SIPS:a:@@@#h:5061>;x=sip:b#h",
             "Authentication-Info: qop=auth, rspauth=\"@@\", nc=1",
             "Authorization: Bearer @@@@\r\nSubject: response=1",
             "Content-Type: message/sip\r\n\r\nREGISTER sip:a SIP/2.0\r\nAuthorization: Digest response=\"@@",
             "a=crypto:1 AES_CM_128_HMAC_SHA1_80 inline:@@@@\r\nk=@@\r\na=ice-pwd:@@\r\na=sendrecv",
         ] {
-            let shown = masked(line.replace('@', "7").as_bytes());
-            assert_eq!(String::from_utf8(shown).unwrap(), line.replace('@', "x"));
+            let shown = masked(line.replace('@', "7").replace('#', "@").as_bytes());
+            assert_eq!(String::from_utf8(shown).unwrap(), line.replace('@', "x").replace('#', "@"));
         }
     }
 

@@ -94,7 +94,7 @@ impl<'a> Row<'a> {
     }
 
     /// A spreadsheet may give a number decimals. It keeps 15 digits of one, and writes zeros for the rest.
-    pub(crate) fn refuse_spreadsheet_damage(&self) -> Result<(), String> {
+    pub(crate) fn refuse_spreadsheet_damage(&self, domain: &Domain) -> Result<(), String> {
         let has_decimals = |(whole, rest): (&str, &str)| {
             whole.bytes().all(|byte| byte.is_ascii_digit()) && matches!(rest, "0" | "00")
         };
@@ -104,6 +104,12 @@ impl<'a> Row<'a> {
             .is_some_and(has_decimals)
         {
             return Err("msisdn ends in decimals: a spreadsheet has formatted it as a number; format the column as text".into());
+        }
+        // No MCC starts with 1.
+        if self.number(Column::Imsi)?.is_some_and(|imsi| {
+            imsi.len() == 14 && imsi.starts_with('1') && !is_of_home(&format!("0{imsi}"), domain)
+        }) {
+            return Err("imsi has only 14 digits: a spreadsheet may have dropped its leading zero; write all 15".into());
         }
         let is_rounded = |digits: &str| {
             let kept = digits.trim_end_matches('0').len();
@@ -206,13 +212,7 @@ impl<'a> Row<'a> {
             };
             return Err(format!("imsi must be 15 digits{cause}"));
         }
-        let is_ours = |imsi: &str| {
-            domain.plmn().is_some_and(|(mcc, mnc)| {
-                let starts_with =
-                    |mnc| imsi.strip_prefix(mcc).is_some_and(|rest| rest.starts_with(mnc));
-                starts_with(mnc) || mnc.strip_prefix('0').is_some_and(starts_with)
-            })
-        };
+        let is_ours = |imsi: &str| is_of_home(imsi, domain);
         let padded = format!("{imsi:0>15}");
         if imsi.len() < 15 && !is_ours(imsi) && is_ours(&padded) {
             notes.push("imsi had lost its leading zeros, as in a spreadsheet; they were put back");
@@ -224,6 +224,9 @@ impl<'a> Row<'a> {
                 imsi.len()
             ));
         }
+        notes.extend(
+            (imsi.len() == 14).then_some("imsi has 14 digits, where nearly every one has 15"),
+        );
         Ok(Some(imsi.to_owned()))
     }
 
@@ -235,4 +238,11 @@ impl<'a> Row<'a> {
         }
         Ok(Some(digits))
     }
+}
+
+fn is_of_home(imsi: &str, domain: &Domain) -> bool {
+    domain.plmn().is_some_and(|(mcc, mnc)| {
+        let starts_with = |mnc| imsi.strip_prefix(mcc).is_some_and(|rest| rest.starts_with(mnc));
+        starts_with(mnc) || mnc.strip_prefix('0').is_some_and(starts_with)
+    })
 }

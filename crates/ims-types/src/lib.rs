@@ -24,7 +24,7 @@ pub use profile::{Profile, ProfileEntry};
 pub use protection::IntegrityProtected;
 pub use registrant::Registrant;
 pub use rejection::Rejection;
-pub use secret::Secret;
+pub use secret::{Secret, mask_uri_passwords, without_uri_passwords};
 pub use timestamp::Timestamp;
 pub use trouble::Trouble;
 pub use wildcard::Wildcard;

@@ -64,7 +64,7 @@ impl Rejection {
     /// Adds particulars for the log. The sender is never told them.
     #[must_use]
     pub fn because(mut self, detail: impl fmt::Display) -> Self {
-        self.0.detail = Some(detail.to_string());
+        self.0.detail = Some(crate::without_uri_passwords(detail.to_string()));
         self
     }
 

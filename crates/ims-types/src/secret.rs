@@ -22,3 +22,34 @@ impl<T> fmt::Debug for Secret<T> {
         f.write_str("Secret(<redacted>)")
     }
 }
+
+/// Overwrites the password of each SIP URI in `text` (RFC 3261 §19.1.1).
+pub fn mask_uri_passwords(text: &mut [u8]) {
+    let mut at = 0;
+    while let Some(colon) = text[at..].iter().position(|&byte| byte == b':').map(|own| at + own) {
+        let follows = |scheme: &[u8]| {
+            colon >= scheme.len() && text[colon - scheme.len()..colon].eq_ignore_ascii_case(scheme)
+        };
+        at = colon + 1;
+        if follows(b"sip") || follows(b"sips") {
+            let end = at
+                + text[at..]
+                    .iter()
+                    .take_while(|byte| byte.is_ascii_graphic() && !b"@<>\";?[".contains(byte))
+                    .count();
+            if let (Some(b'@'), Some(start)) =
+                (text.get(end), text[at..end].iter().position(|&byte| byte == b':'))
+            {
+                text[at + start + 1..end].fill(b'x');
+            }
+            at = end;
+        }
+    }
+}
+
+/// `text`, with those passwords overwritten.
+pub fn without_uri_passwords(text: impl Into<String>) -> String {
+    let mut bytes = text.into().into_bytes();
+    mask_uri_passwords(&mut bytes);
+    String::from_utf8(bytes).unwrap_or_default()
+}

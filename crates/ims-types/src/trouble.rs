@@ -41,7 +41,7 @@ const FORWARDING: &str = "forwarding";
 troubles! {
     /// The message cannot be read.
     Malformed "malformed" at ADMISSION,
-        "Look at the message with `cscfd trace --verbose`. A router's SIP ALG may be rewriting it.";
+        "Look at the part that the cause names, in the phone's own log or a capture by tcpdump. A router's SIP ALG may be rewriting it.";
     /// The source sends too much, or guesses passwords.
     TooFast "too-fast" at ADMISSION,
         "Wait, and try again. List a load generator's address in `rate_limit_exempt`.";

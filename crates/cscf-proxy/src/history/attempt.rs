@@ -9,7 +9,7 @@ use sip_core::header::{CONTACT, EXPIRES, Headers};
 use sip_core::{Method, Protocol, StatusCode};
 
 use super::entry::{Cause, PATIENCE};
-use super::{Entry, Names, Progress};
+use super::{Entry, Names, Progress, names};
 use crate::settings::RoleKind;
 
 /// After so long without a response, the next hop is called silent. It has had three copies by then.
@@ -173,8 +173,15 @@ pub(super) fn tell(
 fn is_during(packet: &Entry, challenged: &Entry) -> bool {
     let ip = |entry: &Entry| entry.source.map(|source| source.ip());
     let has_ipsec = challenged.progress == Progress::Challenged { has_ipsec: true };
+    let is_of_tls =
+        packet.cause.as_ref().is_some_and(|own| own.trouble == Some(Trouble::TlsFailed));
+    let ([owner, ..], [user, ..]) = (packet.texts(), challenged.texts());
     (challenged.at..=challenged.at + PATIENCE).contains(&packet.at)
-        && (ip(packet) == ip(challenged) || packet.source.is_none() && has_ipsec)
+        && has_ipsec != is_of_tls
+        && (ip(packet) == ip(challenged) || packet.source.is_none())
+        && (owner.is_empty()
+            || names::user_of(owner)
+                == names::user_of(challenged.private.as_deref().unwrap_or(user)))
 }
 
 impl Attempt {
@@ -216,9 +223,10 @@ impl Attempt {
         };
         let (main, name) =
             (cause.or(entry.setback.as_deref()), |found: &Option<_>, written: &str| {
-                found
-                    .as_ref()
-                    .map_or_else(|| written.to_owned(), ims_types::PublicUserIdentity::to_string)
+                found.as_ref().map_or_else(
+                    || ims_types::without_uri_passwords(written),
+                    ims_types::PublicUserIdentity::to_string,
+                )
             });
         Self {
             at: entry.at,

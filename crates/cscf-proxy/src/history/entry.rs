@@ -42,7 +42,7 @@ pub(crate) struct Entry {
     pub(super) cause: Option<Box<Cause>>,
     /// What went wrong without ending it.
     pub(super) setback: Option<Box<Cause>>,
-    /// The private identity that a REGISTER has named, once that has failed.
+    /// The private identity that a REGISTER has named, once that has failed or has IPsec.
     pub(super) private: Option<Box<str>>,
 }
 
@@ -192,6 +192,9 @@ impl Entry {
             return self.end(Some(response.status()), headers);
         }
         self.status = Some(response.status());
+        if response.headers.contains(SECURITY_SERVER) {
+            self.private = private_in(headers);
+        }
         self.progress =
             Progress::Challenged { has_ipsec: response.headers.contains(SECURITY_SERVER) };
         if headers.get(AUTHORIZATION).is_some_and(|credentials| credentials.contains("auts=")) {
@@ -208,9 +211,7 @@ impl Entry {
         if !self.may_have_failed() {
             (self.trouble, self.cause) = (None, None);
         } else if self.kind.is_register() {
-            let credentials = headers.get(AUTHORIZATION).and_then(AuthParams::parse);
-            self.private =
-                credentials.and_then(|own| Some(cut(&own.get("username")?, LONGEST_NAME).into()));
+            self.private = private_in(headers);
         } else if was_unheard && status == Some(StatusCode::REQUEST_TERMINATED) {
             self.blame(self.exit.map(|(role, _)| role), &self.silence());
         }
@@ -263,6 +264,12 @@ impl Cause {
             detail: rejection.detail().map(|detail| cut(detail, LONGEST_DETAIL).into()),
         })
     }
+}
+
+fn private_in(headers: &Headers) -> Option<Box<str>> {
+    Some(
+        cut(&AuthParams::parse(headers.get(AUTHORIZATION)?)?.get("username")?, LONGEST_NAME).into(),
+    )
 }
 
 fn cut(text: &str, longest: usize) -> &str {

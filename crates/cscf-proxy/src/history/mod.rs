@@ -13,7 +13,7 @@ use std::net::IpAddr;
 
 use ims_types::{Rejection, Timestamp, Trouble};
 use parking_lot::Mutex;
-use sip_core::header::Headers;
+use sip_core::header::{AUTHORIZATION, Headers};
 use sip_core::{Discard, DiscardKind, Flow, Method, Request};
 
 pub use self::attempt::{Attempt, AttemptKind, AttemptOutcome};
@@ -148,9 +148,18 @@ impl History {
         let (user, call_id) = (user.map_or("", |user| user.uri.as_str()), headers.call_id());
         let number = self.shelf_of((user, Some(source.remote.ip())));
         let mut shelf = self.shelves[number].lock();
-        let challenged = |entry: &Entry| kind.is_register() && entry.awaits(user, call_id, now);
-        let place = match shelf.entries.iter().position(challenged) {
-            Some(place) => {
+        // A phone that starts over has left its challenge unanswered, and that entry stays as it is.
+        let is_answer = kind.is_register()
+            && headers
+                .get(AUTHORIZATION)
+                .is_some_and(|own| own.contains("nonce=") && !own.contains("nonce=\"\""));
+        let challenged = shelf
+            .entries
+            .iter()
+            .enumerate()
+            .filter(|(_, own)| is_answer && own.awaits(user, call_id, now));
+        let place = match challenged.max_by_key(|(_, own)| own.at) {
+            Some((place, _)) => {
                 shelf.entries[place].resume(source, now);
                 place
             }

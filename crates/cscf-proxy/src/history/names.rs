@@ -55,6 +55,10 @@ impl Names {
     }
 }
 
+pub(super) fn user_of(name: &str) -> &str {
+    split(name).0
+}
+
 /// The user part without a `+`, and the host.
 fn split(name: &str) -> (&str, Option<&str>) {
     let is_scheme =

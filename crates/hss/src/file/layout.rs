@@ -37,57 +37,120 @@ enum Cell {
 pub(super) struct Columns {
     pub(super) layout: Layout,
     cells: Vec<Cell>,
+    separator: u8,
+}
+
+/// One way to read a file, and the line that suggests it.
+struct Guess {
+    columns: Columns,
+    line: usize,
+    /// The names in a header that mean nothing to us.
+    unknown: String,
+}
+
+/// What a line near the top of a file may be.
+#[derive(Default)]
+struct Sighting {
+    header: Option<Guess>,
+    shape: Option<Guess>,
+    is_comment: bool,
+    is_blank: bool,
+    /// Whether it has a key and a long number, as the row of a SIM does.
+    is_row: bool,
+    /// Whether it has one of them among several cells, as a damaged row may.
+    may_be_row: bool,
+}
+
+impl Sighting {
+    fn of(text: &str, line: usize, splitters: &mut [Splitter]) -> Self {
+        let comment = uncommented(text);
+        let is_blank = text.chars().all(|c| {
+            c.is_whitespace() || c == '"' || c.is_ascii() && SEPARATORS.contains(&(c as u8))
+        });
+        let mut own = Self { is_comment: comment.is_some(), is_blank, ..Self::default() };
+        for splitter in
+            splitters.iter_mut().filter(|own| text.as_bytes().contains(&own.separator()))
+        {
+            let (separator, cells) =
+                (splitter.separator(), splitter.split(comment.as_deref().unwrap_or(text)));
+            let guess = |columns, unknown| Guess { columns, line, unknown };
+            own.header = own
+                .header
+                .or_else(|| Some(guess(Columns::named(&cells, separator)?, unknown(&cells))));
+            own.shape = own
+                .shape
+                .or_else(|| Some(guess(Columns::shaped(&cells, separator)?, String::new())));
+            let [has_key, has_number] =
+                [is_key, is_long_number].map(|is_it| cells.iter().any(|cell| is_it(cell)));
+            own.is_row |= has_key && has_number;
+            own.may_be_row |= (has_key || has_number)
+                && cells.iter().filter(|cell| !cell.is_empty()).count() >= 3;
+        }
+        own
+    }
 }
 
 impl Columns {
     /// Skips titles, comments and `sep=` lines, and leaves `records` at the first row.
     pub(super) fn find(records: &mut Records<'_>, remarks: &mut Remarks) -> Result<Self, Remark> {
-        let (mut splitters, mut commented) = (SEPARATORS.map(Splitter::at), None);
-        let (columns, separator) = loop {
-            let Some((line, text)) = records.line().filter(|own| own.0 <= MOST_TITLE_LINES) else {
-                let text =
-                    "no line names the columns; start the file with imsi,k,opc or user,password";
-                return Err(Remark { line: 1, text: text.into() });
-            };
+        let mut splitters = SEPARATORS.map(Splitter::at);
+        let (mut header, mut commented, mut doubtful) = (None::<Guess>, None, Vec::new());
+        let guess = loop {
+            let Some((line, text)) = records.line() else { break header };
             let text = text.map_err(|text| Remark { line, text })?;
-            let comment = uncommented(text);
-            let (mut header, mut shape, mut is_row) = (None, None, false);
-            for splitter in
-                splitters.iter_mut().filter(|own| text.as_bytes().contains(&own.separator()))
-            {
-                let (separator, cells) =
-                    (splitter.separator(), splitter.split(comment.as_deref().unwrap_or(text)));
-                header = header.or_else(|| {
-                    Some((Self::named(&cells, separator)?, separator, unknown(&cells)))
-                });
-                shape = shape.or_else(|| Some((Self::shaped(&cells)?, separator)));
-                is_row |= cells.iter().any(|cell| is_key(cell))
-                    && cells.iter().any(|cell| is_long_number(cell));
-            }
-            match (header, shape, comment) {
-                (header, _, Some(_)) => {
-                    commented = header.map(|header| (header, line)).or(commented)
-                }
-                (Some(header), ..) => break Self::adopt(header, line, remarks)?,
-                (None, Some(shape), None) => {
-                    records.unread();
-                    break shape;
-                }
-                (None, None, None) if is_row => match commented.take() {
-                    Some((header, line)) => {
-                        records.unread();
-                        break Self::adopt(header, line, remarks)?;
-                    }
-                    None => remarks.fault(
-                        line,
-                        "this looks like a SIM, but stands above the header or lacks a cell".into(),
-                    ),
-                },
-                (None, None, None) => {}
-            }
+            let seen = Sighting::of(text, line, &mut splitters);
+            let has_comments = header.as_ref().is_none_or(|own| own.columns.has_comments());
+            // A title can name columns too, so a header holds only once a row follows it.
+            let is_row_of = |own: &Guess| {
+                seen.shape.is_none() || text.as_bytes().contains(&own.columns.separator)
+            };
+            let found = if line > MOST_TITLE_LINES {
+                header.take()
+            } else if seen.is_blank || seen.is_comment && has_comments {
+                commented = seen.header.or(commented);
+                continue;
+            } else if seen.header.is_some() {
+                header = seen.header;
+                continue;
+            } else if let Some(header) = header.take().filter(is_row_of) {
+                Some(header)
+            } else if let Some(shape) = seen.shape {
+                Some(
+                    commented
+                        .take()
+                        .filter(|own| own.columns.corrects(&shape.columns))
+                        .unwrap_or(shape),
+                )
+            } else if seen.is_row && commented.is_some() {
+                commented.take()
+            } else {
+                doubtful.extend(
+                    seen.may_be_row
+                        .then_some((line, seen.is_row))
+                        .or(seen.is_row.then_some((line, true))),
+                );
+                continue;
+            };
+            records.unread();
+            break found;
         };
-        records.splitter = Splitter::at(separator);
+        let text = "no line names the columns; start the file with imsi,k,opc or user,password";
+        let columns =
+            Self::adopt(guess.ok_or_else(|| Remark { line: 1, text: text.into() })?, remarks)?;
+        for (line, _) in
+            doubtful.into_iter().filter(|&(_, is_row)| is_row || columns.layout != Layout::Header)
+        {
+            remarks.fault(line, "this looks like a SIM, but stands above the header, or has a cell that is missing or damaged".into());
+        }
+        records.splitter = Splitter::at(columns.separator);
         Ok(columns)
+    }
+
+    /// Whether this header is of rows that have the `shape` of another tool's, and gives a cell another meaning.
+    fn corrects(&self, shape: &Self) -> bool {
+        let mut pairs = self.cells.iter().zip(&shape.cells);
+        self.cells.len() == shape.cells.len()
+            && pairs.any(|(own, other)| *own != Cell::Skipped && own != other)
     }
 
     /// A password may start with anything.
@@ -110,6 +173,12 @@ impl Columns {
         };
         if is_comment || is_header() {
             return Ok(None);
+        }
+        if self.separator == b' ' && cells.len() < self.cells.len() {
+            return Err(
+                "a cell is missing, and spaces do not show which; separate the cells by commas"
+                    .into(),
+            );
         }
         // srsRAN's last cells are not used, so whatever follows them can have shifted nothing.
         if self.layout != Layout::SrsRan
@@ -156,15 +225,14 @@ impl Columns {
         let fewest = if separator == b' ' { names.len().clamp(2, 3) } else { 2 };
         let has_user =
             [Column::Imsi, Column::User].into_iter().any(|own| cells.contains(&Cell::Own(own)));
-        (has_user && known >= fewest).then_some(Self { layout: Layout::Header, cells })
+        (has_user && known >= fewest).then_some(Self { layout: Layout::Header, cells, separator })
     }
 
     /// Refuses a repeated column, and warns of unknown ones.
     fn adopt(
-        (own, separator, unknown): (Self, u8, String),
-        line: usize,
+        Guess { columns: own, line, unknown }: Guess,
         remarks: &mut Remarks,
-    ) -> Result<(Self, u8), Remark> {
+    ) -> Result<Self, Remark> {
         for (place, cell) in own.cells.iter().enumerate() {
             if let (Cell::Own(column), true) = (cell, own.cells[..place].contains(cell)) {
                 return Err(Remark {
@@ -176,11 +244,11 @@ impl Columns {
         if !unknown.is_empty() {
             remarks.warn(line, &format!("unknown columns are skipped: {unknown}"));
         }
-        Ok((own, separator))
+        Ok(own)
     }
 
     /// The layout whose row `cells` is, even after a spreadsheet, which may have left empty columns before it.
-    fn shaped(cells: &[&str]) -> Option<Self> {
+    fn shaped(cells: &[&str], separator: u8) -> Option<Self> {
         use Cell::{Auth, OpOrOpc, OpType, Own, Skipped};
         use Column::{Amf, Imsi, K, Op, Opc, Sqn};
         let (blank, end) = (
@@ -232,7 +300,7 @@ impl Columns {
                 }
                 _ => return None,
             };
-            Some(Self { layout, cells: [&vec![Skipped; start], own].concat() })
+            Some(Self { layout, separator, cells: [&vec![Skipped; start], own].concat() })
         })
     }
 }

@@ -128,7 +128,7 @@ impl<'a> Rows<'a> {
                 row.push(Column::Msisdn, number);
                 self.next_number = self.next_number.map(|next| next + 1);
             }
-            row.refuse_spreadsheet_damage()?;
+            row.refuse_spreadsheet_damage(self.domain)?;
             take(line, &row, Subscriber::read(&row, self.domain, &mut notes)?, &mut notes)
         });
         outcome.unwrap_or_else(|text| self.remarks.fault(line, text));

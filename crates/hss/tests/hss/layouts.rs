@@ -102,6 +102,7 @@ fn every_layout_gives_the_same_sims_however_it_was_saved() {
                 text.replace(',', ";").replace('\n', "\r\n")
             ),
             format!("List of IMSI values\n\n{}# the end", text.replace('\n', "\r\r")),
+            format!("SIM batch 7: IMSI Ki OPc\n{text}"),
             text.replace(',', " | "),
             text.replace(',', "   "),
             text.replace("001010000000", "1010000000")
@@ -129,6 +130,7 @@ fn a_damaged_first_row_is_named_and_never_taken_for_a_title() {
             ("001010000000101", "1.01E+12", "spreadsheet"),
             ("001010000000101", "\"9,997E+14\"", "spreadsheet"),
             ("001010000000101", "2020000000101", "leading zeros"),
+            ("001010000000101", "10100000000101", "leading zero"),
             (K, "12345678901234500000000000000000", "spreadsheet"),
             (K, &K[2..], "30 hex digits"),
         ] {
@@ -139,8 +141,33 @@ fn a_damaged_first_row_is_named_and_never_taken_for_a_title() {
             );
         }
     }
-    let cut = format!("ue1,001010000000101,{K}\nue2,001010000000102,{K},{OP},8000");
-    assert_eq!(read(cut).unwrap_err()[0].line, 1);
+    for first in [
+        format!("ue1,001010000000101,{K}"),
+        format!("ue1,,{K},{OP},8000"),
+        "ue1,001010000000101,1.12E+31,1.12E+31,8000".into(),
+    ] {
+        assert_eq!(
+            read(format!("{first}\nue2,001010000000102,{K},{OP},8000")).unwrap_err()[0].line,
+            1
+        );
+    }
+    assert_eq!(
+        read(format!("imsi ki opc msisdn sqn\n001010000000101 {K} {OPC}        20")).unwrap_err()
+            [0]
+        .line,
+        2
+    );
+}
+
+#[test]
+fn a_header_holds_against_a_title_before_it_and_against_the_shape_of_its_rows() {
+    for top in ["# name,imsi,k,opc,amf", "Delivery: ICCID, IMSI, Ki, OPc\n\nname,imsi,k,opc,amf"] {
+        assert_eq!(
+            sims(format!("{top}\nue,001010000000101,{K},{OPC},8000").as_bytes()),
+            ["001010000000101"]
+        );
+    }
+    assert_eq!(read("password,user\n#first,alice").unwrap().subscribers.len(), 1);
 }
 
 #[test]

@@ -14,6 +14,7 @@ use super::client::Client;
 use super::table::print_table;
 use super::{Failure, block_on, outline, print, print_json};
 use crate::admin::import::{Refusal, Report};
+use crate::admin::status::Status;
 use crate::admin::subscribers::Item;
 use crate::spool::Terms;
 
@@ -59,14 +60,14 @@ struct Columns {
     /// The SIM's IMSI
     #[arg(long)]
     imsi: Option<String>,
-    /// Its key, in 32 hex digits
-    #[arg(long, alias = "ki", env = "CSCFD_K", hide_env_values = true)]
+    /// Its key, in 32 hex digits [env: CSCFD_K]
+    #[arg(long, alias = "ki")]
     k: Option<String>,
-    /// Its OPc
-    #[arg(long, env = "CSCFD_OPC", hide_env_values = true)]
+    /// Its OPc [env: CSCFD_OPC]
+    #[arg(long)]
     opc: Option<String>,
-    /// Or the operator's OP
-    #[arg(long, env = "CSCFD_OP", hide_env_values = true)]
+    /// Or the operator's OP [env: CSCFD_OP]
+    #[arg(long)]
     op: Option<String>,
     /// Its AMF, in hex [default: 8000]
     #[arg(long)]
@@ -77,8 +78,8 @@ struct Columns {
     /// A user name, in the place of a SIM
     #[arg(long)]
     user: Option<String>,
-    /// Its password
-    #[arg(long, env = "CSCFD_PASSWORD", hide_env_values = true, allow_hyphen_values = true)]
+    /// Its password [env: CSCFD_PASSWORD]
+    #[arg(long, allow_hyphen_values = true)]
     password: Option<String>,
     /// Its number, with the country code
     #[arg(long)]
@@ -192,8 +193,11 @@ impl Node<'_> {
     }
 
     async fn is_running(&self) -> Result<bool, Failure> {
-        match self.client.open("/healthz").await {
+        match self.client.get("/api/v1/status").await {
             Err(Failure::NotRunning(_)) => Ok(false),
+            Ok(Status { subscribers: None, .. }) => {
+                Err(Failure::Refused(cscfd::SubscriberError::External.to_string()))
+            }
             answer => answer.map(|_| true),
         }
     }
@@ -202,12 +206,13 @@ impl Node<'_> {
 impl Columns {
     fn named(self) -> Result<Vec<(String, String)>, Failure> {
         let Self { imsi, k, opc, op, amf, sqn, user, password, msisdn, others } = self;
-        // A secret of the other kind may come from the environment.
-        let secrets = if imsi.is_some() {
-            vec![("k", k), ("opc", opc), ("op", op)]
-        } else {
-            vec![("password", password)]
-        };
+        // The environment may have the secrets of both kinds of subscriber.
+        let is_sim = imsi.is_some() || k.is_some() || opc.is_some() || op.is_some();
+        let secrets =
+            [("k", k), ("opc", opc), ("op", op), ("password", password)].map(|(name, given)| {
+                let variable = || std::env::var(format!("CSCFD_{}", name.to_uppercase())).ok();
+                (name, given.or_else(|| variable().filter(|_| is_sim != (name == "password"))))
+            });
         let given =
             [("imsi", imsi), ("user", user), ("amf", amf), ("sqn", sqn), ("msisdn", msisdn)]
                 .into_iter()
