@@ -153,6 +153,7 @@ fn a_call_is_found_under_both_parties_however_it_ends() {
         network.advance(10);
         finds(network, "bob", Pending, None, "it rings");
         alice.cancels(&invite);
+        alice.receives(200);
         bob.accepts("CANCEL");
         bob.answers(&ringing, 487);
         alice.receives(487);

@@ -9,7 +9,8 @@ use scripted::{Crowd, Errand, Outcome};
 use crate::lab::{Lab, Process};
 use crate::{NODE, configuration};
 
-const USERS: u32 = 2000;
+/// Enough that no SIM begins a registration while its last is under way, which would void that one's challenge.
+const USERS: u32 = 10_000;
 const STEP: u32 = 5;
 const OVERLOAD: u32 = 30;
 

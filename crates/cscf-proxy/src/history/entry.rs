@@ -3,7 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use ims_types::header::SECURITY_SERVER;
+use ims_types::header::{P_CALLED_PARTY_ID, SECURITY_SERVER};
 use ims_types::{PublicUserIdentity, Rejection, Timestamp, Trouble};
 use sip_core::header::{AUTHORIZATION, AuthParams, Headers, REASON, WARNING};
 use sip_core::{Flow, Protocol, Response, StatusCode};
@@ -31,7 +31,7 @@ pub(crate) struct Entry {
     pub(crate) callee: Option<PublicUserIdentity>,
     pub(crate) progress: Progress,
     /// Whether its next hop is the callee's device.
-    pub(crate) is_at_callee: bool,
+    is_at_callee: bool,
     /// Whether `cause` ends the call, whatever its INVITE is answered with.
     pub(super) is_doomed: bool,
     /// The role that has last sent it out of the node, and where to.
@@ -130,6 +130,12 @@ impl Entry {
     pub(super) fn resume(&mut self, source: Flow, now: Timestamp) {
         (self.source, self.protocol) = (Some(source.remote), Some(source.protocol));
         (self.at, self.progress, self.status) = (now, Progress::Received, None);
+    }
+
+    /// At a P-CSCF of its own, the Request-URI is only a contact, and `headers` say whose.
+    pub(crate) fn reach_callee(&mut self, headers: &Headers) {
+        let called = || PublicUserIdentity::of(headers.first_address(P_CALLED_PARTY_ID).ok()??.uri);
+        (self.is_at_callee, self.callee) = (true, self.callee.take().or_else(called));
     }
 
     pub(crate) fn sent(&mut self, role: RoleKind, to: SocketAddr) {

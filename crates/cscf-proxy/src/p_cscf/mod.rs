@@ -222,7 +222,7 @@ impl Role for PCscf {
                 Ok(boxed(|| self.register(request, arrival, hop)))
             }
             (Some(Token::Terminating(flow)), _) if hop.is_trusted() => {
-                hop.note(|entry| entry.is_at_callee = true);
+                hop.note(|entry| entry.reach_callee(&request.headers));
                 Ok(boxed(|| self.terminate(request, flow, hop)))
             }
             (Some(Token::Emergency(lifeline, seal)), _)

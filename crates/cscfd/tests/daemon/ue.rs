@@ -69,7 +69,7 @@ impl Core {
 }
 
 #[test]
-fn the_demo_prints_the_ladder_that_the_readme_shows() {
+fn the_demo_prints_the_ladder_that_the_manual_shows() {
     let (code, out, err) = outcome(&mut cscfd("demo"));
     assert_eq!((code, &*err), (0, ""));
     // Times, counts and the order of what crosses differ from run to run.
@@ -84,11 +84,11 @@ fn the_demo_prints_the_ladder_that_the_readme_shows() {
         arrows.dedup();
         arrows
     };
-    let readme = include_str!("../../../../README.md")
+    let manual = include_str!("../../../../docs/ue.md")
         .split("```")
         .find(|block| block.contains("seconds  Ann"));
     assert!(arrows(&out).len() > 20);
-    assert_eq!(arrows(&out), arrows(readme.unwrap()));
+    assert_eq!(arrows(&out), arrows(manual.unwrap()));
 }
 
 #[test]

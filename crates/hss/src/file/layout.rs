@@ -101,9 +101,9 @@ impl Columns {
             let seen = Sighting::of(text, line, &mut splitters);
             let has_comments = header.as_ref().is_none_or(|own| own.columns.has_comments());
             // A title can name columns too, so a header holds only once a row follows it.
-            let is_row_of = |own: &Guess| {
-                seen.shape.is_none() || text.as_bytes().contains(&own.columns.separator)
-            };
+            let has_rival = seen.shape.is_some() || seen.is_row && commented.is_some();
+            let is_row_of =
+                |own: &Guess| !has_rival || text.as_bytes().contains(&own.columns.separator);
             let found = if line > MOST_TITLE_LINES {
                 header.take()
             } else if seen.is_blank || seen.is_comment && has_comments {
