@@ -63,6 +63,7 @@ fn trial(name: &str, errand: fn(u32) -> Errand, percent: u32) -> bool {
     let failed = outcomes.iter().filter(|own| own.status != 200);
     let recovery =
         failed.map(|own| own.began.saturating_duration_since(end)).max().unwrap_or_default();
+    let late = outcomes.iter().filter(|own| own.status != 200 && own.began > end).count();
     let helped = emergencies.iter().filter(|own| own.status == 200).count();
 
     let share = rate / f64::from(peak);
@@ -75,7 +76,7 @@ fn trial(name: &str, errand: fn(u32) -> Errand, percent: u32) -> bool {
         100.0 * share
     );
     println!(
-        "  {helped} of {} emergency calls; the last failure began {recovery:.1?} after the overload",
+        "  {helped} of {} emergency calls; {late} failures began after the overload, the last {recovery:.1?} after it",
         emergencies.len()
     );
     share >= 0.8 && helped == emergencies.len() && recovery < Duration::from_secs(5)

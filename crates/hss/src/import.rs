@@ -187,12 +187,24 @@ impl EmbeddedHss {
 
         let (mut batches, mut stored, mut has_more) =
             (import.batches(self.domain.clone()), Vec::new(), true);
+        // Only a SIM that is served gets a new mark, and such a one keeps its counter.
+        let marks = self.sequence_numbers.marks().await?;
+        let known = |own: &Subscriber| {
+            self.directory.read().get(own.private_identity()).map(|own| own.counter.clone())
+        };
         while has_more {
             let batch = batches.recv().await.transpose()?;
             has_more = batch.is_some();
             self.rows.put_all(batch.iter().flatten().map(keyed)).await?;
             for (_, subscriber) in batch.into_iter().flatten() {
-                stored.push((self.counter_of(&subscriber).await?, subscriber));
+                let (private, sqn) = (subscriber.private_identity(), subscriber.credentials.sqn());
+                let counter = match known(&subscriber) {
+                    Some(counter) => counter,
+                    None => {
+                        self.sequence_numbers.resume(private, marks.get(private), sqn).await?.into()
+                    }
+                };
+                stored.push((counter, subscriber));
             }
             tokio::task::yield_now().await;
             if has_more && stored.len() < BATCH * BATCHES_PER_SYNC {
@@ -201,12 +213,8 @@ impl EmbeddedHss {
             self.rows.sync().await?;
             for (counter, subscriber) in stored.drain(..) {
                 // A card that a log has twice keeps the counter that it has got by now.
-                let known = self
-                    .directory
-                    .read()
-                    .get(subscriber.private_identity())
-                    .map(|own| own.counter.clone());
-                self.install_with(subscriber, known.unwrap_or(counter)).map(&observer);
+                let counter = known(&subscriber).unwrap_or(counter);
+                self.install_with(subscriber, counter).map(&observer);
                 tokio::task::coop::consume_budget().await;
             }
         }

@@ -100,8 +100,8 @@ impl SequenceNumbers {
     pub(crate) async fn open(
         store: &Arc<dyn Store>,
     ) -> Result<(Self, HashMap<PrivateUserIdentity, Mark>), StoreError> {
-        let (marks, mut stored) = (Table::new(store), HashMap::new());
-        marks.scan(|mark: Mark| drop(stored.insert(mark.private.clone(), mark))).await?;
+        let marks = Table::new(store);
+        let stored = all_in(&marks).await?;
         let generations = Table::new(store);
         let generation = generations.get(b"").await?.map_or(0, |Generation(last)| last + 1);
         generations.put(b"", &Generation(generation)).await?;
@@ -130,6 +130,11 @@ impl SequenceNumbers {
             self.write_mark(private, last).await?;
         }
         Ok(Counter(Mutex::new(Range { last, ceiling: last + MARGIN })))
+    }
+
+    /// For many SIMs, this is far quicker than asking for each one's.
+    pub(crate) async fn marks(&self) -> Result<HashMap<PrivateUserIdentity, Mark>, StoreError> {
+        all_in(&self.marks).await
     }
 
     pub(crate) async fn mark(
@@ -225,6 +230,11 @@ impl SequenceNumbers {
         let mark = Mark { private: private.clone(), sqn, generation: self.generation };
         self.marks.put(private.as_str().as_bytes(), &mark).await
     }
+}
+
+async fn all_in(marks: &Table<Mark>) -> Result<HashMap<PrivateUserIdentity, Mark>, StoreError> {
+    let mut all = HashMap::new();
+    marks.scan(|mark| drop(all.insert(mark.private.clone(), mark))).await.map(|()| all)
 }
 
 impl Counter {
