@@ -180,7 +180,7 @@ impl PublicUserIdentity {
 
     /// Whether it has the form of a [`Wildcard`](crate::Wildcard).
     pub fn is_wildcard(&self) -> bool {
-        self.0.split_once('!').is_some_and(|(_, rest)| rest.contains('!'))
+        memchr::memchr_iter(b'!', self.0.as_bytes()).nth(1).is_some()
     }
 
     /// The user part or the number, still escaped.

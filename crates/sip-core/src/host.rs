@@ -8,9 +8,9 @@ use nom::character::complete::char;
 use nom::combinator::{recognize, verify};
 use nom::sequence::delimited;
 
-use crate::syntax::{Alphabet, Parsed, same};
+use crate::syntax::{Alphabet, Parsed, same, write_decimal};
 
-const NAME: Alphabet = Alphabet::alphanumeric_and(b"_");
+pub(crate) static NAME: Alphabet = Alphabet::alphanumeric_and(b"_");
 
 /// The host of a URI or of a Via.
 #[derive(Clone, Copy, Debug, Eq)]
@@ -36,7 +36,14 @@ impl<'a> Host<'a> {
     }
 
     /// Types text that [`host`] has accepted.
+    #[inline]
     pub(crate) fn classify(text: &'a str) -> Self {
+        let may_be_address = matches!(text.as_bytes().last(), Some(b'0'..=b'9' | b']'));
+        if may_be_address { Self::address_or_name(text) } else { Self::Name(text) }
+    }
+
+    #[inline(never)]
+    fn address_or_name(text: &'a str) -> Self {
         let ip = match text.as_bytes() {
             [b'[', .., b']'] => ipv6(&text[1..text.len() - 1]).map(|ip| ip.to_canonical()),
             [b'0'..=b'9', ..] => ipv4(text).map(IpAddr::V4),
@@ -62,34 +69,51 @@ impl fmt::Display for Host<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Name(name) => f.write_str(name),
-            Self::Ip(IpAddr::V4(ip)) => ip.fmt(f),
+            Self::Ip(IpAddr::V4(ip)) => {
+                let (mut text, mut start) = ([b'.'; 16], 17);
+                for octet in ip.octets().into_iter().rev() {
+                    start = write_decimal(octet, &mut text[..start - 1]);
+                }
+                f.pad(str::from_utf8(&text[start..]).map_err(|_| fmt::Error)?)
+            }
             Self::Ip(IpAddr::V6(ip)) => write!(f, "[{ip}]"),
         }
     }
 }
 
 pub(crate) fn host(input: &str) -> Parsed<'_, &str> {
+    NAME.take(input).or_else(|_| ipv6_reference(input))
+}
+
+#[inline(never)]
+pub(crate) fn ipv6_reference(input: &str) -> Parsed<'_, &str> {
     let address = verify(take_until("]"), |text: &str| ipv6(text).is_some());
-    let mut reference = recognize(delimited(char('['), address, char(']')));
-    NAME.take(input).or_else(|_| reference.parse(input))
+    recognize(delimited(char('['), address, char(']'))).parse(input)
 }
 
 /// What the standard library accepts, in a fraction of its code.
 fn ipv4(text: &str) -> Option<Ipv4Addr> {
-    let (mut octets, mut at, mut is_started) = ([0_u8; 4], 0, false);
-    for byte in text.bytes() {
-        match byte {
-            b'.' if is_started && at < 3 => (at, is_started) = (at + 1, false),
-            b'0'..=b'9' if !is_started || octets[at] != 0 => {
-                (octets[at], is_started) =
-                    (octets[at].checked_mul(10)?.checked_add(byte - b'0')?, true);
-            }
-            _ => return None,
+    let (mut rest, mut bits) = (text.as_bytes(), 0);
+    for place in 0..4 {
+        if place > 0 {
+            rest = rest.strip_prefix(b".")?;
         }
+        let digit = |byte: &u8| u32::from(byte - b'0');
+        let octet;
+        (octet, rest) = match rest {
+            [a @ b'1'..=b'9', b @ b'0'..=b'9', c @ b'0'..=b'9', rest @ ..] => {
+                (100 * digit(a) + 10 * digit(b) + digit(c), rest)
+            }
+            [a @ b'1'..=b'9', b @ b'0'..=b'9', rest @ ..] => (10 * digit(a) + digit(b), rest),
+            [a @ b'0'..=b'9', rest @ ..] => (digit(a), rest),
+            _ => return None,
+        };
+        bits = bits << 8 | Some(octet).filter(|&octet| octet < 256)?;
     }
-    (at == 3 && is_started).then(|| octets.into())
+    rest.is_empty().then(|| Ipv4Addr::from_bits(bits))
 }
 
+#[inline(never)]
 fn ipv6(text: &str) -> Option<Ipv6Addr> {
     // RFC 5118 §4.10: RFC 3261's grammar yields a third colon before an embedded IPv4 address.
     let repaired = || text.contains('.').then(|| text.replacen(":::", "::", 1))?.parse().ok();

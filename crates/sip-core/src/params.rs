@@ -1,16 +1,14 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use nom::Parser;
-use nom::branch::alt;
-use nom::combinator::{all_consuming, opt};
-use nom::multi::many0_count;
-
-use crate::syntax::{self, BARE_VALUE, quoted_string, same, separator, spaces, token};
+use crate::syntax::{self, BARE_VALUE, TOKEN, quoted_length, same};
 
 /// The `;name=value` parameters of a URI or a header. Names compare without regard to case.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Params<'a>(&'a str);
+
+/// The parameters that are still to be read.
+struct Pairs<'a>(&'a str);
 
 impl<'a> Params<'a> {
     /// A view of `text`, which is empty or starts with a semicolon.
@@ -18,19 +16,27 @@ impl<'a> Params<'a> {
         Self(text.trim_ascii())
     }
 
+    /// The same, of text that has no white space around it.
+    pub(crate) fn of_trimmed(text: &'a str) -> Self {
+        Self(text)
+    }
+
     /// Each name with its value as written. A parameter without a value has an empty one.
     pub fn iter(self) -> impl Iterator<Item = (&'a str, &'a str)> {
-        let list = self.0.strip_prefix(';').unwrap_or(self.0);
-        let items = syntax::split(list, b';').filter(|item| !item.is_empty());
-        items.map(|item| {
-            let (name, value) = syntax::split_before(item, |byte| byte == b'=');
-            (name.trim_ascii_end(), value.get(1..).unwrap_or_default().trim_ascii_start())
-        })
+        Pairs(self.0)
     }
 
     /// The value of `name` as written.
+    #[inline(never)]
     pub fn get(self, name: &str) -> Option<&'a str> {
-        self.iter().find_map(|(n, value)| same(n, name).then_some(value))
+        let mut pairs = Pairs(self.0);
+        while pairs.0.len() >= name.len() {
+            let (written, value) = pairs.next()?;
+            if same(written, name) {
+                return Some(value);
+            }
+        }
+        None
     }
 
     /// What [`Self::get`] gives for each of `names`, in one pass.
@@ -59,10 +65,45 @@ impl<'a> Params<'a> {
         Without(self, names)
     }
 
+    pub(crate) fn as_str(self) -> &'a str {
+        self.0
+    }
+
     pub(crate) fn are_well_formed(self) -> bool {
-        let value = alt((quoted_string, |input| BARE_VALUE.take(input)));
-        let param = (separator(';'), token, opt((separator('='), opt(value))));
-        self.0.is_empty() || all_consuming((many0_count(param), spaces)).parse(self.0).is_ok()
+        let mut rest = self.0.as_bytes();
+        while let Some(after) = rest.strip_prefix(b";").map(<[u8]>::trim_ascii_start) {
+            let name = TOKEN.span_of_word(after);
+            if name == 0 {
+                return false;
+            }
+            rest = after[name..].trim_ascii_start();
+            if let Some(after) = rest.strip_prefix(b"=").map(<[u8]>::trim_ascii_start) {
+                let value = quoted_length(after).unwrap_or_else(|| BARE_VALUE.span(after));
+                rest = after[value..].trim_ascii_start();
+            }
+        }
+        rest.is_empty()
+    }
+}
+
+impl<'a> Iterator for Pairs<'a> {
+    type Item = (&'a str, &'a str);
+
+    #[inline(never)]
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            let list = self.0.strip_prefix(';').unwrap_or(self.0);
+            if list.is_empty() {
+                return None;
+            }
+            let item;
+            (item, self.0) = list.split_at(syntax::end_of_item(list.as_bytes(), b';'));
+            let (name, value) = syntax::split_before(item, |byte| byte == b'=');
+            let name = name.trim_ascii();
+            if !(name.is_empty() && value.is_empty()) {
+                return Some((name, value.get(1..).unwrap_or_default().trim_ascii()));
+            }
+        }
     }
 }
 
@@ -77,10 +118,10 @@ struct Without<'a>(Params<'a>, &'a [&'a str]);
 impl fmt::Display for Without<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (name, value) in self.0.iter() {
-            match value {
-                _ if self.1.iter().any(|omitted| same(omitted, name)) => {}
-                "" => [";", name].into_iter().try_for_each(|part| f.write_str(part))?,
-                _ => [";", name, "=", value].into_iter().try_for_each(|part| f.write_str(part))?,
+            if !self.1.iter().any(|omitted| same(omitted, name)) {
+                let parts = [";", name, "=", value];
+                let count = if value.is_empty() { 2 } else { 4 };
+                parts[..count].iter().try_for_each(|part| f.write_str(part))?;
             }
         }
         Ok(())

@@ -6,11 +6,28 @@ use wide::u8x16;
 const BLOCK: usize = 16;
 
 /// The place of the first of `marks` in `text`.
+#[inline]
 pub(crate) fn find<const N: usize>(text: &[u8], marks: [u8; N]) -> Option<usize> {
     let marked = |block: u8x16| {
         marks.iter().fold(u8x16::splat(0), |any, &mark| any | block.simd_eq(u8x16::splat(mark)))
     };
-    search(text, marked, |byte| marks.iter().fold(false, |any, &mark| any | (mark == byte)))
+    let Some(last) = text.len().checked_sub(BLOCK) else {
+        return text
+            .iter()
+            .position(|&byte| marks.iter().fold(false, |any, &mark| any | (mark == byte)));
+    };
+    let mut start = 0;
+    loop {
+        let bits = marked(block_at(text, start)?).to_bitmask();
+        if bits != 0 {
+            return Some(start + bits.trailing_zeros() as usize);
+        }
+        if start == last {
+            return None;
+        }
+        // The last block overlaps the one before it.
+        start = last.min(start + BLOCK);
+    }
 }
 
 /// The place of each `mark` in `text`.
@@ -23,52 +40,85 @@ pub(crate) fn find_each(text: &[u8], mark: u8) -> impl Iterator<Item = usize> {
     })
 }
 
-/// Whether a line of `text` starts with white space, the first apart.
-pub(crate) fn has_fold(text: &[u8]) -> bool {
-    let is_fold = |(&end, &next): (&u8, &u8)| (end == b'\n') & ((next == b' ') | (next == b'\t'));
-    // Without an early exit, the compiler does it in blocks.
-    text.iter().zip(text.get(1..).unwrap_or_default()).fold(false, |any, pair| any | is_fold(pair))
+/// The place of the first CR or LF, and whether a comma may stand before it.
+#[inline]
+pub(crate) fn find_line_end(text: &[u8]) -> Option<(usize, bool)> {
+    let ([cr, lf, comma], (blocks, rest)) =
+        ([b'\r', b'\n', b','].map(u8x16::splat), text.as_chunks());
+    let mut commas = u8x16::splat(0);
+    for (count, &block) in blocks.iter().enumerate() {
+        let block = u8x16::from_array(block);
+        commas |= block.simd_eq(comma);
+        let ends = (block.simd_eq(cr) | block.simd_eq(lf)).to_bitmask();
+        if ends != 0 {
+            return Some((count * BLOCK + ends.trailing_zeros() as usize, commas.any()));
+        }
+    }
+    let at = rest.iter().position(|byte| matches!(byte, b'\r' | b'\n'))?;
+    Some((text.len() - rest.len() + at, commas.any() || rest[..at].contains(&b',')))
 }
 
-/// The place of the first byte that `is_wanted` picks, which is no letter, digit, dot or hyphen.
-pub(crate) fn find_mark(text: &[u8], is_wanted: impl Fn(u8) -> bool) -> Option<usize> {
-    let within = |block: u8x16, first: u8, last: u8| {
-        (block - u8x16::splat(first)).simd_le(u8x16::splat(last - first))
+/// How many letters and hyphens `text` starts with, or fewer.
+#[inline]
+pub(crate) fn count_letters(text: &[u8]) -> usize {
+    block_at(text, 0).map_or(0, |block| {
+        let letters = within(block | u8x16::splat(0x20), b'a', b'z');
+        (letters | block.simd_eq(u8x16::splat(b'-'))).to_bitmask().trailing_ones() as usize
+    })
+}
+
+/// The place of the first LF that CR or LF follows.
+pub(crate) fn find_blank_line(text: &[u8]) -> Option<usize> {
+    let [cr, lf] = [b'\r', b'\n'].map(u8x16::splat);
+    let blocks =
+        |text| <[u8]>::as_chunks::<BLOCK>(text).0.iter().map(|&own| u8x16::from_array(own));
+    let is_without = |(ends, next): &(u8x16, u8x16)| {
+        !(ends.simd_eq(lf) & (next.simd_eq(cr) | next.simd_eq(lf))).any()
     };
+    let start = BLOCK * blocks(text).zip(blocks(text.get(1..)?)).take_while(is_without).count();
+    let is_blank = |pair: &[u8]| matches!(pair, [b'\n', b'\r' | b'\n']);
+    Some(start + text[start..].windows(2).position(is_blank)?)
+}
+
+/// Shows `is_wanted` each byte that is no letter, digit, dot or hyphen, with its place, until it
+/// picks one. It may be shown other bytes too.
+#[inline]
+pub(crate) fn find_mark(
+    text: &[u8],
+    mut is_wanted: impl FnMut(usize, u8) -> bool,
+) -> Option<usize> {
     let marked = |block: u8x16| {
         let lower = block | u8x16::splat(0x20);
         !(within(lower, b'a', b'z') | within(block, b'0', b'9') | within(block, b'-', b'.'))
     };
-    search(text, marked, is_wanted)
-}
-
-/// `suspects` picks from a block at least the bytes that `is_wanted` does.
-#[inline]
-fn search(
-    text: &[u8],
-    suspects: impl Fn(u8x16) -> u8x16,
-    is_wanted: impl Fn(u8) -> bool,
-) -> Option<usize> {
-    let Some(last) = text.len().checked_sub(BLOCK) else {
-        return text.iter().position(|&byte| is_wanted(byte));
-    };
     let mut start = 0;
-    loop {
-        let block: &[u8; BLOCK] = text[start..].first_chunk()?;
-        let mut bits = suspects(u8x16::from_array(*block)).to_bitmask();
+    while start < text.len() {
+        // The last block overlaps the one before it.
+        let from = start.min(text.len().saturating_sub(BLOCK));
+        let mut bits = match block_at(text, from) {
+            Some(block) => marked(block).to_bitmask() >> (start - from),
+            None => (1 << text.len()) - 1,
+        };
         while bits != 0 {
-            let at = bits.trailing_zeros() as usize % BLOCK;
-            if is_wanted(block[at]) {
-                return Some(start + at);
+            let at = start + bits.trailing_zeros() as usize;
+            if is_wanted(at, text[at]) {
+                return Some(at);
             }
             bits &= bits - 1;
         }
-        if start == last {
-            return None;
-        }
-        // The last block overlaps the one before it.
-        start = last.min(start + BLOCK);
+        start += BLOCK;
     }
+    None
+}
+
+#[inline]
+fn within(block: u8x16, first: u8, last: u8) -> u8x16 {
+    (block - u8x16::splat(first)).simd_le(u8x16::splat(last - first))
+}
+
+#[inline]
+fn block_at(text: &[u8], start: usize) -> Option<u8x16> {
+    Some(u8x16::from_array(*text.get(start..)?.first_chunk()?))
 }
 
 #[cfg(test)]
@@ -78,7 +128,8 @@ mod tests {
     use super::*;
 
     fn text() -> impl Strategy<Value = Vec<u8>> {
-        let byte = prop_oneof![20 => b'a'..=b'z', 1 => any::<u8>(), 1 => b' '..=b'A'];
+        let end = prop::sample::select(&b"\r\n"[..]);
+        let byte = prop_oneof![20 => b'a'..=b'z', 1 => any::<u8>(), 1 => b' '..=b'A', 3 => end];
         proptest::collection::vec(byte, 0..70)
     }
 
@@ -90,7 +141,13 @@ mod tests {
             let plainly = |is_wanted: &dyn Fn(u8) -> bool| text.iter().position(|&b| is_wanted(b));
             prop_assert_eq!(find(&text, [mark, b';']), plainly(&|b| b == mark || b == b';'));
             let is_wanted = |b: u8| !b.is_ascii_alphanumeric() && !b".-;=".contains(&b);
-            prop_assert_eq!(find_mark(&text, is_wanted), plainly(&is_wanted));
+            prop_assert_eq!(find_mark(&text, |_, b| is_wanted(b)), plainly(&is_wanted));
+            let blank = text.windows(2).position(|pair| pair == b"\n\r" || pair == b"\n\n");
+            prop_assert_eq!(find_blank_line(&text), blank);
+            let (end, has_comma) = find_line_end(&text).unzip();
+            prop_assert_eq!(end, plainly(&|b| b == b'\r' || b == b'\n'));
+            prop_assert!(has_comma != Some(false) || !text[..end.unwrap()].contains(&b','));
+            prop_assert!(text[..count_letters(&text)].iter().all(|&b| b.is_ascii_alphabetic() || b == b'-'));
             let places = (0..text.len()).filter(|&at| text[at] == b'e');
             prop_assert!(find_each(&text, b'e').eq(places));
         }

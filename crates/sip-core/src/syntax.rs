@@ -10,12 +10,14 @@ use crate::scan;
 
 pub(crate) type Parsed<'a, T> = nom::IResult<&'a str, T>;
 
+const LONGEST_WORD: usize = 16;
+
 /// A set of ASCII characters: the letters, the digits, the dot, the hyphen and some marks.
 pub(crate) struct Alphabet([bool; 256]);
 
-pub(crate) const TOKEN: Alphabet = Alphabet::alphanumeric_and(b"!%*_+`'~");
+pub(crate) static TOKEN: Alphabet = Alphabet::alphanumeric_and(b"!%*_+`'~");
 /// A token or a host, and the marks that real peers leave unquoted in URNs and base64.
-pub(crate) const BARE_VALUE: Alphabet = Alphabet::alphanumeric_and(b"!%*_+`'~[]:/=@");
+pub(crate) static BARE_VALUE: Alphabet = Alphabet::alphanumeric_and(b"!%*_+`'~[]:/=@");
 
 impl Alphabet {
     pub(crate) const fn alphanumeric_and(marks: &[u8]) -> Self {
@@ -36,7 +38,21 @@ impl Alphabet {
     /// The length of the longest prefix of `text` within this alphabet.
     #[inline(never)]
     pub(crate) fn span(&self, text: &[u8]) -> usize {
-        scan::find_mark(text, |byte| !self.0[usize::from(byte)]).unwrap_or(text.len())
+        if text.len() < LONGEST_WORD {
+            return self.span_of_word(text);
+        }
+        scan::find_mark(text, |_, byte| !self.has(byte)).unwrap_or(text.len())
+    }
+
+    /// The same, where that is a few characters.
+    #[inline]
+    pub(crate) fn span_of_word(&self, text: &[u8]) -> usize {
+        text.iter().position(|&byte| !self.has(byte)).unwrap_or(text.len())
+    }
+
+    #[inline]
+    pub(crate) fn has(&self, byte: u8) -> bool {
+        self.0[usize::from(byte)]
     }
 
     pub(crate) fn covers(&self, text: &str) -> bool {
@@ -69,7 +85,10 @@ pub(crate) fn mismatch<T>(input: &str) -> Parsed<'_, T> {
 }
 
 pub(crate) fn token(input: &str) -> Parsed<'_, &str> {
-    TOKEN.take(input)
+    match TOKEN.span_of_word(input.as_bytes()) {
+        0 => mismatch(input),
+        length => Ok((&input[length..], &input[..length])),
+    }
 }
 
 pub(crate) fn spaces(input: &str) -> Parsed<'_, ()> {
@@ -106,7 +125,7 @@ pub(crate) fn quoted_string(input: &str) -> Parsed<'_, &str> {
     }
 }
 
-fn quoted_length(text: &[u8]) -> Option<usize> {
+pub(crate) fn quoted_length(text: &[u8]) -> Option<usize> {
     if text.first() != Some(&b'"') {
         return None;
     }
@@ -135,19 +154,38 @@ pub(crate) fn unquote(text: &str) -> Cow<'_, str> {
 
 /// Cuts at the first `mark` that stands outside quotes and angle brackets.
 pub(crate) fn cut(text: &str, mark: u8) -> (&str, Option<&str>) {
-    let bytes = text.as_bytes();
+    let (item, rest) = text.split_at(end_of_item(text.as_bytes(), mark));
+    (item.trim_ascii(), rest.get(1..).map(str::trim_ascii))
+}
+
+/// The place of that mark, or else the end.
+#[inline(never)]
+pub(crate) fn end_of_item(text: &[u8], mark: u8) -> usize {
     let mut at = 0;
-    while let Some(offset) = scan::find(&bytes[at..], [mark, b'"', b'<']) {
+    while let Some(offset) = scan::find(&text[at..], [mark, b'"', b'<']) {
         at += offset;
-        let enclosed = match bytes[at] {
-            b'"' => quoted_length(&bytes[at..]),
-            b'<' => scan::find(&bytes[at..], [b'>']),
-            _ => return (text[..at].trim_ascii(), Some(text[at + 1..].trim_ascii())),
+        let enclosed = match text[at] {
+            b'"' => quoted_length(&text[at..]),
+            b'<' => scan::find(&text[at..], [b'>']),
+            _ => return at,
         };
         let Some(length) = enclosed else { break };
         at += length;
     }
-    (text.trim_ascii(), None)
+    text.len()
+}
+
+/// Writes `number` to the end of `digits`, and returns where it starts. It is a tenth of the work of
+/// `Display`, which has to mind padding and signs.
+pub(crate) fn write_decimal(mut number: u8, digits: &mut [u8]) -> usize {
+    let mut at = digits.len();
+    loop {
+        at -= 1;
+        (digits[at], number) = (b'0' + number % 10, number / 10);
+        if number == 0 {
+            return at;
+        }
+    }
 }
 
 /// The items of a list separated by `mark`, empty ones included.

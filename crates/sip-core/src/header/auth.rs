@@ -1,7 +1,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
-use crate::syntax::{self, BARE_VALUE, quoted_string, same, token};
+use crate::syntax::{self, BARE_VALUE, quoted_string, same, split_before, token};
 
 const MAX_PARAMS: usize = 32;
 
@@ -20,7 +20,7 @@ impl<'a> AuthParams<'a> {
         let mut parsed = Self { scheme, params: Vec::with_capacity(12) };
         let value = |input| quoted_string(input).or_else(|_| BARE_VALUE.take(input));
         loop {
-            rest = rest.trim_start_matches([' ', '\t', ',']);
+            (_, rest) = split_before(rest, |byte| !matches!(byte, b' ' | b'\t' | b','));
             if rest.is_empty() {
                 return Some(parsed);
             }
@@ -62,15 +62,24 @@ impl<'a> AuthParams<'a> {
 
     /// What it displays as, in one allocation.
     pub fn to_line(&self) -> String {
-        let mut line = String::with_capacity(self.parts().map(str::len).sum());
-        line.extend(self.parts());
+        let params = self.params.iter().map(|(name, value)| ", =".len() + name.len() + value.len());
+        let mut line = String::with_capacity(self.scheme.len() + params.sum::<usize>());
+        let _ = self.write(&mut line);
         line
     }
 
-    fn parts(&self) -> impl Iterator<Item = &str> {
-        let leads = std::iter::once(" ").chain(std::iter::repeat(", "));
-        let params = leads.zip(&self.params).flat_map(|(lead, &(n, value))| [lead, n, "=", value]);
-        std::iter::once(self.scheme).chain(params)
+    fn write(&self, out: &mut impl fmt::Write) -> fmt::Result {
+        out.write_str(self.scheme)?;
+        for (at, (name, value)) in self.params.iter().enumerate() {
+            if at > 0 {
+                out.write_char(',')?;
+            }
+            out.write_char(' ')?;
+            out.write_str(name)?;
+            out.write_char('=')?;
+            out.write_str(value)?;
+        }
+        Ok(())
     }
 
     fn written(&self, name: &str) -> Option<&'a str> {
@@ -80,7 +89,7 @@ impl<'a> AuthParams<'a> {
 
 impl fmt::Display for AuthParams<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.parts().try_for_each(|part| f.write_str(part))
+        self.write(f)
     }
 }
 

@@ -1,9 +1,5 @@
-use nom::Parser;
-use nom::character::complete::{space1, u32 as number};
-use nom::combinator::{map_opt, rest};
-
 use super::CSEQ;
-use crate::syntax::Parsed;
+use crate::syntax::split_before;
 use crate::{Method, ParseError};
 
 /// The value of CSeq.
@@ -17,8 +13,11 @@ pub struct CSeq {
 
 impl CSeq {
     pub(super) fn parse(text: &str) -> Result<Self, ParseError> {
-        let parsed: Parsed<'_, _> = (number, space1, map_opt(rest, Method::parse)).parse(text);
-        let (_, (number, _, method)) = parsed.map_err(|_| ParseError::Invalid(CSEQ))?;
+        let (digits, rest) = split_before(text, |byte| !byte.is_ascii_digit());
+        let (spaces, method) = split_before(rest, |byte| !matches!(byte, b' ' | b'\t'));
+        let number = digits.parse().ok().filter(|_| !spaces.is_empty());
+        let (number, method) =
+            number.zip(Method::parse(method)).ok_or(ParseError::Invalid(CSEQ))?;
         Ok(Self { number, method })
     }
 }

@@ -24,15 +24,11 @@ impl HeaderName {
         self.key
     }
 
-    /// Whether `line`, whose name has `key`, is of this header.
-    #[inline]
-    pub(super) fn names<'a>(self, key: NameKey, line: impl FnOnce() -> &'a str) -> bool {
-        key == self.key && (key.is_exact() || self.starts(line()))
-    }
-
-    fn starts(self, line: &str) -> bool {
-        let written = long_form(&line[..TOKEN.span(line.as_bytes())]);
-        written == self.text || same(written, self.text)
+    /// Whether `line` is of this header.
+    pub(super) fn starts(self, line: &str) -> bool {
+        let is_as_we_write_it =
+            line.strip_prefix(self.text).is_some_and(|rest| rest.starts_with(':'));
+        is_as_we_write_it || same(long_form(&line[..TOKEN.span(line.as_bytes())]), self.text)
     }
 }
 
@@ -50,38 +46,37 @@ impl fmt::Display for HeaderName {
     }
 }
 
-/// A name as a number. Up to twelve letters and hyphens fit exactly, at five bits each. Of any
-/// other name it is a digest, which tells most names apart.
+/// A name as a number. Up to seven characters fit exactly. Of a longer name it is a digest, which
+/// tells most names apart.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(super) struct NameKey(u64);
 
 impl NameKey {
     const DIGEST: u64 = 1 << 63;
-    const LONGEST_EXACT: usize = 12;
-    pub(super) fn of_written(written: &str) -> Self {
-        Self::of(long_form(written).as_bytes())
+
+    #[inline]
+    pub(super) fn of_written(written: &[u8]) -> Self {
+        let long = if let &[letter] = written { expand(letter) } else { None };
+        Self::of(long.map_or(written, str::as_bytes))
     }
 
-    fn is_exact(self) -> bool {
+    pub(super) fn is_exact(self) -> bool {
         self.0 < Self::DIGEST
     }
 
-    const fn of(name: &[u8]) -> Self {
+    #[inline]
+    const fn of(mut name: &[u8]) -> Self {
+        /// With this bit, only the two cases of a letter are the same character of a token.
         const LOWER: u8 = 0x20;
-        let (n, mut at, mut packed) = (name.len(), 0, 0);
-        while at < n && n <= Self::LONGEST_EXACT {
-            let code = match name[at] {
-                b'-' => 27,
-                letter if letter.is_ascii_alphabetic() => letter & 0x1f,
-                _ => break,
-            };
-            (at, packed) = (at + 1, packed << 5 | code as u64);
+        if let Some(end) = name.last_chunk() {
+            let end = u64::from_le_bytes(*end) | u64::from_le_bytes([LOWER; 8]);
+            return Self(Self::DIGEST | end ^ name.len() as u64);
         }
-        if at == n {
-            return Self(packed);
+        let mut packed = 0;
+        while let [first, rest @ ..] = name {
+            (packed, name) = (packed << 8 | (*first | LOWER) as u64, rest);
         }
-        let samples = [n as u8, name[0] | LOWER, name[n / 2] | LOWER, name[n - 1] | LOWER];
-        Self(Self::DIGEST | u32::from_le_bytes(samples) as u64)
+        Self(packed)
     }
 }
 
@@ -110,8 +105,11 @@ impl NameFilter {
 
 /// Expands the compact forms in IANA's registry.
 pub fn long_form(written: &str) -> &str {
-    let &[letter] = written.as_bytes() else { return written };
-    match letter.to_ascii_lowercase() {
+    if let &[letter] = written.as_bytes() { expand(letter).unwrap_or(written) } else { written }
+}
+
+fn expand(letter: u8) -> Option<&'static str> {
+    Some(match letter.to_ascii_lowercase() {
         b'a' => "Accept-Contact",
         b'b' => "Referred-By",
         b'c' => "Content-Type",
@@ -131,8 +129,8 @@ pub fn long_form(written: &str) -> &str {
         b'v' => "Via",
         b'x' => "Session-Expires",
         b'y' => "Identity",
-        _ => written,
-    }
+        _ => return None,
+    })
 }
 
 /// Defines a [`HeaderName`] constant for each `NAME "Name"` pair.

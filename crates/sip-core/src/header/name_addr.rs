@@ -1,6 +1,7 @@
 use std::borrow::Cow;
 
 use crate::syntax::{self, quoted_string, split_at_mark, split_before};
+use crate::uri::{Layout, Part};
 use crate::{Params, Uri};
 
 /// An address with an optional display name and parameters, as in From, Contact or Route.
@@ -15,6 +16,7 @@ pub struct NameAddr<'a> {
 
 impl<'a> NameAddr<'a> {
     /// Reads one `name-addr` or `addr-spec` with its parameters (RFC 3261 §20.10).
+    #[inline(never)]
     pub fn parse(text: &'a str) -> Option<Self> {
         let (params, (display_name, uri)) = bracketed(text).or_else(|| bare(text))?;
         let address = Self {
@@ -36,6 +38,42 @@ impl<'a> NameAddr<'a> {
     }
 }
 
+/// Where the parts of an address lie in its text.
+#[derive(Clone, Copy)]
+pub(super) struct Outline {
+    display_name: Part,
+    uri: Part,
+    layout: Layout,
+    params: Part,
+    tag: Part,
+}
+
+impl Outline {
+    pub(super) fn of(text: &str) -> Option<Self> {
+        let address = NameAddr::parse(text).filter(|_| text.len() <= Part::LONGEST)?;
+        let part = |part| Part::of(text, part);
+        Some(Self {
+            display_name: part(address.display_name),
+            uri: part(address.uri.as_str()),
+            layout: address.uri.layout(),
+            params: part(address.params.as_str()),
+            tag: part(address.tag().unwrap_or_default()),
+        })
+    }
+
+    pub(super) fn address<'a>(&self, text: &'a str) -> NameAddr<'a> {
+        NameAddr {
+            display_name: self.display_name.within(text),
+            uri: self.layout.over(self.uri.within(text)),
+            params: Params::of_trimmed(self.params.within(text)),
+        }
+    }
+
+    pub(super) fn tag<'a>(&self, text: &'a str) -> Option<&'a str> {
+        Some(self.tag.within(text)).filter(|tag| !tag.is_empty())
+    }
+}
+
 /// The `tag` of a From or To that is known to be well-formed, without reading its URI.
 pub(crate) fn tag_of(address: &str) -> Option<&str> {
     let (params, _) = bracketed(address).or_else(|| bare(address))?;
@@ -52,6 +90,7 @@ fn bracketed(input: &str) -> Option<(&str, (&str, &str))> {
 }
 
 /// Without brackets, parameters belong to the header, and the URI can hold no `?` or comma.
+#[inline(never)]
 fn bare(input: &str) -> Option<(&str, (&str, &str))> {
     let (uri, params) = split_at_mark(input, b';');
     (!uri.contains(['?', ','])).then_some((params, ("", uri)))

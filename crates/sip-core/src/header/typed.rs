@@ -1,7 +1,7 @@
 //! Typed access to the headers of RFC 3261.
 
 use super::*;
-use crate::syntax::same;
+use crate::syntax::{same, split_at_mark};
 use crate::{Params, ParseError};
 
 impl Headers {
@@ -13,26 +13,6 @@ impl Headers {
     /// CSeq.
     pub fn cseq(&self) -> Result<CSeq, ParseError> {
         CSeq::parse(self.required(CSEQ)?)
-    }
-
-    /// From.
-    pub fn from(&self) -> Result<NameAddr<'_>, ParseError> {
-        NameAddr::parse(self.required(FROM)?).ok_or(ParseError::Invalid(FROM))
-    }
-
-    /// To.
-    pub fn to(&self) -> Result<NameAddr<'_>, ParseError> {
-        NameAddr::parse(self.required(TO)?).ok_or(ParseError::Invalid(TO))
-    }
-
-    /// The tag of From.
-    pub fn sender_tag(&self) -> Option<&str> {
-        name_addr::tag_of(self.get(FROM)?)
-    }
-
-    /// The tag of To.
-    pub fn recipient_tag(&self) -> Option<&str> {
-        name_addr::tag_of(self.get(TO)?)
     }
 
     /// The topmost Via.
@@ -57,7 +37,8 @@ impl Headers {
 
     /// The first address of a list header.
     pub fn first_address(&self, name: HeaderName) -> Result<Option<NameAddr<'_>>, ParseError> {
-        self.addresses(name).next().transpose()
+        let parse = |value| NameAddr::parse(value).ok_or(ParseError::Invalid(name));
+        self.values(name).next().map(parse).transpose()
     }
 
     /// Whether a list of tokens, such as Supported or Require, holds `token`.
@@ -68,7 +49,7 @@ impl Headers {
     /// The first word of a header such as Event or Content-Type, and its parameters.
     pub fn word(&self, name: HeaderName) -> Option<(&str, Params<'_>)> {
         let value = self.get(name)?;
-        let (word, params) = value.split_at(value.find(';').unwrap_or(value.len()));
+        let (word, params) = split_at_mark(value, b';');
         Some((word.trim_ascii_end(), Params::new(params)))
     }
 
@@ -93,7 +74,7 @@ impl Headers {
     }
 
     pub(crate) fn at_most_once(&self, name: HeaderName) -> Result<(), ParseError> {
-        self.lines(name).nth(1).map_or(Ok(()), |_| Err(ParseError::Repeated(name)))
+        if self.is_repeated(name) { Err(ParseError::Repeated(name)) } else { Ok(()) }
     }
 
     pub(crate) fn required(&self, name: HeaderName) -> Result<&str, ParseError> {
@@ -111,8 +92,11 @@ impl Headers {
 
 /// Reads a run of digits. A number past 2³² − 1 counts as that (RFC 3261 §20.19).
 pub fn delta_seconds(text: &str) -> Option<u32> {
-    let is_number = !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
-    is_number.then(|| text.parse().unwrap_or(u32::MAX))
+    let add = |number: u32, byte: u8| {
+        byte.is_ascii_digit()
+            .then(|| number.saturating_mul(10).saturating_add((byte - b'0').into()))
+    };
+    text.bytes().try_fold(0, add).filter(|_| !text.is_empty())
 }
 
 impl Headers {

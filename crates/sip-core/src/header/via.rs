@@ -7,7 +7,7 @@ use nom::sequence::preceded;
 
 use super::VIA;
 use crate::host::host;
-use crate::syntax::{separator, token};
+use crate::syntax::{separator, spaces, token};
 use crate::{DEFAULT_PORT, Host, Params, ParseError};
 
 /// How every branch of RFC 3261 starts.
@@ -32,7 +32,11 @@ pub struct Via<'a> {
 impl<'a> Via<'a> {
     /// Reads one value.
     pub fn parse(text: &'a str) -> Result<Self, ParseError> {
-        let protocol = preceded((token, separator('/'), token, separator('/')), token);
+        let name_and_version = |input: &'a str| match input.strip_prefix("SIP/2.0/") {
+            Some(rest) => spaces(rest),
+            None => (token, separator('/'), token, separator('/')).map(drop).parse(input),
+        };
+        let protocol = preceded(name_and_version, token);
         let port = opt(preceded(separator(':'), port_number));
         let (rest, (head, (transport, _, name, port))) = consumed((protocol, space1, host, port))
             .parse(text)

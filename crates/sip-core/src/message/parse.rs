@@ -2,7 +2,7 @@ use bytes::Bytes;
 
 use super::{MAX_MESSAGE_SIZE, Message, Request, Response, VERSION};
 use crate::header::{CALL_ID, CSEQ, FROM, Headers, MAX_FORWARDS, TO, VIA};
-use crate::syntax::TOKEN;
+use crate::syntax::{TOKEN, split_before};
 use crate::{Method, ParseError, StatusCode, Uri, scan};
 
 /// Input that is not a SIP message, with the answer to it if one can be made.
@@ -67,14 +67,15 @@ pub(crate) struct HeadEnd {
 
 impl HeadEnd {
     pub(crate) fn find(bytes: &[u8], from: usize) -> Option<Self> {
-        scan::find_each(&bytes[from..], b'\n').find_map(|offset| {
-            let lines = from + offset + 1;
+        let mut lines = from;
+        loop {
+            lines += scan::find_blank_line(&bytes[lines..])? + 1;
             match bytes[lines..] {
-                [b'\r', b'\n', ..] => Some(Self { lines, body: lines + 2 }),
-                [b'\n', ..] => Some(Self { lines, body: lines + 1 }),
-                _ => None,
+                [b'\r', b'\n', ..] => return Some(Self { lines, body: lines + 2 }),
+                [b'\n', ..] => return Some(Self { lines, body: lines + 1 }),
+                _ => {}
             }
-        })
+        }
     }
 }
 
@@ -99,6 +100,7 @@ impl Head {
     }
 
     /// Refuses input whose head may have no end.
+    #[cold]
     pub(super) fn salvage(input: &Bytes, error: ParseError) -> Malformed {
         let end = HeadEnd::find(input, 0).map_or(input.len(), |end| end.lines);
         Self::index(input.slice(..end.min(MAX_MESSAGE_SIZE))).refuse(error)
@@ -108,6 +110,7 @@ impl Head {
         self.indexing.and_then(|()| self.headers.content_length())
     }
 
+    #[cold]
     pub(super) fn refuse(&self, error: ParseError) -> Malformed {
         let is_answered = !self.is_response() && !self.start_line.starts_with(b"ACK ");
         let answer = (is_answered && self.headers.top_via().is_ok())
@@ -115,8 +118,9 @@ impl Head {
         Malformed { error, answer }
     }
 
-    pub(super) fn with_body(self, body: Bytes) -> Result<Message, Malformed> {
-        match self.check().map_err(|error| self.refuse(error))? {
+    pub(super) fn with_body(mut self, body: Bytes) -> Result<Message, Malformed> {
+        let parties = self.headers.read_parties();
+        match self.check(parties).map_err(|error| self.refuse(error))? {
             StartLine::Request(method, uri) => Ok(Message::Request(Request {
                 method,
                 uri: uri.into(),
@@ -134,7 +138,7 @@ impl Head {
         self.start_line.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/"))
     }
 
-    fn check(&self) -> Result<StartLine<'_>, ParseError> {
+    fn check(&self, parties: Result<(), ParseError>) -> Result<StartLine<'_>, ParseError> {
         let line = self.start_line.strip_suffix(b"\n").unwrap_or(&self.start_line);
         let line = line.strip_suffix(b"\r").unwrap_or(line);
         let start_line = if self.is_response() { status_line(line) } else { request_line(line) }?;
@@ -147,11 +151,12 @@ impl Head {
             return Err(ParseError::Invalid(VIA));
         }
         let call_id = headers.required(CALL_ID)?;
-        if call_id.is_empty() || !call_id.bytes().all(|byte| byte.is_ascii_graphic()) {
+        if call_id.is_empty()
+            || scan::find_mark(call_id.as_bytes(), |_, byte| !byte.is_ascii_graphic()).is_some()
+        {
             return Err(ParseError::Invalid(CALL_ID));
         }
-        headers.from()?;
-        headers.to()?;
+        parties?;
         let cseq = headers.cseq()?;
         headers.max_forwards()?;
         match start_line {
@@ -165,8 +170,11 @@ impl Head {
 
 fn request_line(line: &[u8]) -> Result<StartLine<'_>, ParseError> {
     let line = str::from_utf8(line).map_err(|_| ParseError::StartLine)?;
-    let (method, rest) = line.split_once(' ').ok_or(ParseError::StartLine)?;
-    let (uri, version) = rest.rsplit_once(' ').ok_or(ParseError::StartLine)?;
+    let is_space = |byte| byte == b' ';
+    let (method, rest) = split_before(line, is_space);
+    let last =
+        rest.bytes().rposition(is_space).filter(|&at| at > 0).ok_or(ParseError::StartLine)?;
+    let (uri, version) = (&rest[1..last], &rest[last + 1..]);
     check_version(version.as_bytes())?;
     let method = Method::parse(method).ok_or(ParseError::StartLine)?;
     let uri = Uri::parse(uri).ok().filter(|uri| !uri.has_headers());
@@ -188,6 +196,7 @@ fn status_line(line: &[u8]) -> Result<StartLine<'_>, ParseError> {
 
 fn check_version(version: &[u8]) -> Result<(), ParseError> {
     match version.strip_prefix(b"SIP/") {
+        Some(b"2.0") => Ok(()),
         _ if version.eq_ignore_ascii_case(VERSION.as_bytes()) => Ok(()),
         Some(number) if TOKEN.span(number) == number.len() => Err(ParseError::Version),
         _ => Err(ParseError::StartLine),

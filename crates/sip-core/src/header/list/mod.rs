@@ -1,16 +1,17 @@
+mod parties;
+mod search;
 mod wire;
 
 use std::fmt::{self, Display, Write};
 use std::ops::Range;
 
-use bytes::Bytes;
-use bytestring::ByteString;
-use nom::Offset;
-
-use super::HeaderName;
+use self::parties::Party;
 use super::name::{NameFilter, NameKey};
+use super::{HeaderName, MAX_FORWARDS};
 use crate::scan;
 use crate::syntax::{self, TOKEN};
+use bytes::Bytes;
+use bytestring::ByteString;
 
 /// The bytes and the lines that the roles of a node add to a message.
 const USUAL_EDITS: usize = 1024;
@@ -37,6 +38,9 @@ struct Lines {
     fields: Vec<Field>,
     /// The names that it has had. Most searches are for one that is absent.
     names: NameFilter,
+    /// Those of which it may have had several lines.
+    repeated: NameFilter,
+    parties: [Party; 2],
 }
 
 /// A message is copied in order to be edited, so the copy has room for that.
@@ -49,7 +53,7 @@ impl Clone for Lines {
             edits.reserve_exact(USUAL_EDITS.max(self.edits.len() + USUAL_EDITS / 2));
             edits.push_str(&self.edits);
         }
-        Self { wire: self.wire.clone(), text: self.text.clone(), edits, fields, names: self.names }
+        Self { wire: self.wire.clone(), text: self.text.clone(), edits, fields, ..*self }
     }
 }
 
@@ -57,44 +61,20 @@ impl Clone for Lines {
 struct Field {
     key: NameKey,
     line: Span,
-    /// Without the white space around it.
-    value: Span,
+    /// Where the value starts, and how much white space follows it.
+    value_start: u32,
+    trailing: u16,
+    /// If it is false, the line is surely one value.
+    has_comma: bool,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Eq, PartialEq)]
 struct Span {
     start: u32,
     end: u32,
 }
 
 impl Headers {
-    /// The value of the first line of `name`.
-    pub fn get(&self, name: HeaderName) -> Option<&str> {
-        self.position(name).map(|at| self.value(&self.0.fields[at]))
-    }
-
-    /// Whether there is a line of `name`.
-    pub fn contains(&self, name: HeaderName) -> bool {
-        self.position(name).is_some()
-    }
-
-    /// The whole value of each line of `name`.
-    pub fn lines(&self, name: HeaderName) -> impl Iterator<Item = &str> {
-        let mut next = 0;
-        std::iter::from_fn(move || {
-            let at = self.find(name, next)?;
-            next = at + 1;
-            Some(self.value(&self.0.fields[at]))
-        })
-    }
-
-    /// Each comma-separated value of `name`, over all its lines.
-    pub fn values(&self, name: HeaderName) -> impl Iterator<Item = &str> {
-        self.lines(name)
-            .flat_map(|line| syntax::split(line, b','))
-            .filter(|value| !value.is_empty())
-    }
-
     /// Every line, as its written name and its value.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
         self.0.fields.iter().map(|field| (self.name(field), self.value(field)))
@@ -102,14 +82,12 @@ impl Headers {
 
     /// Adds a line after all others.
     pub fn append(&mut self, name: HeaderName, value: impl Display) {
-        let field = self.write(name, &value);
-        self.0.fields.push(field);
+        self.insert(self.0.fields.len(), name, &value);
     }
 
     /// Adds a line before the others of its name, or at the top if there are none.
     pub fn prepend(&mut self, name: HeaderName, value: impl Display) {
-        let field = self.write(name, &value);
-        self.0.fields.insert(self.position(name).unwrap_or(0), field);
+        self.insert(self.position(name).unwrap_or(0), name, &value);
     }
 
     /// Makes `value` the only line of `name`.
@@ -118,33 +96,25 @@ impl Headers {
         self.put(name, field);
     }
 
-    fn put(&mut self, name: HeaderName, field: Field) {
-        let Some(at) = self.position(name) else { return self.0.fields.push(field) };
-        self.0.fields[at] = field;
-        self.remove_from(name, at + 1);
+    /// Sets Max-Forwards, which every hop does.
+    pub fn set_max_forwards(&mut self, hops: u8) {
+        let (start, mut digits) = (self.begin_line(MAX_FORWARDS), [0; 3]);
+        let first = syntax::write_decimal(hops, &mut digits);
+        self.0.edits.extend(digits[first..].iter().map(|&digit| char::from(digit & 0x7f)));
+        self.put(MAX_FORWARDS, self.written(MAX_FORWARDS, start, false));
     }
 
     /// Replaces the lines of `name`, in the place of the first.
     pub fn set_lines(&mut self, name: HeaderName, lines: impl IntoIterator<Item: Display>) {
-        let first = self.position(name).unwrap_or(self.0.fields.len());
-        self.remove_from(name, first);
+        let first = self.take_out(name).unwrap_or(self.0.fields.len());
         for (at, line) in (first..).zip(lines) {
-            let field = self.write(name, &line);
-            self.0.fields.insert(at, field);
+            self.insert(at, name, &line);
         }
     }
 
     /// Removes every line of `name`.
     pub fn remove(&mut self, name: HeaderName) {
-        self.remove_from(name, 0);
-    }
-
-    #[inline]
-    fn remove_from(&mut self, name: HeaderName, mut start: usize) {
-        while let Some(at) = self.find(name, start) {
-            self.0.fields.remove(at);
-            start = at;
-        }
+        self.take_out(name);
     }
 
     /// Removes every line of each of `names`.
@@ -158,7 +128,14 @@ impl Headers {
 
     /// Removes the values of the list header `name` that `keep` refuses.
     pub fn retain_values(&mut self, name: HeaderName, keep: impl Fn(&str) -> bool) {
-        if !self.values(name).all(&keep) {
+        if self.contains(name) {
+            self.sift(name, &keep);
+        }
+    }
+
+    #[inline(never)]
+    fn sift(&mut self, name: HeaderName, keep: &dyn Fn(&str) -> bool) {
+        if !self.values(name).all(keep) {
             let kept: Vec<_> = self.values(name).filter(|value| keep(value)).collect();
             let line = (!kept.is_empty()).then(|| kept.join(", "));
             self.set_lines(name, line);
@@ -168,10 +145,12 @@ impl Headers {
     /// Removes the first value of the list header `name`.
     pub fn pop_first(&mut self, name: HeaderName) {
         while let Some(at) = self.position(name) {
-            let line = self
-                .value(&self.0.fields[at])
-                .trim_start_matches(|c: char| c == ',' || c.is_ascii_whitespace());
-            let (first, rest) = syntax::cut(line, b',');
+            let field = &self.0.fields[at];
+            let (mut first, mut rest) = (self.value(field), None);
+            if field.has_comma {
+                let line = first.trim_start_matches(|c: char| c == ',' || c.is_ascii_whitespace());
+                (first, rest) = syntax::cut(line, b',');
+            }
             let was_value = !first.is_empty();
             match rest.map(str::to_owned) {
                 Some(rest) if !rest.is_empty() => self.0.fields[at] = self.write(name, &rest),
@@ -187,8 +166,7 @@ impl Headers {
     pub fn replace_first(&mut self, name: HeaderName, value: impl Display) {
         let at = self.position(name).unwrap_or(0);
         self.pop_first(name);
-        let field = self.write(name, &value);
-        self.0.fields.insert(at, field);
+        self.insert(at, name, &value);
     }
 
     /// A copy that has only the lines of `names`.
@@ -198,20 +176,37 @@ impl Headers {
         copy
     }
 
-    fn position(&self, name: HeaderName) -> Option<usize> {
-        self.find(name, 0)
-    }
-
-    /// The place of the first line of `name` at or after `start`.
     #[inline(never)]
-    fn find(&self, name: HeaderName, start: usize) -> Option<usize> {
-        let rest = self.0.fields.get(start..).filter(|_| self.0.names.may_have(name.key()))?;
-        Some(start + rest.iter().position(|field| self.is(field, name))?)
+    fn insert(&mut self, at: usize, name: HeaderName, value: &dyn Display) {
+        let field = self.write(name, value);
+        self.0.note(field.key);
+        self.0.fields.insert(at, field);
     }
 
-    #[inline]
-    fn is(&self, field: &Field, name: HeaderName) -> bool {
-        name.names(field.key, || self.text(field.line))
+    #[inline(never)]
+    fn put(&mut self, name: HeaderName, field: Field) {
+        let Some(at) = self.position(name) else {
+            self.0.note(field.key);
+            return self.0.fields.push(field);
+        };
+        self.0.fields[at] = field;
+        self.remove_others(name, at + 1);
+    }
+
+    /// Removes every line of `name`, and says where the first was.
+    #[inline(never)]
+    fn take_out(&mut self, name: HeaderName) -> Option<usize> {
+        let first = self.position(name)?;
+        self.0.fields.remove(first);
+        self.remove_others(name, first);
+        Some(first)
+    }
+
+    fn remove_others(&mut self, name: HeaderName, mut start: usize) {
+        while let Some(at) = self.find_another(&name, start) {
+            self.0.fields.remove(at);
+            start = at;
+        }
     }
 
     fn name(&self, field: &Field) -> &str {
@@ -220,7 +215,10 @@ impl Headers {
     }
 
     fn value(&self, field: &Field) -> &str {
-        self.text(field.value)
+        self.text(Span {
+            start: field.value_start,
+            end: field.line.end - u32::from(field.trailing),
+        })
     }
 
     #[inline(never)]
@@ -233,34 +231,70 @@ impl Headers {
         }
     }
 
+    #[inline(never)]
     fn write(&mut self, name: HeaderName, value: &dyn Display) -> Field {
-        let start = self.0.edits.len();
-        if start == 0 {
-            self.0.edits.reserve(USUAL_EDITS);
-        }
-        self.0.edits.push_str(name.as_str());
-        self.0.edits.push_str(": ");
+        let start = self.begin_line(name);
+        let edits = &mut self.0.edits;
         // Only a faulty `Display` fails here, and then the line is merely cut short.
-        let _ = write!(self.0.edits, "{value}");
+        let _ = write!(edits, "{value}");
+        let has_marks = scan::find(&edits.as_bytes()[start..], [b'\r', b'\n', b',']).is_some();
         // No value may start a line of its own.
-        if scan::find(&self.0.edits.as_bytes()[start..], [b'\r', b'\n']).is_some() {
-            let line = self.0.edits.split_off(start).replace(['\r', '\n'], " ");
-            self.0.edits.push_str(&line);
+        if has_marks && scan::find(&edits.as_bytes()[start..], [b'\r', b'\n']).is_some() {
+            let line = edits.split_off(start).replace(['\r', '\n'], " ");
+            edits.push_str(&line);
         }
-        self.0.names.add(name.key());
-        let line = &self.0.edits[start..];
-        Field::new(name.key(), line, &line[name.as_str().len() + 1..], self.0.text.len() + start)
+        self.written(name, start, has_marks)
+    }
+
+    /// Writes `name`, and says where in the edits it starts.
+    fn begin_line(&mut self, name: HeaderName) -> usize {
+        let (start, edits) = (self.0.edits.len(), &mut self.0.edits);
+        if start == 0 {
+            *edits = String::with_capacity(USUAL_EDITS);
+        }
+        edits.push_str(name.as_str());
+        edits.push_str(": ");
+        start
+    }
+
+    fn written(&self, name: HeaderName, start: usize, has_comma: bool) -> Field {
+        let (line, colon) = (&self.0.edits.as_bytes()[start..], name.as_str().len());
+        Field::new(name.key(), line, colon, self.0.text.len() + start, has_comma)
+    }
+}
+
+impl Lines {
+    /// Notes that there is one more line of `key`.
+    #[inline]
+    fn note(&mut self, key: NameKey) {
+        if self.names.may_have(key) {
+            self.repeated.add(key);
+        }
+        self.names.add(key);
     }
 }
 
 impl Field {
-    /// `value` is a part of `line`, which stands at `start`.
-    fn new(key: NameKey, line: &str, value: &str, start: usize) -> Self {
-        let span = |part: &str| {
-            let start = start + line.offset(part);
-            Span { start: start as u32, end: (start + part.len()) as u32 }
+    /// `line` stands at `start`, and its value behind its `colon`.
+    #[inline]
+    fn new(key: NameKey, line: &[u8], colon: usize, start: usize, has_comma: bool) -> Self {
+        let (rest, trailing) = match &line[colon + 1..] {
+            [b' ', value @ ..] if value.first() > Some(&b' ') && value.last() > Some(&b' ') => {
+                (value, 0)
+            }
+            spaced => {
+                let rest = spaced.trim_ascii_start();
+                (rest, (rest.len() - rest.trim_ascii_end().len()).try_into().unwrap_or(u16::MAX))
+            }
         };
-        Self { key, line: span(line), value: span(value.trim_ascii()) }
+        let end = start + line.len();
+        Self {
+            key,
+            line: Span { start: start as u32, end: end as u32 },
+            value_start: (end - rest.len()) as u32,
+            trailing,
+            has_comma,
+        }
     }
 }
 

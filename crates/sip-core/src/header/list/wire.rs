@@ -6,32 +6,22 @@ use bytes::Bytes;
 use bytestring::ByteString;
 
 use super::{Field, Headers, Lines};
-use crate::header::CONTENT_LENGTH;
-use crate::header::name::{NameFilter, NameKey};
+use crate::header::name::NameKey;
+use crate::header::{CONTENT_LENGTH, delta_seconds};
 use crate::syntax::TOKEN;
 use crate::{MAX_HEADERS, ParseError, scan};
+
+const USUAL_FIELDS: usize = 32;
 
 impl Headers {
     /// Indexes whole header lines. After a fault it keeps what it can, for the sake of an answer.
     pub(crate) fn index(wire: Bytes) -> (Self, Result<(), ParseError>) {
-        let text = readable(&wire);
-        let mut fields = Vec::with_capacity(32);
-        let mut outcome = Ok(());
-        let mut start = 0;
-        while let Some((line, length)) = first_line(&text[start..]) {
-            if fields.len() == MAX_HEADERS {
-                outcome = Err(ParseError::TooManyHeaders);
-                break;
-            }
-            match line.and_then(|line| Field::of(line, start)) {
-                Some(field) => fields.push(field),
-                None => outcome = Err(ParseError::HeaderLine),
-            }
-            start += length;
-        }
-        let mut names = NameFilter::default();
-        fields.iter().for_each(|field| names.add(field.key));
-        (Self(Box::new(Lines { wire, text, edits: String::new(), fields, names })), outcome)
+        let mut lines = Box::<Lines>::default();
+        (lines.wire, lines.fields) = (wire, Vec::with_capacity(USUAL_FIELDS));
+        let outcome =
+            ByteString::try_from(lines.wire.clone()).ok().and_then(|text| lines.index(text));
+        let outcome = outcome.or_else(|| lines.index(readable(&lines.wire)));
+        (Self(lines), outcome.unwrap_or(Err(ParseError::HeaderLine)))
     }
 
     /// Writes the lines, a true Content-Length, the empty line and `body`.
@@ -41,7 +31,8 @@ impl Headers {
         let mut run = 0..0;
         for field in &self.0.fields {
             if self.is(field, CONTENT_LENGTH) {
-                if length_written || self.value(field).parse() != Ok(body.len()) {
+                if length_written || delta_seconds(self.value(field)) != body.len().try_into().ok()
+                {
                     continue;
                 }
                 length_written = true;
@@ -79,36 +70,63 @@ impl Headers {
     }
 }
 
-impl Field {
-    fn of(line: &str, start: usize) -> Option<Self> {
-        let (rest, name) = TOKEN.take(line).ok()?;
-        let value = rest.trim_ascii_start().strip_prefix(':')?;
-        Some(Self::new(NameKey::of_written(name), line, value, start))
+impl Lines {
+    /// `None` if `text` has a folded line.
+    #[inline(never)]
+    fn index(&mut self, text: ByteString) -> Option<Result<(), ParseError>> {
+        let (mut outcome, mut rest) = (Ok(()), str::as_bytes(&text));
+        self.fields.clear();
+        loop {
+            let start = text.len() - rest.len();
+            if matches!(rest, [b' ' | b'\t', ..]) && start > 0 {
+                return None;
+            }
+            let Some((length, field)) = first_line(rest, start) else { break };
+            if self.fields.len() == MAX_HEADERS {
+                outcome = Err(ParseError::TooManyHeaders);
+                break;
+            }
+            match field {
+                Some(field) => {
+                    self.note(field.key);
+                    self.fields.push(field);
+                }
+                None => outcome = Err(ParseError::HeaderLine),
+            }
+            rest = &rest[length..];
+        }
+        self.text = text;
+        Some(outcome)
     }
 }
 
-/// The first line, and its length with its end. One that holds a lone CR is unusable: the next hop
-/// might take that for the end of the line, and read a header we did not.
-fn first_line(text: &str) -> Option<(Option<&str>, usize)> {
-    let end = scan::find(text.as_bytes(), [b'\r', b'\n'])?;
-    match &text.as_bytes()[end..] {
-        [b'\r', b'\n', ..] => Some((Some(&text[..end]), end + 2)),
-        [b'\n', ..] => Some((Some(&text[..end]), end + 1)),
-        rest => Some((None, end + scan::find(rest, [b'\n'])? + 1)),
+/// The length of the first line with its end, and its field. One that holds a lone CR has none: the
+/// next hop might take that for the end of the line, and read a header we did not.
+#[inline]
+fn first_line(text: &[u8], start: usize) -> Option<(usize, Option<Field>)> {
+    let (end, has_comma) = scan::find_line_end(text)?;
+    let length = match &text[end..] {
+        [b'\r', b'\n', ..] => end + 2,
+        [b'\n', ..] => end + 1,
+        rest => return Some((end + scan::find(rest, [b'\n'])? + 1, None)),
+    };
+    let (line, mut name) = (&text[..end], scan::count_letters(text));
+    let mut colon = name;
+    if text[colon] != b':' {
+        name += TOKEN.span_of_word(&text[name..]);
+        colon = end - line[name..].trim_ascii_start().len();
     }
+    let field = || Field::new(NameKey::of_written(&line[..name]), line, colon, start, has_comma);
+    Some((length, (name > 0 && text[colon] == b':').then(field)))
 }
 
 /// The same bytes as text with one line per header, each offset unchanged.
+#[cold]
 fn readable(wire: &Bytes) -> ByteString {
     let folds =
-        || scan::find_each(wire, b'\n').filter(|at| matches!(wire.get(at + 1), Some(b' ' | b'\t')));
-    if !scan::has_fold(wire)
-        && let Ok(text) = ByteString::try_from(wire.clone())
-    {
-        return text;
-    }
+        scan::find_each(wire, b'\n').filter(|at| matches!(wire.get(at + 1), Some(b' ' | b'\t')));
     let mut bytes = wire.to_vec();
-    for at in folds() {
+    for at in folds {
         bytes[at] = b' ';
         if at > 0 && bytes[at - 1] == b'\r' {
             bytes[at - 1] = b' ';

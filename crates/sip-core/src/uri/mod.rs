@@ -1,20 +1,15 @@
+mod layout;
+
 use std::borrow::Cow;
 use std::fmt;
 use std::net::SocketAddr;
 use std::str::FromStr;
 
-use nom::Offset;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::host::host;
-use crate::syntax::{Alphabet, split_at_mark, split_before};
+pub(crate) use self::layout::{Layout, Part};
 use crate::{DEFAULT_PORT, Host, Params, ParseError};
-
-const SCHEME: Alphabet = Alphabet::alphanumeric_and(b"+");
-/// RFC 2396's characters, with the `#` that phones leave unescaped in service codes.
-const URI: Alphabet = Alphabet::alphanumeric_and(b"_!~*'()%;/?:@&=+$,[]#`");
-const NUMBER: Alphabet = Alphabet::alphanumeric_and(b"+()*#%");
 
 /// The kind of a URI.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -38,21 +33,6 @@ pub struct Uri<'a> {
     text: &'a str,
     layout: Layout,
 }
-
-/// Where the parts lie in the text.
-#[derive(Clone, Copy)]
-struct Layout {
-    scheme: Scheme,
-    user: Part,
-    password: Part,
-    host: Part,
-    port: Option<u16>,
-    params: Part,
-    headers: Part,
-}
-
-#[derive(Clone, Copy, Default)]
-struct Part(u16, u16);
 
 impl<'a> Uri<'a> {
     /// Reads a URI that fills all of `text`.
@@ -94,7 +74,7 @@ impl<'a> Uri<'a> {
 
     /// The parameters of a SIP or tel URI.
     pub fn params(self) -> Params<'a> {
-        Params::new(self.part(self.layout.params))
+        Params::of_trimmed(self.part(self.layout.params))
     }
 
     /// Whether a SIP URI ends in `?name=value` headers.
@@ -134,8 +114,12 @@ impl<'a> Uri<'a> {
         headers
     }
 
-    fn part(self, Part(start, end): Part) -> &'a str {
-        &self.text[usize::from(start)..usize::from(end)]
+    pub(crate) fn layout(self) -> Layout {
+        self.layout
+    }
+
+    fn part(self, part: Part) -> &'a str {
+        part.within(self.text)
     }
 }
 
@@ -149,72 +133,6 @@ fn params_agree(ours: Params<'_>, theirs: Params<'_>) -> bool {
         Some(other) => unescape(value).eq_ignore_ascii_case(&unescape(other)),
         None => !NEVER_IGNORED.iter().any(|known| known.eq_ignore_ascii_case(name)),
     })
-}
-
-impl Layout {
-    fn of(text: &str) -> Option<Self> {
-        let (rest, name) = SCHEME.take(text).ok()?;
-        let rest = rest.strip_prefix(':').filter(|rest| !rest.is_empty() && URI.covers(rest))?;
-        if text.len() > usize::from(u16::MAX)
-            || !name.starts_with(|c: char| c.is_ascii_alphabetic())
-        {
-            return None;
-        }
-        let known = [
-            ("sip", Scheme::Sip),
-            ("tel", Scheme::Tel),
-            ("sips", Scheme::Sips),
-            ("urn", Scheme::Urn),
-        ];
-        let scheme = known.iter().find(|(known, _)| name.eq_ignore_ascii_case(known));
-        let part =
-            |part: &str| Part(text.offset(part) as u16, (text.offset(part) + part.len()) as u16);
-        let mut layout = Self {
-            scheme: scheme.map_or(Scheme::Other, |&(_, scheme)| scheme),
-            user: Part::default(),
-            password: Part::default(),
-            host: Part::default(),
-            port: None,
-            params: Part::default(),
-            headers: Part::default(),
-        };
-        let params = match layout.scheme {
-            Scheme::Sip | Scheme::Sips => {
-                let mut rest = rest;
-                let (userinfo, after) = split_at_mark(rest, b'@');
-                if let Some(after) = after.get(1..) {
-                    let (user, password) = split_at_mark(userinfo, b':');
-                    layout.user = part(Some(user).filter(|user| !user.is_empty())?);
-                    layout.password = part(password);
-                    rest = after;
-                }
-                let (mut rest, name) = host(rest).ok()?;
-                if let Some(after) = rest.strip_prefix(':') {
-                    let port;
-                    (port, rest) = split_before(after, |byte| !byte.is_ascii_digit());
-                    layout.port = Some(port.parse().ok()?);
-                }
-                let (params, headers) = split_before(rest, |byte| byte == b'?');
-                (layout.host, layout.headers) = (part(name), part(headers));
-                params
-            }
-            Scheme::Tel => {
-                // Between two `!` a range of numbers has a regular expression (TS 23.003 §13.4A).
-                let (number, params) = split_at_mark(rest, b';');
-                let fixed = number.split('!').next().filter(|fixed| !fixed.is_empty())?;
-                NUMBER.covers(fixed).then_some(())?;
-                layout.user = part(number);
-                params
-            }
-            Scheme::Urn => {
-                let (namespace, name) = rest.split_once(':')?;
-                return (!namespace.is_empty() && !name.is_empty()).then_some(layout);
-            }
-            Scheme::Other => return Some(layout),
-        };
-        layout.params = part(params);
-        (params.is_empty() || params.starts_with(';')).then_some(layout)
-    }
 }
 
 impl fmt::Display for Uri<'_> {
@@ -285,6 +203,8 @@ impl Serialize for UriBuf {
 
 impl<'de> Deserialize<'de> for UriBuf {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        String::deserialize(deserializer)?.parse().map_err(serde::de::Error::custom)
+        let text = Box::<str>::deserialize(deserializer)?;
+        let layout = Uri::parse(&text).map_err(serde::de::Error::custom)?.layout;
+        Ok(Self { text, layout })
     }
 }

@@ -1,0 +1,65 @@
+//! From and To. Every role reads them, so what the parser has found in them is kept.
+
+use super::{Headers, Span};
+use crate::ParseError;
+use crate::header::name_addr::{self, Outline};
+use crate::header::{FROM, HeaderName, NameAddr, TO};
+
+/// What is in the line at a span. Written text never changes, so this cannot go out of date.
+pub(super) type Party = Option<(Span, Outline)>;
+
+const NAMES: [HeaderName; 2] = [FROM, TO];
+
+impl Headers {
+    /// From.
+    pub fn from(&self) -> Result<NameAddr<'_>, ParseError> {
+        self.address(0)
+    }
+
+    /// To.
+    pub fn to(&self) -> Result<NameAddr<'_>, ParseError> {
+        self.address(1)
+    }
+
+    /// The tag of From.
+    pub fn sender_tag(&self) -> Option<&str> {
+        self.tag(0)
+    }
+
+    /// The tag of To.
+    pub fn recipient_tag(&self) -> Option<&str> {
+        self.tag(1)
+    }
+
+    /// Checks both, and keeps what it finds.
+    pub(crate) fn read_parties(&mut self) -> Result<(), ParseError> {
+        for (party, name) in NAMES.into_iter().enumerate() {
+            let field = self.first(name).ok_or(ParseError::Missing(name))?;
+            let outline = Outline::of(self.value(field)).ok_or(ParseError::Invalid(name))?;
+            self.0.parties[party] = Some((field.line, outline));
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn address(&self, party: usize) -> Result<NameAddr<'_>, ParseError> {
+        match self.party(party).ok_or(ParseError::Missing(NAMES[party]))? {
+            (text, Some(outline)) => Ok(outline.address(text)),
+            (text, None) => NameAddr::parse(text).ok_or(ParseError::Invalid(NAMES[party])),
+        }
+    }
+
+    #[inline(never)]
+    fn tag(&self, party: usize) -> Option<&str> {
+        match self.party(party)? {
+            (text, Some(outline)) => outline.tag(text),
+            (text, None) => name_addr::tag_of(text),
+        }
+    }
+
+    fn party(&self, party: usize) -> Option<(&str, Option<&Outline>)> {
+        let field = self.first(NAMES[party])?;
+        let known = self.0.parties[party].as_ref().filter(|(line, _)| *line == field.line);
+        Some((self.value(field), known.map(|(_, outline)| outline)))
+    }
+}
