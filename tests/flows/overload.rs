@@ -48,6 +48,41 @@ fn a_node_that_is_behind_sheds_new_work_and_serves_the_rest() {
 }
 
 #[test]
+fn a_node_that_is_short_of_room_lets_go_of_an_answered_invite_sooner() {
+    Network::new(Topology::OneNode, None, &[("TRANSACTION_MEBIBYTES", "1")]).run(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        let answer = || {
+            let invite = alice.sends(alice.request("INVITE", &bob.identity));
+            let answer = bob.answers(&bob.receives("INVITE"), 200);
+            let dialog = Dialog::of_caller(&invite, &alice.outcome_of(&invite));
+            alice.sends(dialog.request("ACK"));
+            bob.receives("ACK");
+            alice.delivers(dialog.request("BYE"), &bob);
+            answer
+        };
+        let is_relayed = |answer: &Sip| {
+            let before = network.sent_to(alice.address).len();
+            bob.sends_raw(answer.to_bytes());
+            network.advance(1);
+            network.sent_to(alice.address).len() > before
+        };
+        let first = answer();
+        // 32 seconds of these take over twice the room.
+        let calls = (0..200).map(|count| {
+            network.advance(u64::from(count % 8 == 0));
+            answer()
+        });
+        let late: Vec<_> = calls.skip(198).collect();
+        assert!(is_relayed(&first));
+        for _ in 0..3 {
+            assert!(is_relayed(&late[0]));
+            network.advance(1);
+        }
+        assert!(!is_relayed(&late[1]));
+    });
+}
+
+#[test]
 fn a_pause_or_a_burst_is_no_overload() {
     each_clean_network(|network| {
         let (alice, bob) = (network.register("alice"), network.register("bob"));

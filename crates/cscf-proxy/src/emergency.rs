@@ -1,5 +1,7 @@
 //! Which requests call for help (TS 24.229 §5.2.10.1).
 
+use std::borrow::Cow;
+
 use ims_types::Digits;
 use ims_types::header::RESOURCE_PRIORITY;
 use percent_encoding::percent_decode_str;
@@ -37,10 +39,19 @@ impl EmergencyNumbers {
         if written.starts_with(char::is_alphabetic) {
             return None;
         }
-        let dialled =
-            percent_decode_str(written).decode_utf8_lossy().replace(['-', '.', '(', ')', ' '], "");
+        let dialled: Cow<'_, str> =
+            match written.bytes().all(|byte| byte.is_ascii_digit() || byte == b'+') {
+                true => written.into(),
+                false => percent_decode_str(written)
+                    .decode_utf8_lossy()
+                    .replace(['-', '.', '(', ')', ' '], "")
+                    .into(),
+            };
         // TS 22.030: they only show or hide the caller's number.
-        let dialled = dialled.trim_start_matches("*31#").trim_start_matches("#31#");
+        let dialled = match dialled.starts_with(['*', '#']) {
+            true => dialled.trim_start_matches("*31#").trim_start_matches("#31#"),
+            false => &dialled,
+        };
         let is_dialled = |number: &str| match dialled.strip_prefix('+') {
             Some(global) => {
                 global == number || global.len() <= LONGEST_WITH_COUNTRY && global.ends_with(number)

@@ -26,7 +26,7 @@ const OF_USER: [HeaderName; 6] = [
 ];
 
 /// What is hidden of a caller.
-#[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, Default, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub(crate) struct Veil {
     /// Their name (§5.3).
     pub(crate) user: bool,

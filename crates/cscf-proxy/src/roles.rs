@@ -1,6 +1,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use futures_util::future::OptionFuture;
 use ims_types::Rejection;
 use security_assoc::SaTable;
 use sip_core::{Flow, Request};
@@ -58,15 +59,17 @@ impl Roles {
         services: &Services,
         sets: Option<&Arc<SaTable>>,
     ) -> Result<Self, StoreError> {
-        let mut roles = Self::default();
-        if let Some(own) = &settings.p_cscf {
-            roles.p_cscf = Some(PCscf::open(own, settings, sites, services, sets).await?);
-        }
+        let p_cscf =
+            settings.p_cscf.as_ref().map(|own| PCscf::open(own, settings, sites, services, sets));
+        let s_cscf =
+            settings.s_cscf.as_ref().map(|own| SCscf::open(own, settings, sites, services));
+        // The P-CSCF reads its records on another thread, so both are done in the time of one.
+        let (p_cscf, s_cscf) =
+            tokio::join!(biased; OptionFuture::from(p_cscf), OptionFuture::from(s_cscf));
+        let mut roles =
+            Self { p_cscf: p_cscf.transpose()?, s_cscf: s_cscf.transpose()?, ..Self::default() };
         if settings.i_cscf.is_some() {
             roles.i_cscf = Some(ICscf::new(services.hss.clone()));
-        }
-        if let Some(own) = &settings.s_cscf {
-            roles.s_cscf = Some(SCscf::open(own, settings, sites, services).await?);
         }
         if let Some(own) = &settings.e_cscf {
             roles.e_cscf = Some(ECscf::open(own, settings.domain.as_value(), services).await?);

@@ -90,8 +90,8 @@ impl Seal {
 
 impl fmt::Display for Seal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut digits = [0; Self::DIGITS];
-        hex::encode_to_slice(self.0.to_be_bytes(), &mut digits).map_err(|_| fmt::Error)?;
+        let digit = |at| b"0123456789abcdef"[(self.0 >> (60 - 4 * at)) as usize & 0xf];
+        let digits: [u8; Self::DIGITS] = std::array::from_fn(digit);
         f.write_str(str::from_utf8(&digits).map_err(|_| fmt::Error)?)
     }
 }

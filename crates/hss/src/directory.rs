@@ -7,7 +7,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity, Wildcard};
 use parking_lot::Mutex;
-use smallvec::SmallVec;
+use store::Index;
 
 use crate::sequence::Counter;
 use crate::{ServerName, Subscriber};
@@ -25,7 +25,7 @@ pub(crate) struct Entry {
 #[derive(Default)]
 pub(crate) struct Directory {
     by_private: BTreeMap<PrivateUserIdentity, Arc<Entry>>,
-    by_public: HashMap<PublicUserIdentity, SmallVec<[Arc<Entry>; 1]>>,
+    by_public: Index<Arc<Entry>>,
     /// Wildcards by the text before their expression.
     ranges: HashMap<Box<str>, Vec<Wildcard>>,
 }
@@ -39,8 +39,15 @@ impl Directory {
         self.by_private.len()
     }
 
-    pub(crate) fn owners(&self, public: &PublicUserIdentity) -> &[Arc<Entry>] {
-        self.by_public.get(public).map_or(&[], |owners| owners)
+    pub(crate) fn owners<'a>(
+        &'a self,
+        public: &PublicUserIdentity,
+    ) -> impl Iterator<Item = &'a Arc<Entry>> {
+        self.by_public.get(public, |entry| entry.subscriber.profile_of(public).is_some())
+    }
+
+    pub(crate) fn has(&self, public: &PublicUserIdentity) -> bool {
+        self.owners(public).next().is_some()
     }
 
     /// The wildcard that holds `identity`, of those the one with the longest fixed start.
@@ -80,7 +87,6 @@ impl Directory {
         subscriber.public_identities().find(|identity| {
             let others = || {
                 self.owners(identity)
-                    .iter()
                     .map(|entry| &entry.subscriber)
                     .filter(|other| other.private_identity() != subscriber.private_identity())
                     .filter(|other| !leave(other.private_identity()))
@@ -92,30 +98,33 @@ impl Directory {
 
     /// Adds an entry, in place of any that has its private identity.
     pub(crate) fn insert(&mut self, entry: Arc<Entry>) {
-        self.remove(entry.subscriber.private_identity());
+        let private = entry.subscriber.private_identity().clone();
+        if let Some(former) = self.by_private.insert(private, entry.clone()) {
+            self.unindex(&former);
+        }
         for identity in entry.subscriber.public_identities() {
-            let owners = self.by_public.entry(identity.clone()).or_default();
-            if owners.is_empty() && identity.is_wildcard() {
+            if identity.is_wildcard() && !self.has(identity) {
                 self.ranges
                     .entry(fixed_start(identity).into())
                     .or_default()
                     .extend(Wildcard::new(identity));
             }
-            owners.push(entry.clone());
+            self.by_public.insert(identity, entry.clone());
         }
-        self.by_private.insert(entry.subscriber.private_identity().clone(), entry);
     }
 
     pub(crate) fn remove(&mut self, private: &PrivateUserIdentity) {
-        let Some(entry) = self.by_private.remove(private) else { return };
+        if let Some(entry) = self.by_private.remove(private) {
+            self.unindex(&entry);
+        }
+    }
+
+    fn unindex(&mut self, entry: &Arc<Entry>) {
         for identity in entry.subscriber.public_identities() {
-            let Some(owners) = self.by_public.get_mut(identity) else { continue };
-            owners.retain(|owner| !Arc::ptr_eq(owner, &entry));
-            if !owners.is_empty() {
-                continue;
-            }
-            self.by_public.remove(identity);
-            if let Some(ranges) = self.ranges.get_mut(fixed_start(identity)) {
+            self.by_public.remove(identity, |owner| Arc::ptr_eq(owner, entry));
+            if !self.has(identity)
+                && let Some(ranges) = self.ranges.get_mut(fixed_start(identity))
+            {
                 ranges.retain(|range| range.identity() != identity);
                 if ranges.is_empty() {
                     self.ranges.remove(fixed_start(identity));

@@ -161,7 +161,7 @@ impl EmbeddedHss {
     /// several owners it is one with a password, because a SIM always names itself.
     pub(crate) fn find(&self, user: &UserIdentities) -> Result<Arc<Entry>, HssError> {
         let directory = self.directory.read();
-        let mut owners = directory.owners(&user.public).iter();
+        let mut owners = directory.owners(&user.public);
         let entry = match &user.private {
             // The tree of private identities is the slower way, and only a mismatch needs it.
             Some(private) => owners
@@ -229,11 +229,11 @@ impl Hss for EmbeddedHss {
     async fn locate(&self, identity: &PublicUserIdentity) -> Result<Location, HssError> {
         let directory = self.directory.read();
         // TS 23.003 §13.4A: a distinct identity comes before any range that holds it.
-        let range =
-            directory.owners(identity).is_empty().then(|| directory.range_of(identity)).flatten();
+        let is_distinct = directory.has(identity);
+        let range = (!is_distinct).then(|| directory.range_of(identity)).flatten();
         let wildcard = range.map(|range| range.identity().clone());
         let key = wildcard.as_ref().unwrap_or(identity);
-        if directory.owners(key).is_empty() {
+        if !is_distinct && wildcard.is_none() {
             let wildcard =
                 Some(self.service_identity(identity)?).filter(PublicUserIdentity::is_wildcard);
             return Ok(Location { wildcard, ..Location::default() });
@@ -242,16 +242,12 @@ impl Hss for EmbeddedHss {
         let owners = || {
             directory
                 .owners(key)
-                .iter()
                 .filter(|owner| owner.subscriber.profile_of(key).is_some_and(|set| set.allows(key)))
         };
         let capabilities =
             owners().next().ok_or(HssError::UnknownUser)?.subscriber.capabilities.clone();
-        Ok(Location {
-            server: owners().find_map(|owner| owner.server.lock().clone()),
-            capabilities,
-            wildcard,
-        })
+        let server = owners().find_map(|owner| owner.server.lock().clone());
+        Ok(Location { server, capabilities, wildcard })
     }
 
     async fn authenticate(
@@ -317,10 +313,8 @@ impl Hss for EmbeddedHss {
         _server: &ServerName,
     ) -> Result<Arc<Profile>, HssError> {
         let directory = self.directory.read();
-        let sets = directory
-            .owners(identity)
-            .iter()
-            .filter_map(|owner| owner.subscriber.profile_of(identity));
+        let sets =
+            directory.owners(identity).filter_map(|owner| owner.subscriber.profile_of(identity));
         if let Some(set) = sets.max_by_key(|set| set.allows(identity)) {
             return Ok(set.clone());
         }
@@ -338,8 +332,21 @@ impl Hss for EmbeddedHss {
     fn is_barred(&self, identity: &PublicUserIdentity) -> bool {
         let directory = self.directory.read();
         let mut sets =
-            directory.owners(identity).iter().filter_map(|own| own.subscriber.profile_of(identity));
+            directory.owners(identity).filter_map(|own| own.subscriber.profile_of(identity));
         sets.any(|set| !set.allows(identity))
+    }
+
+    fn copies(
+        &self,
+        private: &PrivateUserIdentity,
+        public: &PublicUserIdentity,
+    ) -> Option<(PrivateUserIdentity, Arc<Profile>)> {
+        let directory = self.directory.read();
+        let own = &directory
+            .owners(public)
+            .find(|own| own.subscriber.private_identity() == private)?
+            .subscriber;
+        Some((own.private_identity().clone(), own.profile_of(public)?.clone()))
     }
 
     async fn note_server(&self, user: &UserIdentities, server: &ServerName) {

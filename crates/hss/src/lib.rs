@@ -99,6 +99,16 @@ pub trait Hss: Send + Sync {
         false
     }
 
+    /// The HSS's own copies of `private` and of its implicit set that holds `public`, if they are in
+    /// this process. Whoever keeps these in the place of equal ones saves their memory.
+    fn copies(
+        &self,
+        _private: &PrivateUserIdentity,
+        _public: &PublicUserIdentity,
+    ) -> Option<(PrivateUserIdentity, Arc<Profile>)> {
+        None
+    }
+
     /// Tells the HSS where the I-CSCF found the user's S-CSCF. Only an HSS that this S-CSCF
     /// cannot reach has a use for it.
     async fn note_server(&self, _user: &UserIdentities, _server: &ServerName) {}

@@ -128,7 +128,7 @@ impl EmbeddedHss {
 
     /// The subscribers who have `identity`.
     pub fn owners(&self, identity: &PublicUserIdentity) -> Vec<Subscriber> {
-        self.directory.read().owners(identity).iter().map(|own| own.subscriber.clone()).collect()
+        self.directory.read().owners(identity).map(|own| own.subscriber.clone()).collect()
     }
 
     /// How many subscribers there are.

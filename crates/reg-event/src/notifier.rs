@@ -10,8 +10,7 @@ use sip_core::header::{
     ACCEPT, CONTACT, CONTENT_TYPE, EVENT, EXPIRES, Headers, RECORD_ROUTE, SUBSCRIPTION_STATE, TO,
 };
 use sip_core::{Dialog, Method, Request, Response, StatusCode};
-use smallvec::SmallVec;
-use store::{Agenda, Map, Store, StoreError, Table};
+use store::{Agenda, Index, Map, Store, StoreError, Table};
 use tokio::sync::Mutex;
 
 use crate::composition::Composition;
@@ -31,7 +30,7 @@ pub struct Notifier {
     registrar: Arc<dyn Registrar>,
     table: Table<Subscription>,
     by_id: Map<SubscriptionId, Box<Subscription>>,
-    by_subject: Map<Subject, SmallVec<[SubscriptionId; 2]>>,
+    by_subject: parking_lot::RwLock<Index<SubscriptionId>>,
     agenda: Agenda<SubscriptionId>,
     changing: Mutex<()>,
 }
@@ -192,14 +191,15 @@ impl Notifier {
                     .map(|sharer| Subject::User(sharer.private.clone())),
             );
         }
-        let mut ids: Vec<_> = subjects
-            .iter()
-            .filter_map(|subject| self.by_subject.get(subject))
-            .flat_map(|ids| ids.clone())
-            .collect();
+        let mut ids: Vec<_> = subjects.iter().flat_map(|subject| self.ids_of(subject)).collect();
         ids.sort();
         ids.dedup();
         ids
+    }
+
+    fn ids_of(&self, subject: &Subject) -> Vec<SubscriptionId> {
+        let is_of_it = |id: &_| self.by_id.get(id).is_some_and(|own| own.subject == *subject);
+        self.by_subject.read().get(subject, is_of_it).copied().collect()
     }
 
     fn get(&self, id: SubscriptionId) -> Option<Subscription> {
@@ -211,7 +211,7 @@ impl Notifier {
             (subscription.id, subscription.subject.clone(), subscription.expires_at);
         let former = self.by_id.insert(id, subscription.into());
         if former.is_none() {
-            self.by_subject.entry(subject).or_default().push(id);
+            self.by_subject.write().insert(subject, id);
         }
         self.agenda.reschedule(&id, former.map(|former| former.expires_at), Some(expires_at));
     }
@@ -220,10 +220,7 @@ impl Notifier {
     async fn remove(&self, id: SubscriptionId) {
         let Some((_, subscription)) = self.by_id.remove(&id) else { return };
         self.agenda.reschedule(&id, Some(subscription.expires_at), None);
-        self.by_subject.remove_if_mut(&subscription.subject, |_, ids| {
-            ids.retain(|other| *other != id);
-            ids.is_empty()
-        });
+        self.by_subject.write().remove(&subscription.subject, |own| *own == id);
         if let Err(error) = self.table.remove(&id.0.to_be_bytes()).await {
             tracing::warn!(%error, "an ended subscription stays in the store");
         }
@@ -274,9 +271,7 @@ impl RegEvents for Notifier {
         };
 
         let _turn = self.changing.lock().await;
-        if expires_at > now
-            && self.by_subject.get(&subject).is_some_and(|ids| ids.len() >= MAX_SUBSCRIPTIONS)
-        {
+        if expires_at > now && self.ids_of(&subject).len() >= MAX_SUBSCRIPTIONS {
             return Err(Rejection::new(
                 StatusCode::FORBIDDEN,
                 "RFC 6665 §4.2.1",
@@ -385,6 +380,6 @@ impl RegEvents for Notifier {
     }
 
     fn footprint(&self) -> usize {
-        self.by_id.len() + self.by_subject.len() + self.agenda.count()
+        self.by_id.len() + self.by_subject.read().count() + self.agenda.count()
     }
 }

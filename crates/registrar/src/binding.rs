@@ -145,6 +145,20 @@ impl Binding {
         format!("<sip:orig@{server};lr;{FLOW_PARAM}={user:x}-{path:x}>")
     }
 
+    /// Lets go of its own copies of what the HSS holds too.
+    pub(crate) fn share_with(&mut self, hss: &dyn hss::Hss) {
+        let Some((private, profile)) = hss.copies(&self.private, &self.registered) else { return };
+        self.private = private;
+        if let Some(entry) = profile.entry(&self.registered) {
+            self.registered = entry.identity.clone();
+        }
+        if profile.identities == self.profile.identities
+            && profile.charging_functions == self.profile.charging_functions
+        {
+            self.profile = profile;
+        }
+    }
+
     pub(crate) fn user(&self) -> UserIdentities {
         UserIdentities::new(self.registered.clone(), Some(self.private.clone()))
     }

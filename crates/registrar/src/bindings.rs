@@ -1,13 +1,15 @@
 //! All bindings: in the store by private identity, and in memory by public identity too.
 
-use std::collections::BinaryHeap;
+use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
+use hss::Hss;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity, Timestamp};
+use parking_lot::RwLock;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
-use store::{Agenda, Map, Record, Revision, Store, StoreError, Table};
+use store::{Agenda, Index, Record, Revision, Store, StoreError, Table};
 use tokio::sync::{Mutex, MutexGuard};
 
 use crate::gruu::SeriesId;
@@ -20,12 +22,18 @@ pub(crate) type List = SmallVec<[Arc<Binding>; 1]>;
 
 pub(crate) struct Bindings {
     pub(crate) table: Table<Stored>,
-    by_private: Map<PrivateUserIdentity, List>,
-    by_public: Map<PublicUserIdentity, List>,
-    by_series: Map<SeriesId, PrivateUserIdentity>,
+    indexes: RwLock<Indexes>,
     agenda: Agenda<PrivateUserIdentity>,
     turns: Box<[Mutex<()>]>,
     hasher: RandomState,
+}
+
+#[derive(Default)]
+struct Indexes {
+    by_private: Index<Arc<Binding>>,
+    by_public: Index<Arc<Binding>>,
+    by_series: Index<Arc<Binding>>,
+    users: usize,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -42,6 +50,8 @@ pub(crate) struct Turn<'a> {
     bindings: &'a Bindings,
     private: &'a PrivateUserIdentity,
     pub(crate) current: List,
+    /// Whether someone else sees to it that the store is flushed.
+    pub(crate) is_staged: bool,
     revision: Revision,
     _guard: MutexGuard<'a, ()>,
 }
@@ -50,22 +60,24 @@ impl Bindings {
     pub(crate) fn new(store: &Arc<dyn Store>) -> Self {
         Self {
             table: Table::new(store),
-            by_private: Map::default(),
-            by_public: Map::default(),
-            by_series: Map::default(),
+            indexes: RwLock::default(),
             agenda: Agenda::default(),
             turns: (0..TURNS).map(|_| Mutex::default()).collect(),
             hasher: RandomState::new(),
         }
     }
 
-    pub(crate) async fn load(&self) -> Result<(), StoreError> {
-        let index = |Stored(list): Stored| {
+    /// Returns the users that it has found.
+    pub(crate) async fn load(&self, hss: &dyn Hss) -> Result<Vec<PrivateUserIdentity>, StoreError> {
+        let mut users = Vec::new();
+        let index = |Stored(mut list): Stored| {
+            list.iter_mut().for_each(|binding| Arc::make_mut(binding).share_with(hss));
             if let Some(private) = list.first().map(|binding| binding.private.clone()) {
                 self.index(&private, list);
+                users.push(private);
             }
         };
-        self.table.scan(index).await
+        self.table.scan(index).await.map(|()| users)
     }
 
     pub(crate) fn of_private(
@@ -73,7 +85,7 @@ impl Bindings {
         private: &PrivateUserIdentity,
         now: Timestamp,
     ) -> impl Iterator<Item = Arc<Binding>> + use<> {
-        live(self.by_private.get(private).map(|list| list.clone()), now)
+        live(self.indexes.read().of_private(private), now)
     }
 
     pub(crate) fn of_public(
@@ -81,7 +93,10 @@ impl Bindings {
         public: &PublicUserIdentity,
         now: Timestamp,
     ) -> impl Iterator<Item = Arc<Binding>> + use<> {
-        live(self.by_public.get(public).map(|list| list.clone()), now)
+        live(
+            self.indexes.read().by_public.get(public, |own| own.covers(public)).cloned().collect(),
+            now,
+        )
     }
 
     pub(crate) fn of_series(
@@ -89,11 +104,8 @@ impl Bindings {
         id: SeriesId,
         now: Timestamp,
     ) -> impl Iterator<Item = Arc<Binding>> + use<> {
-        let list = self
-            .by_series
-            .get(&id)
-            .and_then(|private| self.by_private.get(&*private).map(|list| list.clone()));
-        live(list, now).filter(move |binding| binding.series.is_some_and(|series| series.id == id))
+        let is_of_it = |own: &Arc<Binding>| own.series.is_some_and(|series| series.id == id);
+        live(self.indexes.read().by_series.get(id, is_of_it).cloned().collect(), now)
     }
 
     /// The first `limit` users that follow `after` and have a binding which `is_wanted`, in order.
@@ -103,25 +115,21 @@ impl Bindings {
         limit: usize,
         is_wanted: impl Fn(&Binding) -> bool,
     ) -> Vec<PrivateUserIdentity> {
-        let mut first = BinaryHeap::new();
-        for entry in self.by_private.iter().filter(|entry| Some(entry.key()) > after) {
-            let has_place = first.len() < limit || Some(entry.key()) < first.peek();
-            if has_place && entry.iter().any(|binding| is_wanted(binding)) {
-                first.push(entry.key().clone());
+        let mut first = BTreeSet::new();
+        for binding in self.indexes.read().by_private.values() {
+            let user = Some(&binding.private);
+            if user > after && (first.len() < limit || user < first.last()) && is_wanted(binding) {
+                first.insert(binding.private.clone());
                 if first.len() > limit {
-                    first.pop();
+                    first.pop_last();
                 }
             }
         }
-        first.into_sorted_vec()
+        first.into_iter().collect()
     }
 
     pub(crate) fn count(&self) -> usize {
-        self.by_private.len()
-    }
-
-    pub(crate) fn users(&self) -> Vec<PrivateUserIdentity> {
-        self.by_private.iter().map(|entry| entry.key().clone()).collect()
+        self.indexes.read().users
     }
 
     /// A user who has a binding that has run out.
@@ -135,59 +143,64 @@ impl Bindings {
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        self.by_private.len() + self.by_public.len() + self.by_series.len() + self.agenda.count()
+        let Indexes { by_private, by_public, by_series, users } = &*self.indexes.read();
+        by_private.count() + by_public.count() + by_series.count() + users + self.agenda.count()
     }
 
     pub(crate) async fn turn<'a>(&'a self, private: &'a PrivateUserIdentity) -> Turn<'a> {
         let _guard = self.turns[self.hasher.hash_one(private) as usize % TURNS].lock().await;
         let revision = self.table.revision(private.as_str().as_bytes());
-        Turn { bindings: self, private, current: self.list(private), revision, _guard }
+        let current = self.indexes.read().of_private(private);
+        Turn { bindings: self, private, current, is_staged: false, revision, _guard }
     }
 
-    fn list(&self, private: &PrivateUserIdentity) -> List {
-        self.by_private.get(private).map(|list| list.clone()).unwrap_or_default()
-    }
-
-    /// Each identity's list changes in one step, so a lookup never misses a refreshed binding.
-    /// Returns the bindings that the user had.
+    /// It is one step, so a lookup never misses a refreshed binding. Returns those that the user had.
     pub(crate) fn index(&self, private: &PrivateUserIdentity, new: List) -> List {
-        let former = self.list(private);
-        let old = &former[..];
-        let identities = |binding: &Arc<Binding>| -> SmallVec<[_; 4]> {
-            binding.profile.identities.iter().map(|entry| entry.identity.clone()).collect()
-        };
-        for identity in new.iter().chain(old).flat_map(identities) {
-            let mut list = self.by_public.entry(identity.clone()).or_default();
-            list.retain(|binding| binding.private != *private);
-            list.extend(new.iter().filter(|binding| binding.covers(&identity)).cloned());
-            if list.is_empty() {
-                drop(list);
-                self.by_public.remove_if(&identity, |_, list| list.is_empty());
-            }
-        }
-        let series = |list: &[Arc<Binding>]| -> SmallVec<[_; 2]> {
-            list.iter().filter_map(|binding| Some(binding.series?.id)).collect()
-        };
-        let kept = series(&new);
-        for id in series(old).iter().filter(|id| !kept.contains(id)) {
-            self.by_series.remove(id);
-        }
-        for id in kept {
-            self.by_series.insert(id, private.clone());
-        }
-        let soonest = |list: &[Arc<Binding>]| list.iter().map(|binding| binding.expires_at).min();
-        self.agenda.reschedule(private, soonest(old), soonest(&new));
-        if new.is_empty() {
-            self.by_private.remove(private);
-        } else {
-            self.by_private.insert(private.clone(), new);
-        }
-        former
+        let mut indexes = self.indexes.write();
+        let old = indexes.of_private(private);
+        old.iter().for_each(|binding| indexes.remove(binding));
+        new.iter().for_each(|binding| indexes.insert(binding));
+        indexes.users = indexes.users + usize::from(!new.is_empty()) - usize::from(!old.is_empty());
+        let soonest = |list: &List| list.iter().map(|binding| binding.expires_at).min();
+        let shared = new.first().map_or(private, |binding| &binding.private);
+        self.agenda.reschedule(shared, soonest(&old), soonest(&new));
+        old
     }
 }
 
-fn live(list: Option<List>, now: Timestamp) -> impl Iterator<Item = Arc<Binding>> {
-    list.into_iter().flatten().filter(move |binding| binding.expires_at > now)
+impl Indexes {
+    fn of_private(&self, private: &PrivateUserIdentity) -> List {
+        self.by_private.get(private, |own| own.private == *private).cloned().collect()
+    }
+
+    fn insert(&mut self, binding: &Arc<Binding>) {
+        self.by_private.insert(&binding.private, binding.clone());
+        identities(binding).for_each(|identity| self.by_public.insert(identity, binding.clone()));
+        if let Some(series) = binding.series {
+            self.by_series.insert(series.id, binding.clone());
+        }
+    }
+
+    fn remove(&mut self, binding: &Arc<Binding>) {
+        let is_it = |own: &_| Arc::ptr_eq(own, binding);
+        self.by_private.remove(&binding.private, is_it);
+        identities(binding).for_each(|identity| drop(self.by_public.remove(identity, is_it)));
+        if let Some(series) = binding.series {
+            self.by_series.remove(series.id, is_it);
+        }
+    }
+}
+
+/// Each once, though a profile may list a number in two spellings.
+fn identities(binding: &Binding) -> impl Iterator<Item = &PublicUserIdentity> {
+    let entries = &binding.profile.identities;
+    let all = entries.iter().map(|entry| &entry.identity).enumerate();
+    all.filter(|&(at, own)| entries[..at].iter().all(|entry| entry.identity != *own))
+        .map(|own| own.1)
+}
+
+fn live(list: List, now: Timestamp) -> impl Iterator<Item = Arc<Binding>> {
+    list.into_iter().filter(move |binding| binding.expires_at > now)
 }
 
 impl Turn<'_> {
@@ -195,7 +208,11 @@ impl Turn<'_> {
     pub(crate) async fn commit(&self, new: &List, change: &Change) -> Result<(), StoreError> {
         let (table, key) = (&self.bindings.table, self.private.as_str().as_bytes());
         let record = (!new.is_empty()).then(|| Stored(new.clone()));
-        table.swap(key, self.revision, record.as_ref(), || siblings::note_of(change)).await?;
+        if self.is_staged && table.shared().is_none() {
+            table.stage(key, record.as_ref()).await?;
+        } else {
+            table.swap(key, self.revision, record.as_ref(), || siblings::note_of(change)).await?;
+        }
         if table.shared().is_none() {
             self.commit_in_memory(new);
         }

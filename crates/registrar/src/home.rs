@@ -92,7 +92,7 @@ impl HomeRegistrar {
         );
         let (bindings, untold) = (Arc::new(Bindings::new(store)), Arc::default());
         let _siblings = Siblings::new(&bindings, &hss, &options, &untold);
-        bindings.load().await?;
+        let users = bindings.load(&*hss).await?;
         let registrar = Self {
             options,
             hss,
@@ -102,7 +102,7 @@ impl HomeRegistrar {
             untold,
             _siblings,
         };
-        for private in registrar.bindings.users() {
+        for private in users {
             let change = persistently(|| registrar.renew_profiles(&private)).await?;
             registrar.untold.lock().extend(Some(change).filter(|change| !change.is_empty()));
         }
@@ -116,7 +116,8 @@ impl HomeRegistrar {
         user: &Authenticated,
         now: Timestamp,
     ) -> Result<Result<Outcome, Rejection>, StoreError> {
-        let turn = self.bindings.turn(&user.private).await;
+        let mut turn = self.bindings.turn(&user.private).await;
+        turn.is_staged = true;
         let outcome = self.plan(&turn, register, user, now).await;
         if let (Ok(outcome), false) = (&outcome, matches!(register.wish, Wish::Query)) {
             self.commit(&turn, &outcome.bindings, &outcome.change).await?;
@@ -198,6 +199,18 @@ impl HomeRegistrar {
 #[async_trait]
 impl Registrar for HomeRegistrar {
     async fn register(
+        &self,
+        request: &Request,
+        now: Timestamp,
+    ) -> Result<(Response, Option<Change>), Rejection> {
+        let outcome = self.register_staged(request, now).await?;
+        if outcome.0.status().is_success() {
+            self.bindings.table.flush().await?;
+        }
+        Ok(outcome)
+    }
+
+    async fn register_staged(
         &self,
         request: &Request,
         now: Timestamp,

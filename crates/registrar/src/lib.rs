@@ -39,6 +39,16 @@ pub trait Registrar: Send + Sync {
         now: Timestamp,
     ) -> Result<(Response, Option<Change>), Rejection>;
 
+    /// The same, but the change may be only [staged](store::Store::stage). The caller has the store
+    /// flush it before the 200 leaves, together with what else the registration has written.
+    async fn register_staged(
+        &self,
+        request: &Request,
+        now: Timestamp,
+    ) -> Result<(Response, Option<Change>), Rejection> {
+        self.register(request, now).await
+    }
+
     /// Returns a 407, unless a request from a binding with a password proves that password. The
     /// proof is taken out of the request.
     async fn challenge(

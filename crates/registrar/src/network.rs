@@ -75,6 +75,9 @@ impl HomeRegistrar {
         let (mut change, mut bindings) = (Change::new(private), List::new());
         for binding in &turn.current {
             match self.hss.recall(&binding.user(), &self.options.server).await {
+                Ok(profile) if Arc::ptr_eq(&profile, &binding.profile) => {
+                    bindings.push(binding.clone())
+                }
                 Ok(profile) => {
                     let mut renewed = Binding { profile, ..Binding::clone(binding) };
                     if renewed
@@ -103,11 +106,11 @@ impl HomeRegistrar {
                 Err(_) => change.end(binding, ContactEvent::Rejected),
             }
         }
-        if change.is_empty() {
+        if !change.is_empty() {
+            self.commit(&turn, &bindings, &change).await?;
+        } else if !bindings.iter().map(Arc::as_ptr).eq(turn.current.iter().map(Arc::as_ptr)) {
             // The HSS's own copy of each profile takes the place of the one that was read.
             turn.commit_in_memory(&bindings);
-        } else {
-            self.commit(&turn, &bindings, &change).await?;
         }
         Ok(change.told())
     }

@@ -190,7 +190,11 @@ impl Update<'_> {
         Binding {
             id: refreshed.map_or_else(|| BindingId(rand::random()), |former| former.id),
             private: self.user.private.clone(),
-            registered: register.user.public.clone(),
+            // The profile's copy is in memory anyway.
+            registered: profile
+                .entry(&register.user.public)
+                .map_or(&register.user.public, |own| &own.identity)
+                .clone(),
             profile: profile.clone(),
             contact,
             path: register.path.as_str().into(),

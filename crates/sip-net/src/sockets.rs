@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use sip_core::{Discard, Flow, Protocol, Receiver, SessionId, Transport};
 
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::runtime::Handle;
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
 use tokio::task::JoinSet;
 
@@ -58,12 +59,15 @@ pub struct SocketOptions {
     pub keeps_port: bool,
     /// The only network device that TCP may use.
     pub device: Option<String>,
+    /// Further runtimes, each of one thread, that take a share of the UDP senders.
+    pub workers: Vec<Handle>,
 }
 
 impl SocketOptions {
     /// UDP and TCP, and nothing else.
     pub fn new(max_connections: usize) -> Self {
-        Self { max_connections, tls: Vec::new(), tls_client: None, keeps_port: false, device: None }
+        let (tls, tls_client, device, workers) = Default::default();
+        Self { max_connections, tls, tls_client, keeps_port: false, device, workers }
     }
 
     fn tls_at(&self, local: SocketAddr) -> Option<&Tls> {
@@ -121,9 +125,12 @@ impl Sockets {
                 options.tcp_socket(address).and_then(|socket| socket.listen(ACCEPT_QUEUE));
             Ok((address, listener.map_err(|cause| BindError { protocol, address, cause })?))
         };
+        let bind_udp = |address, worker| {
+            UdpSocket::bind(address, worker, !options.workers.is_empty())
+                .map_err(|cause| BindError::new(Protocol::Udp, address, cause))
+        };
         let bind_both = |address| {
-            let socket = UdpSocket::bind(address)
-                .map_err(|cause| BindError::new(Protocol::Udp, address, cause))?;
+            let socket = bind_udp(address, 0)?;
             listen(Protocol::Tcp, socket.address).map(|listener| (socket, listener))
         };
         let (mut udp, mut listeners) = (Vec::new(), Vec::new());
@@ -132,6 +139,10 @@ impl Sockets {
             let retries = if address.port() == 0 { PORT_RETRIES } else { 0 };
             let (socket, listener) = (0..retries)
                 .fold(bind_both(address), |bound, _| bound.or_else(|_| bind_both(address)))?;
+            for (worker, runtime) in (1..).zip(&options.workers) {
+                let _inside = runtime.enter();
+                udp.push(Arc::new(bind_udp(socket.address, worker)?));
+            }
             listeners.push(listener);
             udp.push(Arc::new(socket));
         }
@@ -156,7 +167,7 @@ impl Sockets {
 
     /// The addresses that are bound, with the port that the system chose for port 0.
     pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> {
-        self.udp.iter().map(|socket| socket.address)
+        self.udp.iter().filter(|socket| socket.worker == 0).map(|socket| socket.address)
     }
 
     /// Starts to hand messages to `receiver`. Only the first call has an effect.
@@ -165,7 +176,13 @@ impl Sockets {
             return;
         }
         for socket in &self.udp {
-            self.spawn(socket.clone().serve(receiver.clone()));
+            let serve = socket.clone().serve(receiver.clone());
+            match socket.worker.checked_sub(1) {
+                Some(other) => {
+                    drop(self.tasks.lock().spawn_on(serve, &self.options.workers[other]))
+                }
+                None => self.spawn(serve),
+            }
         }
         for (local, listener) in self.listeners.lock().drain(..) {
             self.spawn(accept(self.this.clone(), local, listener));
@@ -268,10 +285,19 @@ impl Sockets {
 #[async_trait]
 impl Transport for Sockets {
     fn send(&self, flow: Flow, message: Bytes) -> io::Result<()> {
+        // A peer gets its messages in order, whichever way each goes.
+        let may_join = |own: &UdpSocket| {
+            own.address == flow.local
+                && !flow.protocol.is_reliable()
+                && message.starts_with(b"SIP/")
+        };
+        let others = self.udp.iter().filter(|own| own.is_ours() && !may_join(own));
+        others.for_each(|own| own.release(flow.remote.ip()));
         if flow.protocol.is_reliable() {
             return self.connections.get(&flow).ok_or(ErrorKind::NotConnected)?.send(&message);
         }
-        let socket = self.udp.iter().find(|socket| socket.address == flow.local);
+        let there = || self.udp.iter().filter(|socket| socket.address == flow.local);
+        let socket = there().find(|socket| socket.is_ours()).or_else(|| there().next());
         socket.ok_or(ErrorKind::AddrNotAvailable)?.send(flow.remote, message)
     }
 

@@ -1,6 +1,6 @@
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, ErrorKind, IoSlice};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, SocketAddrAny, sendmmsg};
 use sip_core::{Flow, MAX_MESSAGE_SIZE, Message, Protocol, Receiver};
 
+use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -23,6 +24,8 @@ const BATCH: usize = 64;
 thread_local! {
     /// The sockets of one thread share it, since a load generator has thousands.
     static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; MAX_MESSAGE_SIZE]);
+    /// Which worker this thread is.
+    static WORKER: Cell<usize> = const { Cell::new(0) };
 }
 
 /// A socket or device that does not block, polled for reading only: interest in writing would
@@ -52,6 +55,8 @@ impl<T: AsRawFd + AsFd> Readable<T> {
 
 pub(crate) struct UdpSocket {
     pub(crate) address: SocketAddr,
+    /// Who reads it. Each worker has a socket at each address.
+    pub(crate) worker: usize,
     socket: Readable<std::net::UdpSocket>,
     intake: Intake,
     /// The responses to the batch that is being taken, if one is.
@@ -64,25 +69,37 @@ enum Taken {
 }
 
 impl UdpSocket {
-    pub(crate) fn bind(address: SocketAddr) -> io::Result<Self> {
-        let socket = std::net::UdpSocket::bind(address)?;
-        socket.set_nonblocking(true)?;
+    /// Among the sockets that share an address, the kernel gives each sender to one.
+    pub(crate) fn bind(address: SocketAddr, worker: usize, is_shared: bool) -> io::Result<Self> {
+        let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+        socket.set_reuse_port(is_shared)?;
+        socket.bind(&address.into())?;
+        let socket = std::net::UdpSocket::from(socket);
         let (address, intake) = (socket.local_addr()?, Intake::of_datagrams(&socket)?);
-        Ok(Self { address, intake, socket: Readable::new(socket)?, held: Mutex::default() })
+        Ok(Self { address, worker, intake, socket: Readable::new(socket)?, held: Mutex::default() })
     }
 
+    /// Whether this thread is the one to send on it.
+    pub(crate) fn is_ours(&self) -> bool {
+        self.worker == WORKER.get()
+    }
+
+    /// A request is never held, since its sender must hear of a failure.
     pub(crate) fn send(&self, remote: SocketAddr, message: Bytes) -> io::Result<()> {
-        if let Some(held) = &mut *self.held.lock() {
-            if message.starts_with(b"SIP/") {
-                held.push((remote, message));
-                return Ok(());
-            }
-            // The sender of a request must hear of a failure, and a peer must get its messages in order.
-            if held.iter().any(|own| own.0 == remote) {
-                self.send_all(&std::mem::take(held));
-            }
+        if let Some(held) = self.held.lock().as_mut().filter(|_| message.starts_with(b"SIP/")) {
+            held.push((remote, message));
+            return Ok(());
         }
         self.send_now(remote, &message)
+    }
+
+    /// Sends the responses that are held, if one is for `peer`.
+    pub(crate) fn release(&self, peer: IpAddr) {
+        if let Some(held) = &mut *self.held.lock()
+            && held.iter().any(|own| own.0.ip() == peer)
+        {
+            self.send_all(&std::mem::take(held));
+        }
     }
 
     /// A peer that many are for is woken once.
@@ -100,8 +117,8 @@ impl UdpSocket {
         while done < headers.len() {
             // One that fails is lost, and its request comes again.
             done += sendmmsg(self.socket.get(), &mut headers[done..], SendFlags::empty())
-                .unwrap_or(0)
-                .max(1);
+                .inspect_err(|error| tracing::debug!(peer = %datagrams[done].0, %error, "cannot send a response"))
+.unwrap_or(0).max(1);
         }
     }
 
@@ -114,6 +131,7 @@ impl UdpSocket {
     }
 
     pub(crate) async fn serve(self: Arc<Self>, receiver: Weak<dyn Receiver>) {
+        WORKER.set(self.worker);
         while receiver.strong_count() > 0 {
             let take = |_: &_| BUFFER.with_borrow_mut(|buffer| self.take(buffer, &receiver));
             // A batch is as much as other tasks should wait for.
@@ -130,7 +148,9 @@ impl UdpSocket {
         }
         *self.held.lock() = Some(Vec::with_capacity(BATCH));
         let outcome = (0..BATCH).try_for_each(|_| self.take_one(buffer, receiver).map(drop));
-        self.send_all(&self.held.lock().take().unwrap_or_default());
+        // The lock lasts until they have left, so that no other thread's message overtakes them.
+        let mut held = self.held.lock();
+        self.send_all(&held.take().unwrap_or_default());
         outcome.map(|()| Taken::Batch)
     }
 

@@ -17,6 +17,13 @@ impl<K> Default for Agenda<K> {
     }
 }
 
+/// For many keys it is far quicker than one at a time.
+impl<K: Ord> FromIterator<(Timestamp, K)> for Agenda<K> {
+    fn from_iter<T: IntoIterator<Item = (Timestamp, K)>>(entries: T) -> Self {
+        Self(Mutex::new(entries.into_iter().collect()))
+    }
+}
+
 impl<K: Clone + Ord> Agenda<K> {
     /// Moves `key` from one time to another. `None` is off the agenda.
     pub fn reschedule(&self, key: &K, from: Option<Timestamp>, to: Option<Timestamp>) {

@@ -32,6 +32,16 @@ pub(crate) fn prepare(folder: &Path) -> Result<(), StoreError> {
         .map_err(unusable)
 }
 
+/// The journal that the database writes to: the last of `0.jnl`, `1.jnl` and so on. It has synced
+/// each of the others before it began the next.
+pub(crate) fn journal(folder: &Path) -> Option<File> {
+    let names = fs::read_dir(folder).ok()?.map(|entry| entry.map(|own| own.file_name()));
+    let names: Vec<_> = names.collect::<Result<_, _>>().ok()?;
+    let numbers =
+        names.iter().filter_map(|own| own.to_str()?.strip_suffix(".jnl")?.parse::<u64>().ok());
+    File::open(folder.join(format!("{}.jnl", numbers.max()?))).ok()
+}
+
 /// Lets only their owner read `path` and all that is in it.
 pub(crate) fn restrict(path: &Path) -> io::Result<()> {
     let found = fs::metadata(path)?;

@@ -5,6 +5,7 @@ mod backup;
 mod embedded;
 mod expiring;
 mod folder;
+mod index;
 mod memory;
 mod shared;
 mod table;
@@ -17,6 +18,7 @@ pub use backup::{Backup, Restoration};
 pub use embedded::EmbeddedStore;
 pub use expiring::{Agenda, Expiring};
 use ims_types::Rejection;
+pub use index::Index;
 pub use memory::MemoryStore;
 pub use shared::{Follower, News, RedisAddress, RedisOptions, RedisStore, Revision, Shared};
 pub use table::{Record, Table, secret_key};
@@ -46,6 +48,25 @@ pub trait Store: Send + Sync {
 
     /// Removes a value, if there is one.
     async fn remove(&self, table: &str, key: &[u8]) -> Result<(), StoreError>;
+
+    /// Writes a value, or without one removes it. The change may wait in the process until the next
+    /// other call, so that several share one system call.
+    async fn stage(
+        &self,
+        table: &str,
+        key: &[u8],
+        value: Option<Vec<u8>>,
+    ) -> Result<(), StoreError> {
+        match value {
+            Some(value) => self.put(table, key, value).await,
+            None => self.remove(table, key).await,
+        }
+    }
+
+    /// Once this returns, all that was staged survives the death of the process.
+    async fn flush(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
 
     /// Shows `visit` every value of `table`, until it fails.
     async fn scan(&self, table: &str, visit: &mut Visitor<'_>) -> Result<(), StoreError>;

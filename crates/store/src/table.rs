@@ -106,6 +106,16 @@ impl<T: Record> Table<T> {
         self.store.remove(T::TABLE, key).await
     }
 
+    /// See [`Store::stage`].
+    pub async fn stage(&self, key: &[u8], record: Option<&T>) -> Result<(), StoreError> {
+        self.store.stage(T::TABLE, key, record.map(encode).transpose()?).await
+    }
+
+    /// See [`Store::flush`].
+    pub async fn flush(&self) -> Result<(), StoreError> {
+        self.store.flush().await
+    }
+
     /// Hands every record to `visit`.
     pub async fn scan(&self, mut visit: impl FnMut(T) + Send) -> Result<(), StoreError> {
         self.store.scan(T::TABLE, &mut |bytes| decode(bytes).map(&mut visit)).await

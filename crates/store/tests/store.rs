@@ -7,7 +7,9 @@ use std::sync::Arc;
 use ims_types::Timestamp;
 use proptest::prelude::*;
 use serde::{Deserialize, Serialize};
-use store::{EmbeddedStore, Expiring, MemoryStore, Record, Store, StoreError, Table, secret_key};
+use store::{
+    EmbeddedStore, Expiring, Index, MemoryStore, Record, Store, StoreError, Table, secret_key,
+};
 
 #[derive(Debug, Deserialize, PartialEq, Serialize)]
 struct Note(String);
@@ -57,7 +59,49 @@ async fn an_older_record_is_migrated_and_a_newer_or_damaged_one_is_refused() {
     assert!(matches!(read(b"\x02\x09x").await, Err(StoreError::Damaged("notes"))));
 }
 
+#[tokio::test]
+async fn staged_changes_reach_the_journal_together_and_the_last_of_a_key_counts() {
+    let folder = tempfile::tempdir().unwrap();
+    let is_in_journal = |text: &[u8]| {
+        let mut start = [0; 4096];
+        let journal = std::fs::File::open(folder.path().join("store/0.jnl")).unwrap();
+        std::os::unix::fs::FileExt::read_at(&journal, &mut start, 0).unwrap();
+        start.windows(text.len()).any(|own| own == text)
+    };
+    let store = EmbeddedStore::open(folder.path()).unwrap();
+    store.put("notes", b"gone", b"old".into()).await.unwrap();
+    for (key, value) in [("kept", Some("first")), ("gone", None), ("kept", Some("second"))] {
+        store.stage("notes", key.as_bytes(), value.map(Into::into)).await.unwrap();
+    }
+    assert!(is_in_journal(b"old") && !is_in_journal(b"second"));
+    store.flush().await.unwrap();
+    assert!(is_in_journal(b"second"));
+
+    store.stage("notes", b"late", Some(b"read".into())).await.unwrap();
+    assert_eq!(store.get("notes", b"late").await.unwrap().unwrap(), b"read");
+    drop(store);
+    let store = EmbeddedStore::open(folder.path()).unwrap();
+    assert_eq!(store.get("notes", b"kept").await.unwrap().unwrap(), b"second");
+    assert_eq!(store.get("notes", b"gone").await.unwrap(), None);
+}
+
 proptest! {
+    #[test]
+    fn an_index_is_a_list_in_which_values_are_found_by_their_keys(steps in prop::collection::vec((any::<bool>(), 0..6_u8, 0..40_u8), 0..200)) {
+        // Two keys have each hash.
+        let (mut index, mut model) = (Index::default(), Vec::new());
+        for (is_new, key, number) in steps {
+            let place = model.iter().position(|own| *own == (key, number));
+            if is_new && place.is_none() {
+                index.insert(key / 2, (key, number));
+                model.push((key, number));
+            } else {
+                prop_assert_eq!(index.remove(key / 2, |own| *own == (key, number)), place.map(|at| model.remove(at)));
+            }
+            prop_assert!(index.get(key / 2, |own| own.0 == key).eq(model.iter().filter(|own| own.0 == key)));
+            prop_assert_eq!((index.count(), index.values().count()), (model.len(), model.len()));
+        }
+    }
     #[test]
     fn an_expiring_map_is_a_map_that_forgets(steps in prop::collection::vec((0..4_u8, 0..8_u8, 1..9_u32), 0..60)) {
         let (map, mut model) = (Expiring::new(4), HashMap::new());

@@ -1,9 +1,9 @@
 //! The answered calls of one role, in the store, so that the next run times, releases and records them.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use charging::{CallRecord, Cause};
+use foldhash::HashMap;
 use futures_util::future::join_all;
 use ims_types::{PublicUserIdentity, Timestamp};
 use parking_lot::Mutex;
@@ -29,9 +29,9 @@ pub(super) struct Journal {
 #[derive(Default)]
 struct State {
     /// `None` is a call that has ended.
-    unwritten: BTreeMap<CallKey, Option<Saved>>,
+    unwritten: HashMap<CallKey, Option<Saved>>,
     /// Those that the store may have, each with whether it surely has.
-    written: BTreeMap<CallKey, bool>,
+    written: HashMap<CallKey, bool>,
     /// A write is under way, or has failed in this second.
     is_busy: bool,
     has_failed: bool,
@@ -153,11 +153,17 @@ impl Journal {
 
     async fn write(self: Arc<Self>) {
         loop {
-            let batch = std::mem::take(&mut self.state.lock().unwritten);
-            let outcomes =
-                join_all(batch.into_iter().map(|(id, saved)| self.write_one(id, saved))).await;
+            let batch = self.take_batch();
+            let outcome = self.write_batch(&batch).await;
             let mut state = self.state.lock();
-            state.has_failed = outcomes.contains(&false);
+            state.has_failed = outcome.is_err();
+            for (id, saved) in batch {
+                match (&outcome, saved) {
+                    (Ok(()), Some(_)) => drop(state.written.insert(id, true)),
+                    (Ok(()), None) => drop(state.written.remove(&id)),
+                    (Err(_), saved) => drop(state.unwritten.entry(id).or_insert(saved)),
+                }
+            }
             state.is_busy = state.has_failed || !state.unwritten.is_empty();
             if state.has_failed || !state.is_busy {
                 return;
@@ -165,20 +171,21 @@ impl Journal {
         }
     }
 
-    /// Says whether it has worked.
-    async fn write_one(&self, id: CallKey, saved: Option<Saved>) -> bool {
-        self.state.lock().written.entry(id).or_default();
-        let outcome = match &saved {
-            Some(saved) => self.table.put(saved.key.as_bytes(), saved).await,
-            None => self.table.remove(self.key(id).as_bytes()).await,
+    fn take_batch(&self) -> Vec<(CallKey, Option<Saved>)> {
+        let State { unwritten, written, .. } = &mut *self.state.lock();
+        let batch: Vec<_> = unwritten.drain().collect();
+        batch.iter().for_each(|(id, _)| _ = written.entry(*id).or_default());
+        batch
+    }
+
+    /// Both legs of a call change with one message, and share a write.
+    async fn write_batch(&self, batch: &[(CallKey, Option<Saved>)]) -> Result<(), StoreError> {
+        let stage = async |(id, saved): &(CallKey, Option<Saved>)| match saved {
+            Some(saved) => self.table.stage(saved.key.as_bytes(), Some(saved)).await,
+            None => self.table.stage(self.key(*id).as_bytes(), None).await,
         };
-        let mut state = self.state.lock();
-        match (&outcome, saved) {
-            (Ok(()), Some(_)) => drop(state.written.insert(id, true)),
-            (Ok(()), None) => drop(state.written.remove(&id)),
-            (Err(_), saved) => drop(state.unwritten.entry(id).or_insert(saved)),
-        }
-        outcome.is_ok()
+        join_all(batch.iter().map(stage)).await.into_iter().collect::<Result<(), _>>()?;
+        self.table.flush().await
     }
 }
 

@@ -10,7 +10,7 @@ use crate::privacy::Veil;
 use crate::seal::{Seal, Signer};
 
 /// A dialog's passage through a role. It is short enough to stand in Record-Route.
-#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub(crate) struct Leg {
     /// The binding or flow of the served user's device. Without one, a random number.
     pub(crate) owner: u64,
@@ -26,14 +26,14 @@ pub(crate) struct Leg {
 }
 
 /// A party to a dialog.
-#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub(crate) enum Side {
     Caller,
     Callee,
 }
 
 /// Names a call at one node. It is written as letters and digits.
-#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+#[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct CallKey {
     /// First, so that the calls of one device stand together.
     pub(super) leg: Leg,

@@ -75,7 +75,7 @@ impl PCscf {
                     .is_none_or(|entry| profile.entry(&entry.identity).is_none())
             {
                 let mut other = Association::clone(&known);
-                other.profile.identities.retain(|entry| profile.entry(&entry.identity).is_none());
+                other.entries_mut().retain(|entry| profile.entry(&entry.identity).is_none());
                 turn.put(other).await?;
                 continue;
             }
@@ -133,7 +133,7 @@ impl PCscf {
             scheme: choice.scheme,
             agreed: choice.mechanism.agreed_tls(),
             registered: public,
-            profile,
+            profile: profile.into(),
             service_route: accepted.values(route).collect::<SmallVec<[_; 2]>>().join(", ").into(),
             term_ioi: term_ioi.map(Into::into),
             contacts,

@@ -1,4 +1,7 @@
 use std::net::SocketAddr;
+use std::sync::Arc;
+
+use hss::Hss;
 
 use ims_types::{
     DialPlan, Domain, PrivateUserIdentity, Profile, ProfileEntry, PublicUserIdentity, Timestamp,
@@ -28,7 +31,7 @@ pub(super) struct Association {
     /// The identity in To. If it is barred, `profile` lacks it.
     pub(super) registered: PublicUserIdentity,
     /// The identities of P-Associated-URI and of the reg event, and the charging functions.
-    pub(super) profile: Profile,
+    pub(super) profile: Arc<Profile>,
     /// As one value of Route.
     pub(super) service_route: Box<str>,
     /// The home network's `term-ioi`, unless it is our own name.
@@ -73,6 +76,30 @@ impl Association {
             && (self.arrival.protection, arrival.protection) == (Protection::None, Protection::None)
             && arrival.listening.is_some()
             && arrival.listening == self.arrival.listening
+    }
+
+    /// Its own copy of the identities, to be changed.
+    pub(super) fn entries_mut(&mut self) -> &mut Vec<ProfileEntry> {
+        &mut Arc::make_mut(&mut self.profile).identities
+    }
+
+    /// Lets go of its own copies of what an HSS in this process holds too.
+    pub(super) fn share_with(&mut self, hss: &dyn Hss) {
+        let Some((private, profile)) = hss.copies(&self.private, &self.registered) else { return };
+        let share = |own: &mut PublicUserIdentity| {
+            if let Some(entry) = profile.entry(own) {
+                own.clone_from(&entry.identity);
+            }
+        };
+        self.private = private;
+        share(&mut self.registered);
+        if profile.identities == self.profile.identities
+            && profile.charging_functions == self.profile.charging_functions
+        {
+            self.profile = profile;
+        } else {
+            self.entries_mut().iter_mut().for_each(|entry| share(&mut entry.identity));
+        }
     }
 
     pub(super) fn is_emergency(&self) -> bool {

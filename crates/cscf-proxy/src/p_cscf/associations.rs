@@ -1,14 +1,18 @@
 //! All associations: in the store by id, and in memory by identity and source too.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::BuildHasher;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use hss::Hss;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity, Timestamp};
+use parking_lot::RwLock;
 use security_assoc::SaTable;
 use smallvec::SmallVec;
-use store::{Agenda, Map, Record, Store, StoreError, Table};
+use store::{Agenda, Index, Record, Store, StoreError, Table};
+use tokio::runtime::Handle;
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::association::{Association, State};
@@ -27,15 +31,22 @@ pub(super) type List = SmallVec<[Arc<Association>; 1]>;
 
 pub(super) struct Associations {
     table: Table<Association>,
-    /// The only index that also has those which have ended.
-    by_id: Map<FlowId, Arc<Association>>,
-    by_identity: Map<PublicUserIdentity, List>,
-    /// Thousands of users can share one address and port, as they do under a load generator.
-    by_source: Map<SocketAddr, BTreeSet<FlowId>>,
+    indexes: RwLock<Indexes>,
     agenda: Agenda<FlowId>,
     changing: Mutex<()>,
     /// They last as long as an association holds them.
     sets: Option<Arc<SaTable>>,
+    hss: Arc<dyn Hss>,
+}
+
+#[derive(Default)]
+struct Indexes {
+    /// The only one that also has those which have ended.
+    by_id: Index<Arc<Association>>,
+    by_identity: Index<Arc<Association>>,
+    /// By a hash of the source. Thousands can share one address and port, as under a load generator.
+    by_source: BTreeSet<(u64, FlowId)>,
+    hasher: foldhash::quality::RandomState,
 }
 
 /// The right to change associations.
@@ -53,19 +64,31 @@ impl Associations {
     pub(super) async fn load(
         store: &Arc<dyn Store>,
         sets: Option<Arc<SaTable>>,
+        hss: Arc<dyn Hss>,
     ) -> Result<Self, StoreError> {
-        let (by_id, by_identity, by_source, agenda, changing) = Default::default();
-        let associations = Self {
-            table: Table::new(store),
-            by_id,
-            by_identity,
-            by_source,
-            agenda,
-            changing,
-            sets,
+        let (indexes, agenda, changing) = Default::default();
+        let empty = Self { table: Table::new(store), indexes, agenda, changing, sets, hss };
+        let runtime = Handle::current();
+        let loading = tokio::task::spawn_blocking(move || runtime.block_on(empty.fill()));
+        loading.await.map_err(|cause| StoreError::Unavailable(cause.to_string()))?
+    }
+
+    /// The records come in no useful order, so the trees are built at the end.
+    async fn fill(mut self) -> Result<Self, StoreError> {
+        let (mut indexes, mut sources, mut dues) = (Indexes::default(), Vec::new(), Vec::new());
+        let take_up = |mut association: Association| {
+            association.share_with(&*self.hss);
+            self.hold_sets(&association, true);
+            sources.extend(
+                association.sources().map(|own| (indexes.hasher.hash_one(own), association.id)),
+            );
+            dues.push((due(&association), association.id));
+            indexes.insert(&association.into());
         };
-        associations.table.scan(|association| associations.index(Arc::new(association))).await?;
-        Ok(associations)
+        self.table.scan(take_up).await?;
+        indexes.by_source = sources.into_iter().collect();
+        (self.indexes, self.agenda) = (indexes.into(), dues.into_iter().collect());
+        Ok(self)
     }
 
     /// The registered association that has, or has taken over, `id`.
@@ -75,7 +98,7 @@ impl Associations {
 
     /// The same, or one that has lately ended.
     pub(super) fn of_dialog(&self, id: FlowId) -> Option<Arc<Association>> {
-        self.by_id.get(&id).map(|found| found.clone())
+        self.indexes.read().of_id(id).cloned()
     }
 
     pub(super) fn of_identity(
@@ -83,23 +106,24 @@ impl Associations {
         identity: &PublicUserIdentity,
         now: Timestamp,
     ) -> impl DoubleEndedIterator<Item = Arc<Association>> + use<> {
-        let list = self.by_identity.get(identity).map(|list| list.clone());
-        list.into_iter().flatten().filter(move |found| found.expires_at > now)
+        let is_it = |own: &Arc<Association>| {
+            own.expires_at > now && own.identities().any(|own| own == identity)
+        };
+        self.indexes.read().by_identity.get(identity, is_it).cloned().collect::<List>().into_iter()
     }
 
     /// Up to `limit` of the associations at `source`.
     pub(super) fn of_source(&self, source: SocketAddr, limit: usize, now: Timestamp) -> List {
-        let ids: SmallVec<[_; 2]> = self
-            .by_source
-            .get(&source)
-            .iter()
-            .flat_map(|ids| ids.iter().take(limit).copied())
-            .collect();
-        ids.into_iter().filter_map(|id| self.get(id, now)).collect()
+        let indexes = self.indexes.read();
+        let found = indexes.at(source).take(limit).filter_map(|id| indexes.of_id(id));
+        found
+            .filter(|own| own.expires_at > now && own.sources().any(|own| own == source))
+            .cloned()
+            .collect()
     }
 
     pub(super) fn has_source(&self, source: SocketAddr) -> bool {
-        self.by_source.contains_key(&source)
+        self.indexes.read().at(source).next().is_some()
     }
 
     /// Those of the first `limit` private identities that follow `after`, in their order.
@@ -110,13 +134,18 @@ impl Associations {
         is_wanted: impl Fn(&Association) -> bool,
     ) -> Vec<Arc<Association>> {
         let mut first: BTreeMap<_, List> = BTreeMap::new();
-        for found in self.by_id.iter().filter(|found| {
-            found.id == *found.key() && Some(&found.private) > after && is_wanted(found)
-        }) {
+        let indexes = self.indexes.read();
+        for found in
+            indexes.by_id.values().filter(|found| Some(&found.private) > after && is_wanted(found))
+        {
             if first.len() < limit
                 || first.last_key_value().is_some_and(|(last, _)| found.private <= *last)
             {
-                first.entry(found.private.clone()).or_default().push(found.clone());
+                let list = first.entry(found.private.clone()).or_default();
+                // It is there under each of its former ids too.
+                if list.iter().all(|own| own.id != found.id) {
+                    list.push(found.clone());
+                }
             }
             if first.len() > limit {
                 first.pop_last();
@@ -150,52 +179,86 @@ impl Associations {
     }
 
     pub(super) fn footprint(&self) -> usize {
-        self.by_id.len() + self.by_identity.len() + self.by_source.len() + self.agenda.count()
+        let Indexes { by_id, by_identity, by_source, .. } = &*self.indexes.read();
+        by_id.count() + by_identity.count() + by_source.len() + self.agenda.count()
     }
 
     fn own(&self, id: FlowId) -> Option<Arc<Association>> {
         self.of_dialog(id).filter(|found| found.id == id)
     }
 
-    fn index(&self, association: Arc<Association>) {
-        self.by_id.insert(association.id, association.clone());
-        for &id in &association.former_ids {
-            self.by_id.entry(id).or_insert_with(|| association.clone());
+    /// Takes the place of any with its id in one step, so that no lookup misses both.
+    fn index(&self, mut association: Association) {
+        association.share_with(&*self.hss);
+        let (new, mut indexes) = (Arc::new(association), self.indexes.write());
+        let former = indexes.of_id(new.id).filter(|own| own.id == new.id).cloned();
+        former.iter().for_each(|former| indexes.remove(former));
+        indexes.insert(&new);
+        for source in new.sources().filter(|_| new.state != State::Ended) {
+            let hash = indexes.hasher.hash_one(source);
+            indexes.by_source.insert((hash, new.id));
         }
-        self.agenda.reschedule(&association.id, None, Some(due(&association)));
-        if association.state == State::Ended {
-            return;
+        drop(indexes);
+        self.agenda.reschedule(&new.id, former.as_deref().map(due), Some(due(&new)));
+        let ue =
+            |own: &Association| own.arrival.protection.ue().filter(|_| own.state != State::Ended);
+        if let Some(former) = former.filter(|former| ue(former) != ue(&new)) {
+            self.hold_sets(&former, false);
         }
-        self.hold_sets(&association, true);
-        for identity in association.identities() {
-            self.by_identity.entry(identity.clone()).or_default().push(association.clone());
-        }
-        for source in association.sources() {
-            self.by_source.entry(source).or_default().insert(association.id);
+        if new.state != State::Ended {
+            self.hold_sets(&new, true);
         }
     }
 
     fn unindex(&self, association: &Association) {
-        let own = association.id;
-        for id in association.ids() {
-            self.by_id.remove_if(&id, |_, found| found.id == own);
-        }
-        for identity in association.identities() {
-            self.by_identity.remove_if_mut(identity, |_, list| {
-                list.retain(|found| found.id != own);
-                list.is_empty()
-            });
-        }
-        for source in association.sources() {
-            self.by_source.remove_if_mut(&source, |_, ids| ids.remove(&own) && ids.is_empty());
-        }
-        self.agenda.reschedule(&own, Some(due(association)), None);
+        self.indexes.write().remove(association);
+        self.agenda.reschedule(&association.id, Some(due(association)), None);
         self.hold_sets(association, false);
     }
 
     fn hold_sets(&self, association: &Association, is_held: bool) {
         if let Some((sets, ue)) = self.sets.as_ref().zip(association.arrival.protection.ue()) {
             sets.hold(ue, association.id.number(), is_held);
+        }
+    }
+}
+
+impl Indexes {
+    fn of_id(&self, id: FlowId) -> Option<&Arc<Association>> {
+        self.by_id.get(id, move |own| own.ids().any(|own| own == id)).next()
+    }
+
+    fn at(&self, source: SocketAddr) -> impl Iterator<Item = FlowId> {
+        let hash = self.hasher.hash_one(source);
+        self.by_source
+            .range((hash, FlowId::LOWEST)..)
+            .take_while(move |own| own.0 == hash)
+            .map(|own| own.1)
+    }
+
+    /// All but its sources.
+    fn insert(&mut self, association: &Arc<Association>) {
+        // Its own id outranks another's claim to it as a former one.
+        self.by_id.remove(association.id, |other| other.former_ids.contains(&association.id));
+        self.by_id.insert(association.id, association.clone());
+        for &id in &association.former_ids {
+            if self.of_id(id).is_none() {
+                self.by_id.insert(id, association.clone());
+            }
+        }
+        for identity in association.identities().filter(|_| association.state != State::Ended) {
+            self.by_identity.insert(identity, association.clone());
+        }
+    }
+
+    fn remove(&mut self, association: &Association) {
+        let is_it = |found: &Arc<Association>| found.id == association.id;
+        association.ids().for_each(|id| drop(self.by_id.remove(id, is_it)));
+        association
+            .identities()
+            .for_each(|identity| drop(self.by_identity.remove(identity, is_it)));
+        for source in association.sources() {
+            self.by_source.remove(&(self.hasher.hash_one(source), association.id));
         }
     }
 }
@@ -213,10 +276,7 @@ impl Turn<'_> {
     }
 
     pub(super) fn put_in_memory(&self, association: Association) {
-        if let Some(former) = self.associations.own(association.id) {
-            self.associations.unindex(&former);
-        }
-        self.associations.index(Arc::new(association));
+        self.associations.index(association);
     }
 
     /// The registrar has ended it, so it ends here even if the store cannot be told. If the UE

@@ -118,7 +118,7 @@ impl PCscf {
             sheds_registrations: settings.shed_registrations,
             rate_limit: RateLimit::new(settings),
             guessing: Guessing::new(settings),
-            associations: Associations::load(store, sets.cloned()).await?,
+            associations: Associations::load(store, sets.cloned(), services.hss.clone()).await?,
             watches: Watches::load(store).await?,
             tracks_calls: node.s_cscf.is_none()
                 || settings.media.is_some()

@@ -62,7 +62,7 @@ impl PCscf {
                 if !has(association, &is_active)
                     && has(association, &|own| ended.iter().any(|told| own.is_ended_by(told)))
                 {
-                    association.profile.identities.retain(|entry| entry.identity != identity);
+                    association.entries_mut().retain(|entry| entry.identity != identity);
                 }
             }
             // Of a UE's implicit sets, a new identity goes to the oldest that lacks it.
@@ -87,7 +87,7 @@ impl PCscf {
                         .as_deref()
                         .filter(|name| is_name(name))
                         .map(Into::into);
-                    oldest.profile.identities.push(entry);
+                    oldest.entries_mut().push(entry);
                 }
             }
         }
@@ -121,9 +121,11 @@ impl PCscf {
         }
         for binding in &change.renewed {
             let Some(before) = self.association_of(binding, now) else { continue };
-            let mut after = Association::clone(&before);
-            after.profile.identities = binding.profile.unbarred().cloned().collect();
-            revise(&turn, &before, after, now).await?;
+            if !binding.profile.unbarred().eq(&before.profile.identities) {
+                let mut after = Association::clone(&before);
+                *after.entries_mut() = binding.profile.unbarred().cloned().collect();
+                revise(&turn, &before, after, now).await?;
+            }
         }
         Ok(())
     }

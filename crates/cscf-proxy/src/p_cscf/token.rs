@@ -43,6 +43,7 @@ impl Lifeline {
 }
 
 impl FlowId {
+    pub(super) const LOWEST: Self = Self(Seal(0));
     pub(super) fn new(signer: &Signer, flow: Flow, identity: &PublicUserIdentity) -> Self {
         let sealing = signer
             .seal("flow")

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use sip_core::header::{AUTHORIZATION, AuthParams, CONTACT, ROUTE, VIA};
 use sip_core::{Flow, Method, Request, StatusCode};
 
-use super::{Proxy, TRANSACTION_BUDGET};
+use super::Proxy;
 use crate::emergency::{self, CALL_BACK};
 
 /// Longer than a container's CPU limit holds a process up, and short enough that a request and its
@@ -88,17 +88,21 @@ impl Load {
 }
 
 impl Proxy {
+    /// Whether transactions have taken half of their memory.
+    pub(super) fn is_short_of_room(&self) -> bool {
+        self.budget.available_permits() < self.capacity / 2
+    }
     pub(super) fn admit(&self, flow: Flow, request: &Request) -> Result<(), Rejection> {
         let (bar, room) = (self.load.bar.load(Ordering::Relaxed), self.budget.available_permits());
-        if bar == Claim::New as u8 && room > TRANSACTION_BUDGET / 4 && !self.load.is_draining() {
+        if bar == Claim::New as u8 && room > self.capacity / 4 && !self.load.is_draining() {
             return Ok(());
         }
         let (claim, is_register) = (self.claim(flow, request), request.method == Method::REGISTER);
         // Anybody can send a REGISTER, so a flood of them must leave room for calls.
         let kept = match claim {
-            Claim::New | Claim::Relayed if is_register => TRANSACTION_BUDGET / 4,
-            Claim::InDialog => TRANSACTION_BUDGET / 16,
-            _ => TRANSACTION_BUDGET / 8,
+            Claim::New | Claim::Relayed if is_register => self.capacity / 4,
+            Claim::InDialog => self.capacity / 16,
+            _ => self.capacity / 8,
         };
         let reason = match claim {
             Claim::Vital => return Ok(()),

@@ -19,6 +19,11 @@ use crate::seal::Seal;
 /// How long an INVITE may go on without news. It must be more than three minutes.
 const TIMER_C: Duration = Duration::from_secs(185);
 
+/// An answered INVITE keeps every role's state, in order to relay further 2xx. RFC 6026 §7.2 wants
+/// that for 32 seconds. Rather than refuse calls for it, a node that is short of room keeps it for so
+/// long after each 2xx, which outlasts the longest pause between two copies.
+const SHORT_TIMER_M: Duration = Duration::from_secs(5);
+
 /// How long a large request waits for a response over TCP before it goes by UDP as well.
 const TCP_SILENCE: Duration = Duration::from_secs(4);
 const CLOSED: &str = "the connection closed before any response came";
@@ -164,7 +169,9 @@ impl Client {
                 Event::Response(response) => {
                     hop.vigil.into_iter().for_each(Vigil::hear);
                     is_answered |= response.status().is_success();
-                    if is_answered || !matches!(cancel, Cancel::Sent) {
+                    if is_answered && self.proxy.is_short_of_room() {
+                        give_up = self.proxy.clock.instant() + SHORT_TIMER_M;
+                    } else if is_answered || !matches!(cancel, Cancel::Sent) {
                         give_up = timer_c;
                     }
                     if response.status() != StatusCode::TRYING {

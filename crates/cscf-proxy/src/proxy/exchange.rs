@@ -96,13 +96,18 @@ impl Exchange {
             let _ = Box::pin(shared.catch_up()).await;
         }
         let (origin, request) = (self.origin(role), self.request.clone().into());
-        let last = tokio::select! {
+        let mut last = tokio::select! {
             biased;
             last = AssertUnwindSafe(origin.enter(role, request, false, Some(arrival))).catch_unwind() => {
                 last.unwrap_or_else(|_| self.refusal(&panicked(), role))
             }
             last = self.reassure(), if self.request.method != Method::INVITE && self.proxy.trusted.contains(arrival.flow.remote.ip()) => last,
         };
+        if self.is_registration_in(last.as_ref())
+            && let Err(error) = self.proxy.store.flush().await
+        {
+            last = self.refusal(&error.into(), role);
+        }
         match last {
             Some(response) if self.is_admitted.load(Ordering::Relaxed) => self.relay(response),
             Some(response) => {
@@ -111,6 +116,13 @@ impl Exchange {
             }
             None => self.account.settle(&self.proxy, &self.request, None),
         }
+    }
+
+    /// Whether `last` may tell of a binding that the S-CSCF of this node has only staged.
+    fn is_registration_in(&self, last: Option<&Response>) -> bool {
+        self.request.method == Method::REGISTER
+            && self.proxy.roles.s_cscf.is_some()
+            && last.is_some_and(|response| response.status().is_success())
     }
 
     /// Whether the request may be about a subscriber or a binding that another node has just made.

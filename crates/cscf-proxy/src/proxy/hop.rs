@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use ims_types::{Rejection, Timestamp, Trouble};
-use sip_core::header::{MAX_FORWARDS, ROUTE};
+use sip_core::header::ROUTE;
 use sip_core::{Message, Method, Request, Response, StatusCode, Uri, UriBuf};
 use tokio::sync::SetOnce;
 
@@ -188,7 +188,7 @@ impl<'a> Hop<'a> {
             Some(0) if !is_registrar => return Err(super::validation::too_many_hops()),
             left => left.map_or(Request::INITIAL_MAX_FORWARDS, |left| left.saturating_sub(1)),
         };
-        request.headers.set(MAX_FORWARDS, left);
+        request.headers.set_max_forwards(left);
         role.serve(request, self)
     }
 }

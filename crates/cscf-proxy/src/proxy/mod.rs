@@ -34,7 +34,7 @@ use security_assoc::SaTable;
 use sip_core::transaction::Timers;
 use sip_core::{Flow, Response, Transport, Uri};
 use sip_net::{Destination, Resolver};
-use store::{Expiring, Shared};
+use store::{Expiring, Shared, Store};
 use tokio::sync::Semaphore;
 
 use self::admission::Load;
@@ -61,9 +61,6 @@ use crate::settings::Settings;
 use crate::sites::Sites;
 use crate::statistics::Statistics;
 use crate::tap::Tap;
-
-/// The memory that open transactions may take. Past it, new requests get 503.
-const TRANSACTION_BUDGET: usize = 1 << 30;
 
 /// How a request ends at one hop: with its final response, or with `None` if that has been
 /// relayed already or the request is an ACK. An error is the hop's own refusal, or the failure to
@@ -92,6 +89,7 @@ pub(crate) struct Proxy {
     pub(crate) trusted: Trusted,
     routes: RwLock<Arc<Routes>>,
     pub(crate) load: Load,
+    store: Arc<dyn Store>,
     /// The store, if other nodes have it too. Any of their S-CSCFs can then serve any user.
     pub(crate) shared: Option<Arc<Shared>>,
     /// Those of them that have lately been silent.
@@ -109,7 +107,9 @@ pub(crate) struct Proxy {
     timers: Timers,
     servers: Servers,
     mailboxes: Mailboxes,
+    /// The bytes that are left of the `capacity` for transactions.
     budget: Arc<Semaphore>,
+    capacity: usize,
     /// Peers that lately ignored a connection, so that not every large request waits for one.
     without_tcp: Expiring<SocketAddr, ()>,
 }
@@ -128,6 +128,7 @@ impl Proxy {
             domain: settings.domain.clone(),
             routes: Routes::new(settings, &sites, None).into(),
             load: Load::default(),
+            store: services.store.clone(),
             shared: services.store.shared().cloned(),
             silent_nodes: Expiring::new(1000),
             sites,
@@ -149,7 +150,8 @@ impl Proxy {
             timers: Timers::default(),
             servers: Servers::default(),
             mailboxes: Mailboxes::default(),
-            budget: Arc::new(Semaphore::new(TRANSACTION_BUDGET)),
+            budget: Arc::new(Semaphore::new(settings.transaction_memory)),
+            capacity: settings.transaction_memory,
             without_tcp: Expiring::new(10_000),
         }
     }
@@ -215,7 +217,7 @@ impl Proxy {
 
     pub(crate) fn footprint(&self) -> usize {
         let of_roles: usize = self.roles.iter().map(|role| role.footprint()).sum();
-        let is_budget_whole = self.budget.available_permits() == TRANSACTION_BUDGET;
+        let is_budget_whole = self.budget.available_permits() == self.capacity;
         of_roles
             + self.servers.count()
             + self.mailboxes.count()

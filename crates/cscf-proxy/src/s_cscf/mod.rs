@@ -127,10 +127,10 @@ impl SCscf {
         })
     }
 
-    /// §5.4.1.
+    /// §5.4.1. The exchange flushes the store before a 200 leaves.
     async fn register(&self, request: Box<Request>, hop: &Hop<'_>) -> Outcome {
         let outcome =
-            self.registrar.register(&request, hop.now()).await.map(|(response, change)| {
+            self.registrar.register_staged(&request, hop.now()).await.map(|(response, change)| {
                 change.into_iter().for_each(|change| {
                     self.announce_later(change, (&request, &response), hop.proxy)
                 });

@@ -45,6 +45,8 @@ pub struct Settings {
     pub ibcf: Option<Ibcf>,
     /// What a node that is no E-CSCF knows of emergency calls.
     pub emergency: ECscf,
+    /// The bytes that open transactions may take. Past it, new requests get 503.
+    pub transaction_memory: usize,
 }
 
 /// A role.
@@ -197,6 +199,7 @@ impl Settings {
             e_cscf: None,
             ibcf: None,
             emergency: ECscf::default(),
+            transaction_memory: 1 << 30,
         }
     }
 

@@ -108,7 +108,7 @@ impl Interrupts {
     }
 }
 
-/// Every command has one thread.
+/// Every command has one thread. A node may start further workers.
 fn block_on(work: impl Future<Output = Result<(), Failure>>) -> Result<(), Failure> {
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work)
 }

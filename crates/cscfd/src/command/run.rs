@@ -9,6 +9,7 @@ use ims_types::Domain;
 
 use sip_net::{Dns, SocketOptions, Sockets};
 use store::{EmbeddedStore, MemoryStore, RedisStore, Store};
+use tokio::runtime::{Builder, Handle};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use tokio::task::JoinSet;
@@ -47,6 +48,7 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
         SocketOptions::new(connection_limit() / if protected.is_some() { 2 } else { 1 });
     protected.iter_mut().for_each(|protected| protected.max_connections = options.max_connections);
     options.tls.clone_from(&config.tls);
+    options.workers = (1..config.workers).map(start_worker).collect::<Result<_, _>>()?;
 
     let (store, sockets) = match (store, Sockets::bind(&addresses, options)) {
         // As when a node is started twice.
@@ -171,6 +173,15 @@ async fn open_store(config: &Config, tasks: &mut JoinSet<()>) -> Result<Arc<dyn 
     };
     tracing::info!(node = %redis.node, "the store is shared through Redis at {}", redis.address);
     Ok(Arc::new(RedisStore::open(redis, own).await?))
+}
+
+/// A thread with a runtime of its own, so that it wakes no other. It ends with the process.
+fn start_worker(number: usize) -> std::io::Result<Handle> {
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let (handle, thread) = (runtime.handle().clone(), std::thread::Builder::new());
+    let run = move || runtime.block_on(std::future::pending::<()>());
+    // As much stack as the first thread has.
+    thread.name(format!("worker {number}")).stack_size(8 << 20).spawn(run).map(|_| handle)
 }
 
 /// Asks for as many descriptors as the system allows, and returns how many can be connections.

@@ -50,6 +50,8 @@ pub struct Config {
     pub redis: Option<RedisOptions>,
     /// How long a node that stops waits for what is under way.
     pub drain: Duration,
+    /// How many threads take SIP over UDP.
+    pub workers: usize,
     /// The HTTP interface, if it is on.
     pub admin: Option<Admin>,
     /// Each TLS listener, with its certificate.
@@ -214,6 +216,7 @@ impl Config {
             warnings,
             profiles,
             records,
+            workers: file.workers.map_or(1, |count| count.get().into()),
             hiding_keys,
             peers,
             hss,

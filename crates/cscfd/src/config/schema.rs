@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
+use std::num::{NonZeroU8, NonZeroU16};
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -25,6 +26,8 @@ pub(super) struct File {
     pub(super) roles: Vec<RoleKind>,
     pub(super) data_dir: Option<PathBuf>,
     pub(super) drain_seconds: Option<u32>,
+    pub(super) workers: Option<NonZeroU8>,
+    transaction_mebibytes: Option<NonZeroU16>,
     #[serde(default)]
     pub(super) store: StoreTable,
     #[serde(default)]
@@ -57,8 +60,16 @@ pub(super) struct File {
 }
 
 /// The keys of [`File`] that are not tables.
-pub(super) const PLAIN_KEYS: [&str; 6] =
-    ["domain", "roles", "data_dir", "drain_seconds", "trusted", "dns"];
+pub(super) const PLAIN_KEYS: [&str; 8] = [
+    "domain",
+    "roles",
+    "data_dir",
+    "drain_seconds",
+    "workers",
+    "transaction_mebibytes",
+    "trusted",
+    "dns",
+];
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -128,6 +139,9 @@ impl File {
     pub(super) fn settings(&self, warn: &mut dyn FnMut(&str, &str)) -> Result<Settings, Fault> {
         let mut settings = Settings::new(self.domain.clone());
         settings.trusted = self.trusted.clone();
+        if let Some(mebibytes) = self.transaction_mebibytes {
+            settings.transaction_memory = usize::from(mebibytes.get()) << 20;
+        }
         settings.p_cscf = self.role(RoleKind::PCscf, &self.p_cscf, warn);
         settings.i_cscf = self.role(RoleKind::ICscf, &self.i_cscf, warn);
         settings.s_cscf = self.role(RoleKind::SCscf, &self.s_cscf, warn);

@@ -6,6 +6,7 @@ mod profiles;
 mod provisioning;
 mod state;
 mod ue;
+mod workers;
 
 use std::io::{BufRead, BufReader, Lines};
 use std::net::{SocketAddr, TcpListener, UdpSocket};

@@ -132,9 +132,9 @@ impl SaTable {
             old.and_then(|(set, is_in_use)| Some((self.resume(set, &user, jump).ok()?, is_in_use)));
         let (state, sets) = (&mut *self.state.lock(), Sets::of_registered(established, old));
         sets.iter().for_each(|(set, _)| state.index(id, set));
-        state.by_user.entry(user.clone()).or_default().push(id);
+        state.by_user.insert(&user, id);
         let ue = Ue::new(user, Challenge { nonce: 0, offers: 0 }, saved_at);
-        state.ues.insert(id, Ue { is_saved: true, ..ue });
+        state.ues.insert(id, Ue { is_saved: true, ..ue }.into());
         state.unheld.insert(id);
         self.keep(state, id, |own| *own = sets);
         Ok(())

@@ -3,15 +3,17 @@
 mod durable;
 mod setup;
 
-use std::collections::{BTreeSet, HashMap, HashSet};
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use foldhash::{HashMap, HashSet};
 use ims_types::{PrivateUserIdentity, Timestamp};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use sip_core::Flow;
 use smallvec::SmallVec;
+use store::Index;
 
 pub use self::setup::{Draft, SetupError};
 use crate::life::{Ended, Sets};
@@ -69,10 +71,10 @@ pub struct Challenge {
 
 #[derive(Default)]
 struct State {
-    ues: HashMap<UeId, Ue>,
+    ues: HashMap<UeId, Box<Ue>>,
     /// By our port and the UE's.
-    by_ports: HashMap<(SocketAddr, SocketAddr), SetId>,
-    by_user: HashMap<PrivateUserIdentity, SmallVec<[UeId; 1]>>,
+    by_ports: Index<UeId>,
+    by_user: Index<UeId>,
     spis: HashSet<Spi>,
     deadlines: BTreeSet<(Timestamp, UeId)>,
     temporaries: BTreeSet<(Timestamp, UeId)>,
@@ -121,7 +123,7 @@ impl SaTable {
     /// The set that protects `flow`.
     pub fn find(&self, flow: Flow) -> Option<Found> {
         let state = self.state.lock();
-        state.get(*state.by_ports.get(&(flow.local, flow.remote))?)
+        state.get(state.holder(flow.local, flow.remote)?)
     }
 
     /// The set `id`, while it lives.
@@ -169,7 +171,7 @@ impl SaTable {
     /// last for one more transaction.
     pub fn hold(&self, ue: UeId, holder: u64, is_held: bool) {
         let state = &mut *self.state.lock();
-        let Some(Ue { holders, .. }) = state.ues.get_mut(&ue) else { return };
+        let Some(holders) = state.ues.get_mut(&ue).map(|own| &mut own.holders) else { return };
         holders.retain(|other| *other != holder);
         holders.extend(is_held.then_some(holder));
         if holders.is_empty() {
@@ -200,8 +202,8 @@ impl SaTable {
         let State { ues, by_ports, by_user, spis, deadlines, temporaries, unheld, stale } =
             &*self.state.lock();
         ues.len()
-            + by_ports.len()
-            + by_user.len()
+            + by_ports.count()
+            + by_user.count()
             + spis.len()
             + deadlines.len()
             + temporaries.len()
@@ -226,7 +228,7 @@ impl SaTable {
             self.backend.remove(&set);
             state.stale.extend(ue.is_saved.then_some(id));
             for pair in set.pairs() {
-                state.by_ports.remove(&(pair.local, pair.remote));
+                state.by_ports.remove((pair.local, pair.remote), |own| *own == id);
                 state.spis.remove(&pair.inbound);
             }
         }
@@ -247,20 +249,30 @@ impl State {
         Some(Found { id, set: set.clone(), stage })
     }
 
+    /// The set that has these two ports.
+    fn holder(&self, local: SocketAddr, remote: SocketAddr) -> Option<SetId> {
+        let has_them =
+            |set: &SaSet| set.pairs().iter().any(|own| (own.local, own.remote) == (local, remote));
+        self.by_ports.get((local, remote), |_| true).find_map(|&ue| {
+            let (set, _) = self.ues.get(&ue)?.sets.iter().find(|(set, _)| has_them(set))?;
+            Some(SetId { ue, spi: set.spi() })
+        })
+    }
+
+    fn of_user<'a>(&'a self, user: &'a PrivateUserIdentity) -> impl Iterator<Item = UeId> + 'a {
+        self.by_user.get(user, move |ue| self.ues[ue].user == *user).copied()
+    }
+
     fn index(&mut self, ue: UeId, set: &SaSet) {
         for pair in set.pairs() {
-            self.by_ports.insert((pair.local, pair.remote), SetId { ue, spi: set.spi() });
+            self.by_ports.insert((pair.local, pair.remote), ue);
             self.spis.insert(pair.inbound);
         }
     }
 
     fn forget(&mut self, id: UeId) {
-        let Some(Ue { user, .. }) = self.ues.remove(&id) else { return };
-        if let Some(ues) = self.by_user.get_mut(&user) {
-            ues.retain(|other| *other != id);
-            if ues.is_empty() {
-                self.by_user.remove(&user);
-            }
+        if let Some(ue) = self.ues.remove(&id) {
+            self.by_user.remove(&ue.user, |own| *own == id);
         }
     }
 }

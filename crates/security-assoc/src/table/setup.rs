@@ -83,7 +83,7 @@ impl SaTable {
         let mut room = Room { state: &state, ue, began_on, ousted };
 
         let (remote, server) = (offer.end, (ip, self.ports.server).into());
-        room.clear(state.by_ports.get(&(server, remote.client())).copied(), false)
+        room.clear(state.holder(server, remote.client()), false)
             .ok_or(SetupError::PortInUse(remote.client_port))?;
         let client_port = self
             .client_port(&mut room, ip, offer)
@@ -128,7 +128,7 @@ impl SaTable {
         }
         let pairs = set.pairs();
         if let Some(taken) =
-            pairs.iter().find(|pair| state.by_ports.contains_key(&(pair.local, pair.remote)))
+            pairs.iter().find(|pair| state.holder(pair.local, pair.remote).is_some())
         {
             return Err(SetupError::PortInUse(taken.remote.port()));
         }
@@ -136,8 +136,8 @@ impl SaTable {
 
         state.index(ue, &set);
         let entry = state.ues.entry(ue).or_insert_with(|| {
-            state.by_user.entry(set.user.clone()).or_default().push(ue);
-            Ue::new(set.user.clone(), challenge, made_at)
+            state.by_user.insert(&set.user, ue);
+            Ue::new(set.user.clone(), challenge, made_at).into()
         });
         (entry.challenge, entry.challenged_at) = (challenge, made_at);
         self.keep(state, ue, |sets| sets.challenge(Arc::new(set), began_on, expires_at));
@@ -147,8 +147,7 @@ impl SaTable {
     /// One of our client ports that has no set with the UE's server port, taking them in turn.
     fn client_port(&self, room: &mut Room<'_>, ip: IpAddr, offer: Offer) -> Option<u16> {
         let (state, clients) = (room.state, &self.ports.clients);
-        let holder =
-            |port: u16| state.by_ports.get(&((ip, port).into(), offer.end.server())).copied();
+        let holder = |port: u16| state.holder((ip, port).into(), offer.end.server());
         // Behind a NAT, only the server port tells one UE from another.
         for other in clients.iter().filter_map(|&port| state.get(holder(port)?)) {
             if other.id.ue != room.ue && [offer.mode, other.set.mode].contains(&Mode::UdpTunnel) {
@@ -205,8 +204,9 @@ impl Room<'_> {
     /// So a stranger's challenges in the user's name displace each other.
     fn limit(&mut self, user: &PrivateUserIdentity, source: IpAddr) -> bool {
         let state = self.state;
-        let sets: Vec<_> = (state.by_user.get(user).into_iter().flatten())
-            .flat_map(|&ue| state.ues[&ue].sets.iter().map(move |(set, _)| (ue, set.spi())))
+        let sets: Vec<_> = state
+            .of_user(user)
+            .flat_map(|ue| state.ues[&ue].sets.iter().map(move |(set, _)| (ue, set.spi())))
             .filter_map(|(ue, spi)| state.get(SetId { ue, spi }))
             .filter(|found| !self.ousted.contains(&found.id))
             .collect();

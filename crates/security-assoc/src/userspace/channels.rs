@@ -1,8 +1,9 @@
-use std::collections::{HashMap, HashSet};
 use std::net::{Ipv4Addr, SocketAddr};
 
+use foldhash::{HashMap, HashSet};
 use ipnet::Ipv4Net;
 use sip_core::{Flow, Protocol};
+use store::Index;
 
 use super::channel::Channel;
 use crate::{SaSet, Spi};
@@ -10,9 +11,9 @@ use crate::{SaSet, Spi};
 /// The installed sets, by all that a packet can name one by.
 pub(super) struct Channels {
     /// By the SPI that names the set.
-    all: HashMap<Spi, Channel>,
+    all: HashMap<Spi, Box<Channel>>,
     by_spi: HashMap<Spi, Spi>,
-    by_ports: HashMap<(SocketAddr, SocketAddr), Spi>,
+    by_ports: Index<Spi>,
     by_alias: HashMap<Ipv4Addr, Spi>,
     /// The SPIs of what we send to a peer at our own address. The raw socket hears that too.
     echoes: HashSet<Spi>,
@@ -31,12 +32,13 @@ impl Channels {
     }
 
     pub(super) fn insert(&mut self, set: &SaSet) {
+        self.remove(set);
         for pair in set.pairs() {
             self.by_spi.insert(pair.inbound, set.spi());
             self.by_ports.insert((pair.local, pair.remote), set.spi());
             self.echoes.extend((set.local.ip == set.remote.ip).then_some(pair.outbound));
         }
-        self.all.insert(set.spi(), Channel::new(set.clone()));
+        self.all.insert(set.spi(), Channel::new(set.clone()).into());
     }
 
     pub(super) fn remove(&mut self, set: &SaSet) {
@@ -44,7 +46,7 @@ impl Channels {
         channel.alias.map(|alias| self.by_alias.remove(&alias));
         for pair in set.pairs() {
             self.by_spi.remove(&pair.inbound);
-            self.by_ports.remove(&(pair.local, pair.remote));
+            self.by_ports.remove((pair.local, pair.remote), |own| *own == set.spi());
             self.echoes.remove(&pair.outbound);
         }
     }
@@ -54,16 +56,24 @@ impl Channels {
     }
 
     pub(super) fn by_spi(&mut self, spi: Spi) -> Option<&mut Channel> {
-        self.all.get_mut(self.by_spi.get(&spi)?)
+        Some(self.all.get_mut(self.by_spi.get(&spi)?)?)
     }
 
     pub(super) fn by_flow(&mut self, flow: Flow) -> Option<&mut Channel> {
-        self.all.get_mut(self.by_ports.get(&(flow.local, flow.remote))?)
+        Some(self.all.get_mut(&self.holder(flow)?)?)
+    }
+
+    /// The latest set that has the ports of `flow`.
+    fn holder(&self, Flow { local, remote, .. }: Flow) -> Option<Spi> {
+        let has_them = |spi: &Spi| {
+            self.all[spi].set.pairs().iter().any(|own| (own.local, own.remote) == (local, remote))
+        };
+        self.by_ports.get((local, remote), has_them).last().copied()
     }
 
     /// What stands for a protected flow on the TUN device. Its set gets an alias if it has none.
     pub(super) fn inside(&mut self, flow: Flow) -> Option<Flow> {
-        let spi = *self.by_ports.get(&(flow.local, flow.remote))?;
+        let spi = self.holder(flow)?;
         let channel = self.all.get_mut(&spi)?;
         if channel.alias.is_none() {
             let (own, last, end) = (

@@ -1,0 +1,48 @@
+//! A node whose UDP senders are shared out among threads.
+
+use std::fs;
+
+use scripted::{Crowd, Errand};
+
+use crate::{Daemon, folder_with, free_address};
+
+const CROWDS: u32 = 16;
+const USERS: u32 = 8;
+
+#[test]
+fn phones_at_several_workers_register_and_call_each_other() {
+    let address = free_address().to_string();
+    let folder = folder_with(format!(
+        "domain = 'ims.mnc001.mcc001.3gppnetwork.org'\nroles = ['p-cscf', 'i-cscf', 's-cscf']\nworkers = 3\n\
+         data_dir = 'data'\nhss.subscribers = 'users.csv'\n[p-cscf]\nlisten = ['{address}']\naka_without_ipsec = true"
+    ));
+    fs::write(folder.path().join("users.csv"), Crowd::subscribers(CROWDS * USERS)).unwrap();
+    let daemon = Daemon::start(&folder.path().join("node.toml"));
+    let crowds: Vec<_> = (0..CROWDS).map(|_| Crowd::new("127.0.0.1:0", &address)).collect();
+    let all_do = |errand: fn(u32) -> Errand| {
+        std::thread::scope(|scope| {
+            for (crowd, number) in crowds.iter().zip(0..) {
+                scope.spawn(move || {
+                    crowd.succeeds(20, (number * USERS..).take(USERS as usize).map(errand))
+                });
+            }
+        });
+    };
+    all_do(Errand::Register);
+    all_do(|user| Errand::Call(user, (user + 3 * USERS) % (CROWDS * USERS)));
+
+    // A worker that has had nothing to do has slept just once.
+    let threads = fs::read_dir(format!("/proc/{}/task", daemon.child.id())).unwrap();
+    let statuses =
+        threads.filter_map(|own| fs::read_to_string(own.ok()?.path().join("status")).ok());
+    let sleeps = statuses.filter(|own| own.starts_with("Name:\tworker ")).map(|own| {
+        let count = own.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:"));
+        count.unwrap().trim().parse::<u32>().unwrap()
+    });
+    assert!(sleeps.sum::<u32>() > 10);
+
+    let second = folder.path().join("second.toml");
+    let text = fs::read_to_string(folder.path().join("node.toml")).unwrap();
+    fs::write(&second, text.replace("'data'", "'other'")).unwrap();
+    assert!(Daemon::try_start(&second).is_err_and(|log| log.contains("is in use")));
+}
