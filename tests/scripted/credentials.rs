@@ -103,7 +103,9 @@ impl Credentials<'_> {
     fn line(&self, request: &Sip, challenge: &Sip, response: &str) -> String {
         let (Self { username, qop, count, .. }, uri) = (self, request.uri());
         let [realm, nonce, algorithm] = ["realm", "nonce", "algorithm"]
-            .map(|name| param(challenge.get("WWW-Authenticate"), name).unwrap());
+            .map(|name| param(challenge.get("WWW-Authenticate"), name));
+        let (realm, nonce, algorithm) =
+            (realm.unwrap(), nonce.unwrap(), algorithm.unwrap_or("MD5"));
         format!(
             "Digest username=\"{username}\", realm=\"{realm}\", nonce=\"{nonce}\", uri=\"{uri}\", \
              response=\"{response}\", algorithm={algorithm}, qop={qop}, nc={count:08x}, cnonce=\"c\""

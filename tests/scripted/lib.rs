@@ -8,6 +8,7 @@ mod dialog;
 mod http;
 mod sip;
 mod socket;
+mod swarm;
 
 use std::time::Duration;
 
@@ -17,6 +18,7 @@ pub use dialog::Dialog;
 pub use http::{Api, Reply};
 pub use sip::{Sip, param, uri_of};
 pub use socket::Socket;
+pub use swarm::{Packet, Security, Swarm, Tally, Task};
 
 /// Only a test that fails waits this long.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -1,0 +1,128 @@
+//! What a second worker adds. Each plays its own phones against one core, with no socket and with
+//! the store in memory.
+
+use std::error::Error;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use cscfd::{Config, Core, Surroundings};
+use parking_lot::Mutex;
+use scripted::{Security, Swarm, Task};
+use sip_core::{Flow, Message, Protocol, Receiver, Transport};
+use sip_net::Dns;
+use store::MemoryStore;
+use tokio::runtime::{Builder, Runtime};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// How many users a worker has, each of whom registers once and calls once.
+const USERS: u32 = 1 << 13;
+const ROUNDS: usize = 7;
+/// How many tasks a worker has under way.
+const WINDOW: usize = 8;
+
+/// What the core has sent to each worker's phones.
+#[derive(Default)]
+struct Inboxes([Inbox; 2]);
+
+#[derive(Default)]
+#[repr(align(128))]
+struct Inbox(Mutex<Vec<Bytes>>);
+
+fn main() -> Result<(), Box<dyn Error>> {
+    // `cargo test --all-targets` runs it too, without this flag.
+    if !std::env::args().any(|argument| argument == "--bench") {
+        return Ok(());
+    }
+    let folder = tempfile::tempdir()?;
+    let path = folder.path().join("core.toml");
+    let text = format!(
+        "domain = '{}'\nroles = ['p-cscf', 'i-cscf', 's-cscf']\nhss.subscribers = 'users.csv'",
+        Swarm::DOMAIN
+    );
+    std::fs::write(&path, text)?;
+    std::fs::write(
+        folder.path().join("users.csv"),
+        Swarm::subscribers(Security::Digest, 2 * USERS),
+    )?;
+
+    let mut gains = [Vec::new(), Vec::new()];
+    for _ in 0..ROUNDS {
+        let (one, two) =
+            (rates(Config::load(&path, &[])?, 1)?, rates(Config::load(&path, &[])?, 2)?);
+        println!("registrations and calls a second: {one:.0?} with one worker, {two:.0?} with two");
+        (0..2).for_each(|kind| gains[kind].push(two[kind] / one[kind]));
+    }
+    for (name, mut gains) in ["registrations", "calls"].into_iter().zip(gains) {
+        gains.sort_by(f64::total_cmp);
+        println!("{name}: {:.2} times as many with two workers, in the median", gains[ROUNDS / 2]);
+    }
+    Ok(())
+}
+
+/// Registrations a second, and calls.
+fn rates(config: Config, workers: u32) -> Result<[f64; 2], Box<dyn Error>> {
+    let (_, local) = config.settings.listeners().next().ok_or("no listener")?;
+    let runtime = |_| Builder::new_current_thread().enable_all().build();
+    let runtimes: Vec<Runtime> = (0..workers).map(runtime).collect::<Result<_, _>>()?;
+    let inboxes = Arc::new(Inboxes::default());
+    let core = runtimes[0].block_on(async {
+        let (dns, store) = (Arc::new(Dns::new(&[local])), Arc::new(MemoryStore::default()));
+        Core::start(config, Surroundings::new(inboxes.clone(), dns, store)).await
+    })?;
+    let call = |user| Task::Call(user, user ^ 1);
+    Ok([Task::Register, call].map(|task: fn(u32) -> Task| {
+        let start = Instant::now();
+        std::thread::scope(|scope| {
+            for ((runtime, inbox), worker) in runtimes.iter().zip(&inboxes.0).zip(0..) {
+                let (tasks, node) =
+                    ((worker * USERS..).take(USERS as usize).map(task), core.node());
+                scope.spawn(move || runtime.block_on(play(tasks, &**node, local, inbox)));
+            }
+        });
+        f64::from(workers * USERS) / start.elapsed().as_secs_f64()
+    }))
+}
+
+async fn play(
+    mut tasks: impl Iterator<Item = Task>,
+    node: &dyn Receiver,
+    local: SocketAddr,
+    inbox: &Inbox,
+) {
+    let mut swarm = Swarm::new(Security::Digest);
+    while swarm.tally.done < USERS {
+        let now = Instant::now();
+        tasks.by_ref().take(WINDOW - swarm.open()).for_each(|task| swarm.start(task, now));
+        swarm.tick(now);
+        for packet in swarm.outbox.drain(..) {
+            let flow = Flow::new(Protocol::Udp, local, packet.from.into());
+            node.receive(flow, Message::parse(packet.bytes.into()));
+        }
+        let received = std::mem::take(&mut *inbox.0.lock());
+        received.iter().for_each(|datagram| swarm.take(datagram, now));
+        assert_eq!(swarm.tally.failed, 0);
+        tokio::task::yield_now().await;
+    }
+}
+
+#[async_trait::async_trait]
+impl Transport for Inboxes {
+    fn send(&self, flow: Flow, message: Bytes) -> io::Result<()> {
+        let IpAddr::V4(phone) = flow.remote.ip() else {
+            return Err(io::ErrorKind::NotFound.into());
+        };
+        self.0[(phone.to_bits() / USERS) as usize % 2].0.lock().push(message);
+        Ok(())
+    }
+
+    async fn connect(&self, _flow: Flow, _server: Option<&str>) -> io::Result<()> {
+        Err(io::ErrorKind::ConnectionRefused.into())
+    }
+
+    async fn closed(&self, _flow: Flow) {}
+}

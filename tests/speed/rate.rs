@@ -1,0 +1,58 @@
+//! The highest call rate on one core, and the delay at half of it.
+
+use std::time::{Duration, Instant};
+
+use scripted::{Security, Tally, Task};
+
+use crate::lab::Lab;
+use crate::load::Sockets;
+use crate::server::Server;
+
+const USERS: u32 = 10_000;
+const FIRST_RATE: u32 = 2000;
+
+pub(crate) fn run(seconds: u32) {
+    let (lab, mut net) = (Lab::new(), 0);
+    let sockets = Sockets::open();
+    lab.output("taskset", &["--pid", "--cpu-list", "1", &std::process::id().to_string()]);
+    // Each step has a new server, so that none pays for the step before it.
+    let mut step = |is_ours: bool, rate: u32| {
+        net += 1;
+        let server = match is_ours {
+            true => Server::cscfd(&lab, net, Security::Digest, USERS),
+            false => Server::kamailio(&lab, net, false),
+        };
+        server.pin(&lab, "0");
+        let mut load = server.load(&sockets);
+        load.fill(10_000, (0..USERS).map(Task::Register));
+        let calls = (0..rate * seconds).map(|count| Task::Call(count % USERS, (count + 7) % USERS));
+        let (start, before) = (Instant::now(), server.cpu());
+        let mut tally = load.offer(rate, calls);
+        let share = 100.0 * (server.cpu() - before).div_duration_f64(start.elapsed());
+        let (delay, Tally { failed, repeated, .. }) = (p99(&mut tally), tally);
+        println!(
+            "  {}, {rate}/s: {failed} failed, {repeated} repeated, p99 {delay:.2?}, {share:.0}% of its core",
+            server.name
+        );
+        // A queue that only grows would make calls fail in a longer step.
+        (1000 * failed < rate * seconds && delay < Duration::from_millis(500)).then_some(delay)
+    };
+    let [theirs, ours] = [false, true].map(|is_ours| {
+        let rates = std::iter::successors(Some(FIRST_RATE), |rate| Some(rate + rate / 8));
+        rates.take_while(|&rate| step(is_ours, rate).is_some()).last().unwrap()
+    });
+    println!("calls a second: {ours}, {:.2} times Kamailio's", f64::from(ours) / f64::from(theirs));
+    for (name, is_ours, rate) in [
+        ("Kamailio at half its rate", false, theirs / 2),
+        ("cscfd at the same", true, theirs / 2),
+        ("cscfd at half its own", true, ours / 2),
+    ] {
+        let delay = step(is_ours, rate).unwrap();
+        println!("p99 from INVITE to 180, {name}: {delay:.2?}");
+    }
+}
+
+fn p99(Tally { set_up_delays: delays, .. }: &mut Tally) -> Duration {
+    delays.sort();
+    delays[delays.len() * 99 / 100]
+}
