@@ -67,12 +67,12 @@ fn a_node_that_is_short_of_room_lets_go_of_an_answered_invite_sooner() {
             network.sent_to(alice.address).len() > before
         };
         let first = answer();
-        // 32 seconds of these take over twice the room.
-        let calls = (0..200).map(|count| {
-            network.advance(u64::from(count % 8 == 0));
+        // Together these would take more than all the room.
+        let calls = (0..110).map(|count| {
+            network.advance(u64::from(count % 4 == 0));
             answer()
         });
-        let late: Vec<_> = calls.skip(198).collect();
+        let late: Vec<_> = calls.skip(108).collect();
         assert!(is_relayed(&first));
         for _ in 0..3 {
             assert!(is_relayed(&late[0]));
