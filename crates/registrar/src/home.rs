@@ -19,7 +19,7 @@ use crate::gruu::Mint;
 use crate::register::{Register, Wish};
 use crate::siblings::{Siblings, persistently};
 use crate::update::{Outcome, Update};
-use crate::{Binding, Change, GruuTarget, Gruus, Order, Registrar, Scheme};
+use crate::{Binding, Change, ContactEvent, GruuTarget, Gruus, Order, Registrar, Scheme};
 
 /// The registrar of one home domain, on an HSS and a store.
 pub struct HomeRegistrar {
@@ -149,6 +149,18 @@ impl HomeRegistrar {
         }
         let mut profile = None;
         if register.additions().next().is_some() {
+            // An order may have come between the authentication and this turn.
+            let stands =
+                |own: &Arc<Binding>| own.expires_at > now && own.event != ContactEvent::Shortened;
+            if user.scheme == Scheme::Aka && !user.is_fresh && !turn.current.iter().any(stands) {
+                let reason =
+                    "the network has just ended the registration that the REGISTER refreshes";
+                return Err(Rejection::new(
+                    StatusCode::SERVER_INTERNAL_ERROR,
+                    "TS 24.229 §5.4.1.2.3A",
+                    reason,
+                ));
+            }
             let identities =
                 UserIdentities::new(register.user.public.clone(), Some(user.private.clone()));
             let assigned = self.hss.assign(&identities, &self.options.server).await;

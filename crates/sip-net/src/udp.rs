@@ -86,7 +86,10 @@ impl UdpSocket {
 
     /// A request is never held, since its sender must hear of a failure.
     pub(crate) fn send(&self, remote: SocketAddr, message: Bytes) -> io::Result<()> {
-        if let Some(held) = self.held.lock().as_mut().filter(|_| message.starts_with(b"SIP/")) {
+        if self.is_ours()
+            && message.starts_with(b"SIP/")
+            && let Some(held) = &mut *self.held.lock()
+        {
             held.push((remote, message));
             return Ok(());
         }
@@ -116,9 +119,10 @@ impl UdpSocket {
         let (mut headers, mut done) = (headers.collect::<Vec<_>>(), 0);
         while done < headers.len() {
             // One that fails is lost, and its request comes again.
-            done += sendmmsg(self.socket.get(), &mut headers[done..], SendFlags::empty())
-                .inspect_err(|error| tracing::debug!(peer = %datagrams[done].0, %error, "cannot send a response"))
-.unwrap_or(0).max(1);
+            let (peer, socket) = (datagrams[done].0, self.socket.get());
+            let sent = sendmmsg(socket, &mut headers[done..], SendFlags::empty());
+            let log = |error: &_| tracing::debug!(%peer, %error, "cannot send a response");
+            done += sent.inspect_err(log).unwrap_or(0).max(1);
         }
     }
 

@@ -185,8 +185,11 @@ impl Store for EmbeddedStore {
         })
         .await;
         let outcome = outcome.unwrap_or_else(|cause| Err(std::io::Error::from(cause).into()));
-        let outcome = outcome.and_then(|()| Ok(self.witness.note(number)?));
-        if outcome.is_ok() { Ok(()) } else { self.written(outcome) }
+        outcome.or_else(|error| self.written(Err(error)))?;
+        // The journal is whole, so this is only tried again.
+        let noted = self.witness.note(number);
+        self.has_unsynced.fetch_or(noted.is_err(), Ordering::Release);
+        noted.map_err(|cause| unavailable(cause.into()))
     }
 }
 

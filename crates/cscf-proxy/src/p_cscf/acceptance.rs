@@ -108,7 +108,7 @@ impl PCscf {
                 );
             } else if left.is_empty() && has_moved {
                 former_ids.extend(known.ids().filter(|&former| former != id));
-                turn.remove(&known).await;
+                turn.supersede(&known, now).await;
             } else if left.is_empty() {
                 turn.end(&known, now).await;
             } else if left.len() < known.contacts.len() {

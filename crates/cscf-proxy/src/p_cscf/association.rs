@@ -55,6 +55,8 @@ pub(super) enum State {
     Doubted,
     /// The registration is over. Dialogs get a last while, for the network's BYE and NOTIFY.
     Ended,
+    /// The same, until the association that takes over its dialogs is in the store.
+    Superseded,
 }
 
 impl Association {
@@ -100,6 +102,10 @@ impl Association {
         } else {
             self.entries_mut().iter_mut().for_each(|entry| share(&mut entry.identity));
         }
+    }
+
+    pub(super) fn has_ended(&self) -> bool {
+        matches!(self.state, State::Ended | State::Superseded)
     }
 
     pub(super) fn is_emergency(&self) -> bool {

@@ -163,7 +163,7 @@ impl Associations {
         loop {
             let turn = self.turn().await;
             match self.own(self.agenda.pop_due(now)?) {
-                Some(gone) if gone.state == State::Ended => {
+                Some(gone) if gone.has_ended() => {
                     self.unindex(&gone);
                     return Some(gone);
                 }
@@ -192,20 +192,24 @@ impl Associations {
         association.share_with(&*self.hss);
         let (new, mut indexes) = (Arc::new(association), self.indexes.write());
         let former = indexes.of_id(new.id).filter(|own| own.id == new.id).cloned();
-        former.iter().for_each(|former| indexes.remove(former));
+        let superseded =
+            new.former_ids.iter().filter_map(|&id| indexes.of_id(id).filter(|own| own.id == id));
+        let superseded: List =
+            superseded.filter(|own| own.state == State::Superseded).cloned().collect();
+        former.iter().chain(&superseded).for_each(|former| indexes.remove(former));
         indexes.insert(&new);
-        for source in new.sources().filter(|_| new.state != State::Ended) {
+        for source in new.sources().filter(|_| !new.has_ended()) {
             let hash = indexes.hasher.hash_one(source);
             indexes.by_source.insert((hash, new.id));
         }
         drop(indexes);
+        superseded.iter().for_each(|own| self.agenda.reschedule(&own.id, Some(due(own)), None));
         self.agenda.reschedule(&new.id, former.as_deref().map(due), Some(due(&new)));
-        let ue =
-            |own: &Association| own.arrival.protection.ue().filter(|_| own.state != State::Ended);
+        let ue = |own: &Association| own.arrival.protection.ue().filter(|_| !own.has_ended());
         if let Some(former) = former.filter(|former| ue(former) != ue(&new)) {
             self.hold_sets(&former, false);
         }
-        if new.state != State::Ended {
+        if !new.has_ended() {
             self.hold_sets(&new, true);
         }
     }
@@ -246,7 +250,7 @@ impl Indexes {
                 self.by_id.insert(id, association.clone());
             }
         }
-        for identity in association.identities().filter(|_| association.state != State::Ended) {
+        for identity in association.identities().filter(|_| !association.has_ended()) {
             self.by_identity.insert(identity, association.clone());
         }
     }
@@ -264,7 +268,7 @@ impl Indexes {
 }
 
 fn due(association: &Association) -> Timestamp {
-    association.expires_at + if association.state == State::Ended { LINGER } else { Duration::ZERO }
+    association.expires_at + if association.has_ended() { LINGER } else { Duration::ZERO }
 }
 
 impl Turn<'_> {
@@ -282,7 +286,7 @@ impl Turn<'_> {
     /// The registrar has ended it, so it ends here even if the store cannot be told. If the UE
     /// has another implicit set on the flow, its dialogs go on under that.
     pub(super) async fn end(&self, association: &Association, now: Timestamp) {
-        self.remove(association).await;
+        self.supersede(association, now).await;
         let Arrival { flow, listening, .. } = association.arrival;
         let neighbours =
             self.associations.of_source(listening.unwrap_or(flow.remote), MAX_SETS, now);
@@ -306,9 +310,13 @@ impl Turn<'_> {
         });
     }
 
-    /// Removes an association whose dialogs another takes over.
-    pub(super) async fn remove(&self, association: &Association) {
-        self.associations.unindex(association);
+    /// Ends an association whose dialogs another takes over. Until then they still find this one.
+    pub(super) async fn supersede(&self, association: &Association, now: Timestamp) {
+        self.put_in_memory(Association {
+            state: State::Superseded,
+            expires_at: now,
+            ..association.clone()
+        });
         if let Err(error) = self.associations.table.remove(&association.id.to_bytes()).await {
             tracing::warn!(user = %association.private, %error, "an ended flow stays in the store");
         }

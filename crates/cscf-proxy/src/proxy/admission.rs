@@ -3,7 +3,7 @@
 //! The measure of load is how long a message has waited in its socket. So it needs no tuning, and
 //! holds on any machine and under any limit on the CPU.
 
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use ims_types::header::PRIORITY;
@@ -25,14 +25,23 @@ const SHORTEST_SPELL: Duration = Duration::from_millis(500);
 /// A spell is over when no message has been late for so long.
 const CALM: Duration = Duration::from_secs(1);
 
-#[derive(Default)]
+/// As many as there can be workers.
+const LANES: usize = 256;
+
 pub(crate) struct Load {
-    /// The requests that are below this [`Claim`] are shed.
-    bar: AtomicU8,
-    /// How many microseconds the current message has waited.
-    wait: AtomicU64,
+    lanes: Box<[Lane]>,
     spell: Mutex<Option<Spell>>,
     is_draining: AtomicBool,
+}
+
+/// What is known of the message that one thread works on. Another's socket may have no backlog.
+#[derive(Default)]
+#[repr(align(64))]
+struct Lane {
+    /// The requests that are below this [`Claim`] are shed.
+    bar: AtomicU8,
+    /// How many microseconds it has waited.
+    wait: AtomicU64,
 }
 
 struct Spell {
@@ -54,6 +63,13 @@ enum Claim {
     Vital,
 }
 
+impl Default for Load {
+    fn default() -> Self {
+        let (spell, is_draining) = Default::default();
+        Self { lanes: (0..LANES).map(|_| Lane::default()).collect(), spell, is_draining }
+    }
+}
+
 impl Load {
     /// Notes how long the message that comes next has waited.
     pub(crate) fn note(&self, wait: Duration, now: impl FnOnce() -> Instant) {
@@ -62,12 +78,12 @@ impl Load {
             _ if wait < VERY_LATE => Claim::Relayed,
             _ => Claim::InDialog,
         };
-        self.bar.store(bar as u8, Ordering::Relaxed);
-        self.wait.store(wait.as_micros() as u64, Ordering::Relaxed);
+        self.lane().bar.store(bar as u8, Ordering::Relaxed);
+        self.lane().wait.store(wait.as_micros() as u64, Ordering::Relaxed);
     }
 
     pub(super) fn wait(&self) -> Duration {
-        Duration::from_micros(self.wait.load(Ordering::Relaxed))
+        Duration::from_micros(self.lane().wait.load(Ordering::Relaxed))
     }
 
     pub(crate) fn drain(&self) {
@@ -76,6 +92,14 @@ impl Load {
 
     pub(crate) fn is_draining(&self) -> bool {
         self.is_draining.load(Ordering::Relaxed)
+    }
+
+    fn lane(&self) -> &Lane {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local! {
+            static OWN: usize = THREADS.fetch_add(1, Ordering::Relaxed) % LANES;
+        }
+        &self.lanes[OWN.with(|own| *own)]
     }
 
     fn is_lasting(&self, now: Instant) -> bool {
@@ -93,7 +117,8 @@ impl Proxy {
         self.budget.available_permits() < self.capacity / 2
     }
     pub(super) fn admit(&self, flow: Flow, request: &Request) -> Result<(), Rejection> {
-        let (bar, room) = (self.load.bar.load(Ordering::Relaxed), self.budget.available_permits());
+        let (bar, room) =
+            (self.load.lane().bar.load(Ordering::Relaxed), self.budget.available_permits());
         if bar == Claim::New as u8 && room > self.capacity / 4 && !self.load.is_draining() {
             return Ok(());
         }

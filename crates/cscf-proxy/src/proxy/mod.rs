@@ -89,7 +89,7 @@ pub(crate) struct Proxy {
     pub(crate) trusted: Trusted,
     routes: RwLock<Arc<Routes>>,
     pub(crate) load: Load,
-    store: Arc<dyn Store>,
+    pub(crate) store: Arc<dyn Store>,
     /// The store, if other nodes have it too. Any of their S-CSCFs can then serve any user.
     pub(crate) shared: Option<Arc<Shared>>,
     /// Those of them that have lately been silent.

@@ -103,7 +103,7 @@ impl SCscf {
         }
     }
 
-    /// Announces the change that a REGISTER made, once its 200 has left.
+    /// Announces the change that a REGISTER made, once it is in the store.
     pub(super) fn announce_later(
         &self,
         change: Change,
@@ -123,7 +123,7 @@ impl SCscf {
         };
         if has_services || !change.ended.is_empty() || !self.reg_events.is_idle() || has_ranges() {
             proxy.spawn(async move |proxy| {
-                if let Some(own) = &proxy.roles.s_cscf {
+                if let (Some(own), Ok(())) = (&proxy.roles.s_cscf, proxy.store.flush().await) {
                     own.announce(&change, transaction.as_ref(), &proxy).await;
                 }
             });
