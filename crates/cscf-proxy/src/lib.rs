@@ -14,6 +14,7 @@ mod emergency;
 mod history;
 mod i_cscf;
 mod ibcf;
+mod line;
 mod node;
 mod numbers;
 mod operation;

@@ -96,12 +96,33 @@ impl Directory {
         })
     }
 
+    /// The same as inserting each of `entries`. It builds its two indexes side by side.
+    pub(crate) fn of(entries: &[Arc<Entry>]) -> Self {
+        let keyed = |own: &Arc<Entry>| (own.subscriber.private_identity().clone(), own.clone());
+        let mut directory = Self::default();
+        let by_private: BTreeMap<_, _> = std::thread::scope(|scope| {
+            scope.spawn(|| entries.iter().for_each(|entry| directory.index(entry)));
+            entries.iter().map(keyed).collect()
+        });
+        if by_private.len() < entries.len() {
+            let is_replaced = |own: &&Arc<Entry>| {
+                !Arc::ptr_eq(own, &by_private[own.subscriber.private_identity()])
+            };
+            entries.iter().filter(is_replaced).for_each(|former| directory.unindex(former));
+        }
+        Self { by_private, ..directory }
+    }
+
     /// Adds an entry, in place of any that has its private identity.
     pub(crate) fn insert(&mut self, entry: Arc<Entry>) {
         let private = entry.subscriber.private_identity().clone();
         if let Some(former) = self.by_private.insert(private, entry.clone()) {
             self.unindex(&former);
         }
+        self.index(&entry);
+    }
+
+    fn index(&mut self, entry: &Arc<Entry>) {
         for identity in entry.subscriber.public_identities() {
             if identity.is_wildcard() && !self.has(identity) {
                 self.ranges

@@ -101,9 +101,11 @@ impl EmbeddedHss {
             provisioning: Default::default(),
         };
         hss.publish(&mut subscribers, &[]).await?;
+        let mut entries = Vec::with_capacity(subscribers.len());
         for subscriber in subscribers {
-            hss.take_up(subscriber, &marks).await?;
+            entries.push(hss.take_up(subscriber, &marks).await?);
         }
+        *hss.directory.write() = Directory::of(&entries);
         let mut stored = Vec::new();
         hss.rows.scan(|row| stored.push(row.read(&hss.options()))).await?;
         for subscriber in stored {
@@ -114,7 +116,10 @@ impl EmbeddedHss {
                     let user = subscriber.private_identity();
                     tracing::warn!(%user, "a stored subscriber is left out, because the file gives one of its identities to another");
                 }
-                Ok(subscriber) => hss.take_up(subscriber, &marks).await?,
+                Ok(subscriber) => {
+                    let entry = hss.take_up(subscriber, &marks).await?;
+                    hss.directory.write().insert(entry);
+                }
                 Err(error) => tracing::warn!("a stored subscriber is left out: {error}"),
             }
         }
@@ -131,14 +136,13 @@ impl EmbeddedHss {
         &self,
         subscriber: Subscriber,
         marks: &HashMap<PrivateUserIdentity, Mark>,
-    ) -> Result<(), StoreError> {
+    ) -> Result<Arc<Entry>, StoreError> {
         let private = subscriber.private_identity();
         let counter = self
             .sequence_numbers
             .resume(private, marks.get(private), subscriber.credentials.sqn())
             .await?;
-        self.directory.write().insert(self.entry(subscriber, counter.into(), None));
-        Ok(())
+        Ok(self.entry(subscriber, counter.into(), None))
     }
 
     pub(crate) fn entry(

@@ -2,9 +2,10 @@
 //!
 //! No message here quotes a cell: in a file with shifted columns, any cell can be a key.
 
-use std::hash::{BuildHasher, RandomState};
+use std::hash::BuildHasher;
 use std::sync::LazyLock;
 
+use foldhash::quality::RandomState;
 use ims_types::Domain;
 
 /// What a cell means.
@@ -133,7 +134,7 @@ impl<'a> Row<'a> {
 
     /// It is the same for the same cells in any order, within one process.
     pub(crate) fn fingerprint(&self) -> u64 {
-        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::default);
         self.cells.iter().fold(0, |sum, cell| sum ^ HASHER.hash_one(cell))
     }
     pub(crate) fn text(&self, column: Column) -> Option<&'a str> {
@@ -148,6 +149,7 @@ impl<'a> Row<'a> {
             exponent.starts_with('+') || mantissa.contains(['.', ','])
         };
         if number.starts_with(|c: char| c.is_ascii_digit())
+            && memchr::memchr3(b'+', b'.', b',', number.as_bytes()).is_some()
             && number.rsplit_once(['E', 'e']).is_some_and(has_exponent)
         {
             return Err(format!(
@@ -177,8 +179,8 @@ impl<'a> Row<'a> {
 
     pub(crate) fn key(&self, column: Column) -> Result<Option<[u8; 16]>, String> {
         let Some(digits) = self.hex_digits(column)? else { return Ok(None) };
-        let mut key = [0; 16];
-        hex::decode_to_slice(digits, &mut key).map(|()| Some(key)).map_err(|_| {
+        let key = u128::from_str_radix(digits, 16).ok().filter(|_| digits.len() == 32);
+        key.map(|key| Some(key.to_be_bytes())).ok_or_else(|| {
             format!(
                 "{} has {} hex digits and needs exactly 32; copy it again in full",
                 column.name(),
@@ -213,8 +215,8 @@ impl<'a> Row<'a> {
             return Err(format!("imsi must be 15 digits{cause}"));
         }
         let is_ours = |imsi: &str| is_of_home(imsi, domain);
-        let padded = format!("{imsi:0>15}");
-        if imsi.len() < 15 && !is_ours(imsi) && is_ours(&padded) {
+        let padded = (imsi.len() < 15).then(|| format!("{imsi:0>15}"));
+        if let Some(padded) = padded.filter(|padded| !is_ours(imsi) && is_ours(padded)) {
             notes.push("imsi had lost its leading zeros, as in a spreadsheet; they were put back");
             return Ok(Some(padded));
         }
@@ -233,7 +235,8 @@ impl<'a> Row<'a> {
     fn hex_digits(&self, column: Column) -> Result<Option<&'a str>, String> {
         let Some(number) = self.number(column)? else { return Ok(None) };
         let digits = number.strip_prefix("0x").or(number.strip_prefix("0X")).unwrap_or(number);
-        if !digits.bytes().all(|byte| byte.is_ascii_hexdigit()) {
+        // Without a branch for each, since the digits of a key are random.
+        if !digits.bytes().fold(true, |all, byte| all & byte.is_ascii_hexdigit()) {
             return Err(format!("{} may hold only the hex digits 0-9 and a-f", column.name()));
         }
         Ok(Some(digits))

@@ -1,4 +1,4 @@
-use std::fmt::{self, Write};
+use std::fmt;
 
 use sip_core::Params;
 use sip_core::header::Headers;
@@ -25,8 +25,9 @@ impl<'a> ChargingVector<'a> {
 
     /// An ICID that no other node or run will make (TS 32.260 §5.1.2.2).
     pub fn new_icid() -> String {
+        let digit = |half: u8| char::from(b"0123456789abcdef"[usize::from(half & 0xf)]);
         let mut icid = String::with_capacity(32);
-        let _ = write!(icid, "{:032x}", rand::random::<u128>());
+        icid.extend(rand::random::<[u8; 32]>().map(digit));
         icid
     }
 
@@ -42,21 +43,29 @@ impl<'a> ChargingVector<'a> {
     pub fn answered_by(self, term_ioi: &'a str) -> Self {
         Self { term_ioi: Some(term_ioi), ..self }
     }
+
+    /// What it displays as, in one allocation.
+    pub fn to_line(self) -> String {
+        self.parts().as_flattened().concat()
+    }
+
+    fn parts(self) -> [[&'a str; 2]; 3] {
+        let param = |name, value: Option<&'a str>| value.map_or([""; 2], |value| [name, value]);
+        [
+            ["icid-value=", self.icid],
+            param(";orig-ioi=", self.orig_ioi),
+            param(";term-ioi=", self.term_ioi),
+        ]
+    }
 }
 
 impl fmt::Display for ChargingVector<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let parts = [
-            ("icid-value=", Some(self.icid)),
-            (";orig-ioi=", self.orig_ioi),
-            (";term-ioi=", self.term_ioi),
-        ];
-        for (name, value) in parts {
-            if let Some(value) = value {
-                f.write_str(name)?;
-                f.write_str(value)?;
-            }
-        }
-        Ok(())
+        let parts = self.parts();
+        parts
+            .as_flattened()
+            .iter()
+            .filter(|own| !own.is_empty())
+            .try_for_each(|own| f.write_str(own))
     }
 }

@@ -57,7 +57,10 @@ impl PrivateUserIdentity {
     pub fn new(username: &str, domain: &Domain) -> Option<Self> {
         let at_home =
             username.strip_suffix(domain.as_str()).and_then(|user| user.strip_suffix('@'));
-        let (user, realm) = match at_home.or(Some(username)).filter(|user| is_plain(user)) {
+        if at_home.is_some_and(|user| !user.is_empty() && is_plain(user)) {
+            return (username.len() <= LONGEST).then(|| Self(username.into()));
+        }
+        let (user, realm) = match Some(username).filter(|user| is_plain(user)) {
             Some(user) => (user, domain.as_str()),
             None => username.rsplit_once('@').unwrap_or((username, domain.as_str())),
         };
@@ -192,8 +195,16 @@ impl PublicUserIdentity {
 
 /// Whether a user part needs no escape, and holds none.
 fn is_plain(user: &str) -> bool {
-    user.bytes()
-        .all(|byte| byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'-' | b'.' | b'_'))
+    static IS_PLAIN: [bool; 256] = {
+        let (mut table, mut byte) = ([false; 256], 0_u8);
+        while byte.is_ascii() {
+            table[byte as usize] =
+                byte.is_ascii_alphanumeric() || matches!(byte, b'+' | b'-' | b'.' | b'_');
+            byte += 1;
+        }
+        table
+    };
+    user.bytes().all(|byte| IS_PLAIN[usize::from(byte)])
 }
 
 impl fmt::Display for PrivateUserIdentity {

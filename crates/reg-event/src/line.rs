@@ -14,7 +14,8 @@ pub struct Line(Mutex<State>);
 enum State {
     #[default]
     Idle,
-    Busy(VecDeque<Request>),
+    #[expect(clippy::box_collection, reason = "each subscription has one, and nearly all are idle")]
+    Busy(Box<VecDeque<Request>>),
     Closed,
 }
 
@@ -24,7 +25,7 @@ impl Line {
         let mut state = self.0.lock();
         match &mut *state {
             State::Idle => {
-                *state = State::Busy(VecDeque::new());
+                *state = State::Busy(Box::default());
                 return Some(notify);
             }
             State::Busy(waiting) => {

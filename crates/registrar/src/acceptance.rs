@@ -1,5 +1,7 @@
 //! The 200 to a REGISTER (TS 24.229 §5.4.1.2.2F).
 
+use std::fmt;
+
 use ims_types::Timestamp;
 use ims_types::header::{P_ASSOCIATED_URI, P_CHARGING_FUNCTION_ADDRESSES};
 use sip_core::header::{
@@ -64,8 +66,12 @@ impl HomeRegistrar {
             .find(|own| own.private == user.private)
             .map(|own| &**own)
         {
-            let identities: Vec<_> = profile.distinct().map(ToString::to_string).collect();
-            headers.append(P_ASSOCIATED_URI, identities.join(", "));
+            let identities = fmt::from_fn(|f| {
+                let mut entries =
+                    std::iter::once("").chain(std::iter::repeat(", ")).zip(profile.distinct());
+                entries.try_for_each(|(comma, entry)| write!(f, "{comma}{entry}"))
+            });
+            headers.append(P_ASSOCIATED_URI, identities);
             if register.visited_network.is_none() {
                 headers.set_lines(P_CHARGING_FUNCTION_ADDRESSES, &profile.charging_functions);
             }

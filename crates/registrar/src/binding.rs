@@ -1,3 +1,4 @@
+use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -139,15 +140,17 @@ impl Binding {
     }
 
     /// TS 24.229 §5.4.1.2.2F: it marks the originating case, and is unique to the flow.
-    pub(crate) fn service_route(&self, server: Uri<'_>) -> String {
+    pub(crate) fn service_route(&self, server: Uri<'_>) -> impl fmt::Display {
         let server = server.as_str().trim_start_matches("sip:");
         let (user, path) = (short_hash(self.private.as_str()), short_hash(&self.path));
-        format!("<sip:orig@{server};lr;{FLOW_PARAM}={user:x}-{path:x}>")
+        fmt::from_fn(move |f| write!(f, "<sip:orig@{server};lr;{FLOW_PARAM}={user:x}-{path:x}>"))
     }
 
-    /// Lets go of its own copies of what the HSS holds too.
-    pub(crate) fn share_with(&mut self, hss: &dyn hss::Hss) {
-        let Some((private, profile)) = hss.copies(&self.private, &self.registered) else { return };
+    /// Lets go of its own copies of what the HSS holds too, and says whether that holds any.
+    pub(crate) fn share_with(&mut self, hss: &dyn hss::Hss) -> bool {
+        let Some((private, profile)) = hss.copies(&self.private, &self.registered) else {
+            return false;
+        };
         self.private = private;
         if let Some(entry) = profile.entry(&self.registered) {
             self.registered = entry.identity.clone();
@@ -157,6 +160,7 @@ impl Binding {
         {
             self.profile = profile;
         }
+        true
     }
 
     pub(crate) fn user(&self) -> UserIdentities {
@@ -184,7 +188,7 @@ pub(crate) fn instance(params: Params<'_>) -> Option<&str> {
 /// `q` in thousandths. A contact without a readable one has the highest.
 pub(crate) fn preference(params: Params<'_>) -> u16 {
     let q = params.get("q").and_then(|q| q.parse::<f32>().ok()).filter(|q| (0.0..=1.0).contains(q));
-    (q.unwrap_or(1.0) * 1000.0).round() as u16
+    q.map_or(1000, |q| (q * 1000.0).round() as u16)
 }
 
 pub(crate) fn is_same_address(a: Uri<'_>, b: Uri<'_>) -> bool {

@@ -67,17 +67,33 @@ impl Bindings {
         }
     }
 
-    /// Returns the users that it has found.
-    pub(crate) async fn load(&self, hss: &dyn Hss) -> Result<Vec<PrivateUserIdentity>, StoreError> {
-        let mut users = Vec::new();
+    /// Returns the users that it has found, but for those whose bindings are all `is_current`. That is
+    /// asked at once, while the HSS's entry is in the processor's cache.
+    pub(crate) async fn load(
+        &self,
+        hss: &dyn Hss,
+        is_current: impl Fn(&Binding) -> bool + Sync,
+    ) -> Result<Vec<PrivateUserIdentity>, StoreError> {
+        let (mut users, mut dues) = (Vec::new(), Vec::new());
         let index = |Stored(mut list): Stored| {
-            list.iter_mut().for_each(|binding| Arc::make_mut(binding).share_with(hss));
-            if let Some(private) = list.first().map(|binding| binding.private.clone()) {
-                self.index(&private, list);
-                users.push(private);
+            let mut is_settled = true;
+            for binding in list.iter_mut().map(Arc::make_mut) {
+                is_settled &= binding.share_with(hss) && is_current(binding);
             }
+            let Some(private) = list.first().map(|binding| binding.private.clone()) else { return };
+            users.extend((!is_settled).then(|| private.clone()));
+            // Another node's news may overtake the scan, and has to find the agenda in step.
+            if self.table.shared().is_some() {
+                return drop(self.index(&private, list));
+            }
+            let mut indexes = self.indexes.write();
+            list.iter().for_each(|binding| indexes.insert(binding));
+            indexes.users += 1;
+            dues.extend(soonest(&list).map(|due| (due, private)));
         };
-        self.table.scan(index).await.map(|()| users)
+        self.table.scan(index).await?;
+        self.agenda.add_all(dues);
+        Ok(users)
     }
 
     pub(crate) fn of_private(
@@ -161,7 +177,7 @@ impl Bindings {
         old.iter().for_each(|binding| indexes.remove(binding));
         new.iter().for_each(|binding| indexes.insert(binding));
         indexes.users = indexes.users + usize::from(!new.is_empty()) - usize::from(!old.is_empty());
-        let soonest = |list: &List| list.iter().map(|binding| binding.expires_at).min();
+
         let shared = new.first().map_or(private, |binding| &binding.private);
         self.agenda.reschedule(shared, soonest(&old), soonest(&new));
         old
@@ -197,6 +213,10 @@ fn identities(binding: &Binding) -> impl Iterator<Item = &PublicUserIdentity> {
     let all = entries.iter().map(|entry| &entry.identity).enumerate();
     all.filter(|&(at, own)| entries[..at].iter().all(|entry| entry.identity != *own))
         .map(|own| own.1)
+}
+
+fn soonest(list: &List) -> Option<Timestamp> {
+    list.iter().map(|binding| binding.expires_at).min()
 }
 
 fn live(list: List, now: Timestamp) -> impl Iterator<Item = Arc<Binding>> {

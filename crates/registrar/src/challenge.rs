@@ -1,5 +1,6 @@
 //! One challenge, from the 401 to the check of its answer.
 
+use std::fmt::Write;
 use std::time::Duration;
 
 use base64::Engine;
@@ -10,7 +11,7 @@ use ims_types::{
     UserIdentities,
 };
 use ipnet::IpNet;
-use sip_core::digest::{AkaVersion, Algorithm, Answer, HashFunction};
+use sip_core::digest::{AkaVersion, Algorithm, Answer, Ha1, HashFunction};
 use sip_core::header::{AuthParams, REQUIRE, WWW_AUTHENTICATE};
 use sip_core::{Request, Response, StatusCode};
 
@@ -20,6 +21,8 @@ use crate::register::Register;
 
 /// How long a challenge waits for its answer (TS 24.229 table 7.7.1).
 pub const REG_AWAIT_AUTH: Duration = Duration::from_secs(240);
+
+const USUAL_LINE: usize = 256;
 
 /// The random part of a nonce. With AKA it is RAND.
 pub(crate) type NonceKey = [u8; 16];
@@ -121,9 +124,8 @@ impl Challenge {
         let tail = match &self.vector {
             Vector::Aka(_) if self.is_over_tls(register) => String::new(),
             Vector::Aka(vector) => {
-                let [ck, ik] =
-                    [&vector.ck, &vector.ik].map(|key| u128::from_be_bytes(*key.expose()));
-                format!(", ck=\"{ck:032x}\", ik=\"{ik:032x}\"")
+                let [ck, ik] = [&vector.ck, &vector.ik].map(|key| hex::encode(key.expose()));
+                [", ck=\"", &ck, "\", ik=\"", &ik, "\""].concat()
             }
             _ if is_stale => ", stale=true".to_owned(),
             _ => String::new(),
@@ -138,7 +140,11 @@ impl Challenge {
     /// One line for each algorithm, with `tail` at its end.
     pub(crate) fn offers(&self, options: &Options, tail: &str) -> impl Iterator<Item = String> {
         let (realm, nonce) = (&options.domain, self.nonce());
-        self.offered(options).map(move |algorithm| format!("Digest realm=\"{realm}\", nonce=\"{nonce}\", algorithm={algorithm}, qop=\"auth,auth-int\"{tail}"))
+        self.offered(options).map(move |algorithm| {
+            let mut line = String::with_capacity(USUAL_LINE);
+            let _ = write!(line, "Digest realm=\"{realm}\", nonce=\"{nonce}\", algorithm={algorithm}, qop=\"auth,auth-int\"{tail}");
+            line
+        })
     }
 
     /// TS 24.229 §5.4.1.2.2 and §5.4.1.2.2A: a REGISTER while reg-await-auth is running.
@@ -164,7 +170,7 @@ impl Challenge {
         if self.chosen(credentials, options).is_none() {
             return Err(self.refusal("the algorithm is not that of the challenge"));
         }
-        let Some(info) = self.check(&answer, register.request, credentials, options) else {
+        let Some(ha1) = self.check(&answer, register.request, credentials, options) else {
             return Err(if self.is_aka() {
                 self.refusal("wrong response; the SIM and HSS keys may differ")
                     .marked(Trouble::WrongResponse)
@@ -183,26 +189,24 @@ impl Challenge {
         };
         Ok(Authenticated {
             nonce: self.is_aka().then_some(self.key),
-            info: (!self.is_aka()).then_some(info),
+            info: (!self.is_aka()).then(|| answer.authentication_info(&ha1)),
             ..Authenticated::new(self.private.clone(), scheme)
         })
     }
 
-    /// Authentication-Info, if the answer shows that the UE knows the secret.
+    /// H(A1), if the answer shows that the UE knows the secret.
     pub(crate) fn check(
         &self,
         answer: &Answer<'_>,
         request: &Request,
         credentials: &AuthParams<'_>,
         options: &Options,
-    ) -> Option<String> {
+    ) -> Option<Ha1> {
         let algorithm = self.chosen(credentials, options)?;
         let ha1 =
             self.vector.ha1(algorithm, &credentials.get("username")?, options.domain.as_str());
 
-        answer
-            .is_right(&ha1, &request.method, &request.body)
-            .then(|| answer.authentication_info(&ha1))
+        answer.is_right(&ha1, &request.method, &request.body).then_some(ha1)
     }
 
     /// TS 24.229 §5.4.1.2.3A: the SIM found our SQN out of range.

@@ -2,6 +2,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use futures_util::FutureExt;
 use hss::{Hss, ServerName};
 use ims_types::{
     Domain, PrivateUserIdentity, PublicUserIdentity, Rejection, Timestamp, UserIdentities,
@@ -92,7 +93,12 @@ impl HomeRegistrar {
         );
         let (bindings, untold) = (Arc::new(Bindings::new(store)), Arc::default());
         let _siblings = Siblings::new(&bindings, &hss, &options, &untold);
-        let users = bindings.load(&*hss).await?;
+        // An HSS in this process answers at once.
+        let is_current = |binding: &Binding| {
+            let recalled = hss.recall(&binding.user(), &options.server).now_or_never();
+            matches!(recalled, Some(Ok(profile)) if Arc::ptr_eq(&profile, &binding.profile))
+        };
+        let users = bindings.load(&*hss, is_current).await?;
         let registrar = Self {
             options,
             hss,

@@ -1,4 +1,6 @@
-use serde::{Deserialize, Serialize};
+use std::sync::Arc;
+
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use smallvec::SmallVec;
 
 use crate::header::{
@@ -7,15 +9,27 @@ use crate::header::{
 use crate::{Method, ParseError, Request, Response, UriBuf};
 
 /// One end of a dialog (RFC 3261 §12).
-#[derive(Clone, Debug, Deserialize, Serialize)]
+#[derive(Clone, Debug)]
 pub struct Dialog {
-    call_id: Box<str>,
-    /// From and To of our requests, with their tags.
-    local: Box<str>,
-    remote: Box<str>,
+    /// The four texts of [`Parts`], one after another. A node holds millions of dialogs.
+    texts: Arc<str>,
+    ends: [u32; 3],
     target: UriBuf,
+    local_cseq: u32,
+    remote_cseq: Option<u32>,
+}
+
+/// The same, as it is stored.
+#[derive(Deserialize, Serialize)]
+#[serde(rename = "Dialog")]
+struct Parts<Text, Target> {
+    call_id: Text,
+    /// From and To of our requests, with their tags.
+    local: Text,
+    remote: Text,
+    target: Target,
     /// The route set as one value of Route.
-    route: Box<str>,
+    route: Text,
     local_cseq: u32,
     remote_cseq: Option<u32>,
 }
@@ -23,15 +37,15 @@ pub struct Dialog {
 impl Dialog {
     /// The end that receives `request`. `local` is the To of its responses, with our tag.
     pub fn of_request(request: &Headers, local: &str) -> Result<Self, ParseError> {
-        Ok(Self {
-            call_id: request.call_id().into(),
-            local: local.into(),
-            remote: request.required(FROM)?.into(),
+        Ok(Self::of(Parts {
+            call_id: request.call_id(),
+            local,
+            remote: request.required(FROM)?,
             target: target(request)?,
-            route: route(request.values(RECORD_ROUTE)),
+            route: &route(request.values(RECORD_ROUTE)),
             local_cseq: 0,
             remote_cseq: Some(request.cseq()?.number),
-        })
+        }))
     }
 
     /// The end that receives `response`. The last `behind` entries of Record-Route are left out,
@@ -39,36 +53,37 @@ impl Dialog {
     pub fn of_response(response: &Response, behind: usize) -> Result<Self, ParseError> {
         let headers = &response.headers;
         let recorded: SmallVec<[_; 8]> = headers.values(RECORD_ROUTE).collect();
-        Ok(Self {
-            call_id: headers.call_id().into(),
-            local: headers.required(FROM)?.into(),
-            remote: headers.required(TO)?.into(),
+        Ok(Self::of(Parts {
+            call_id: headers.call_id(),
+            local: headers.required(FROM)?,
+            remote: headers.required(TO)?,
             target: target(headers)?,
-            route: route(recorded.into_iter().rev().skip(behind)),
+            route: &route(recorded.into_iter().rev().skip(behind)),
             local_cseq: headers.cseq()?.number,
             remote_cseq: None,
-        })
+        }))
     }
 
     /// Our next request.
     pub fn request(&mut self, method: Method) -> Request {
         self.local_cseq = self.local_cseq.saturating_add(1);
         let mut request = Request::new(method, self.target.clone());
-        let headers = &mut request.headers;
-        headers.set_lines(ROUTE, Some(&self.route).filter(|route| !route.is_empty()));
+        let (headers, Parts { call_id, local, remote, route, .. }) =
+            (&mut request.headers, self.parts());
+        headers.set_lines(ROUTE, Some(route).filter(|route| !route.is_empty()));
         headers.append(MAX_FORWARDS, Request::INITIAL_MAX_FORWARDS);
-        headers.append(FROM, &self.local);
-        headers.append(TO, &self.remote);
-        headers.append(CALL_ID, &self.call_id);
+        headers.append(FROM, local);
+        headers.append(TO, remote);
+        headers.append(CALL_ID, call_id);
         headers.append(CSEQ, format_args!("{} {}", self.local_cseq, request.method));
         request
     }
 
     /// Whether `request` is from the far end.
     pub fn is_of(&self, request: &Headers) -> bool {
-        request.call_id() == &*self.call_id
+        request.call_id() == self.call_id()
             && request.sender_tag() == self.remote_tag()
-            && request.recipient_tag() == tag_of(&self.local)
+            && request.recipient_tag() == tag_of(self.parts().local)
     }
 
     /// Takes a request from the far end, unless its CSeq is out of order (§12.2.2).
@@ -95,22 +110,24 @@ impl Dialog {
 
     /// Replaces the From of our requests, for an end whose tag was not known at first.
     pub fn set_local(&mut self, local: &str) {
-        self.local = local.into();
+        let Parts { call_id, remote, route, local_cseq, remote_cseq, .. } = self.parts();
+        let target = self.target.clone();
+        *self = Self::of(Parts { call_id, local, remote, target, route, local_cseq, remote_cseq });
     }
 
     /// Its Call-ID.
     pub fn call_id(&self) -> &str {
-        &self.call_id
+        self.parts().call_id
     }
 
     /// The To of our requests.
     pub fn remote(&self) -> &str {
-        &self.remote
+        self.parts().remote
     }
 
     /// The tag of the far end.
     pub fn remote_tag(&self) -> Option<&str> {
-        tag_of(&self.remote)
+        tag_of(self.remote())
     }
 
     /// Where our requests go in the end.
@@ -120,10 +137,42 @@ impl Dialog {
 
     /// About how many bytes it holds.
     pub fn size(&self) -> usize {
-        [&*self.call_id, &self.local, &self.remote, self.target.as_uri().as_str(), &self.route]
-            .map(str::len)
-            .iter()
-            .sum()
+        self.texts.len() + self.target.as_uri().as_str().len()
+    }
+
+    fn of(parts: Parts<impl AsRef<str>, UriBuf>) -> Self {
+        let Parts { call_id, local, remote, target, route, local_cseq, remote_cseq } = parts;
+        let (texts, mut end) = ([&call_id, &local, &remote, &route].map(AsRef::as_ref), 0);
+        let ends = std::array::from_fn(|i| {
+            end += texts[i].len() as u32;
+            end
+        });
+        Self { texts: texts.concat().into(), ends, target, local_cseq, remote_cseq }
+    }
+
+    fn parts(&self) -> Parts<&str, &UriBuf> {
+        let (Self { texts, target, .. }, [a, b, c]) = (self, self.ends.map(|end| end as usize));
+        Parts {
+            call_id: &texts[..a],
+            local: &texts[a..b],
+            remote: &texts[b..c],
+            target,
+            route: &texts[c..],
+            local_cseq: self.local_cseq,
+            remote_cseq: self.remote_cseq,
+        }
+    }
+}
+
+impl Serialize for Dialog {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        self.parts().serialize(serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Dialog {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        Parts::<String, _>::deserialize(deserializer).map(Self::of)
     }
 }
 
@@ -136,6 +185,6 @@ fn target(headers: &Headers) -> Result<UriBuf, ParseError> {
         .into())
 }
 
-fn route<'a>(hops: impl Iterator<Item = &'a str>) -> Box<str> {
-    hops.collect::<SmallVec<[_; 8]>>().join(", ").into()
+fn route<'a>(hops: impl Iterator<Item = &'a str>) -> String {
+    hops.collect::<SmallVec<[_; 8]>>().join(", ")
 }

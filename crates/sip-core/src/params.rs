@@ -27,8 +27,13 @@ impl<'a> Params<'a> {
     }
 
     /// The value of `name` as written.
-    #[inline(never)]
+    #[inline]
     pub fn get(self, name: &str) -> Option<&'a str> {
+        (self.0.len() >= name.len()).then(|| self.search(name))?
+    }
+
+    #[inline(never)]
+    fn search(self, name: &str) -> Option<&'a str> {
         let mut pairs = Pairs(self.0);
         while pairs.0.len() >= name.len() {
             let (written, value) = pairs.next()?;
@@ -51,11 +56,13 @@ impl<'a> Params<'a> {
     }
 
     /// The value of `name`, without quotes.
+    #[inline]
     pub fn text(self, name: &str) -> Option<Cow<'a, str>> {
         self.get(name).map(syntax::unquote)
     }
 
     /// Whether `name` is present.
+    #[inline]
     pub fn contains(self, name: &str) -> bool {
         self.get(name).is_some()
     }
@@ -91,6 +98,24 @@ impl<'a> Iterator for Pairs<'a> {
 
     #[inline(never)]
     fn next(&mut self) -> Option<Self::Item> {
+        let list = self.0.strip_prefix(';').unwrap_or(self.0);
+        let (name, rest) = list.split_at(TOKEN.span_of_word(list.as_bytes()));
+        let length = match rest.as_bytes() {
+            [] if name.is_empty() => return None,
+            [] | [b';', ..] if !name.is_empty() => 0,
+            [b'=', ..] => syntax::end_of_item(rest.as_bytes(), b';'),
+            _ => return self.next_of_any_form(),
+        };
+        let value;
+        (value, self.0) = rest.split_at(length);
+        Some((name, value.get(1..).unwrap_or_default().trim_ascii()))
+    }
+}
+
+impl<'a> Pairs<'a> {
+    /// Allows for white space, empty items, and names that are no tokens.
+    #[cold]
+    fn next_of_any_form(&mut self) -> Option<(&'a str, &'a str)> {
         loop {
             let list = self.0.strip_prefix(';').unwrap_or(self.0);
             if list.is_empty() {

@@ -12,6 +12,12 @@ pub(crate) fn find<const N: usize>(text: &[u8], marks: [u8; N]) -> Option<usize>
         marks.iter().fold(u8x16::splat(0), |any, &mark| any | block.simd_eq(u8x16::splat(mark)))
     };
     let Some(last) = text.len().checked_sub(BLOCK) else {
+        if let (Some(&front), Some(&back)) = (text.first_chunk::<8>(), text.last_chunk()) {
+            // The two halves overlap.
+            let bits = marked(block_at([front, back].as_flattened(), 0)?).to_bitmask();
+            let at = (bits != 0).then_some(bits.trailing_zeros() as usize)?;
+            return Some(if at < 8 { at } else { at + text.len() - BLOCK });
+        }
         return text
             .iter()
             .position(|&byte| marks.iter().fold(false, |any, &mark| any | (mark == byte)));

@@ -74,7 +74,10 @@ impl Alphabet {
 pub(crate) fn same(a: &str, b: &str) -> bool {
     #[inline(never)]
     fn letters_agree(a: &str, b: &str) -> bool {
-        a.bytes().zip(b.bytes()).all(|(a, b)| a == b || a ^ b == 0x20 && a.is_ascii_alphabetic())
+        a == b
+            || a.bytes()
+                .zip(b.bytes())
+                .all(|(a, b)| a == b || a ^ b == 0x20 && a.is_ascii_alphabetic())
     }
     let initial = |text: &str| text.bytes().next().map(|byte| byte | 0x20);
     a.len() == b.len() && initial(a) == initial(b) && letters_agree(a, b)

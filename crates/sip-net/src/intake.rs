@@ -66,7 +66,9 @@ impl Intake {
                 ControlMessageOwned::ScmTimestamp(time) => {
                     let came = Duration::from_secs(time.tv_sec().try_into().unwrap_or(0))
                         + Duration::from_micros(time.tv_usec().try_into().unwrap_or(0));
-                    wait = (SystemTime::UNIX_EPOCH + came).elapsed().unwrap_or_default();
+                    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+                    crate::moderation::note(came, now);
+                    wait = now.saturating_sub(came);
                 }
                 ControlMessageOwned::RxqOvfl(drops) => {
                     let has_grown = self.drops.swap(drops, Ordering::Relaxed) != drops;

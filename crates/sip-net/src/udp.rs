@@ -14,12 +14,14 @@ use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use crate::{Input, Intake, contained};
+use crate::{Input, Intake, contained, moderation};
 
 /// Input that has waited so long has more behind it, and loses nothing by a moment more.
 const BACKLOG: Duration = Duration::from_millis(50);
 /// How many datagrams of a backlog are taken before their responses leave, in one system call.
 const BATCH: usize = 64;
+/// The same without a backlog, where they are to wait no more than a millisecond or two.
+const SMALL_BATCH: usize = 16;
 
 thread_local! {
     /// The sockets of one thread share it, since a load generator has thousands.
@@ -145,13 +147,20 @@ impl UdpSocket {
         }
     }
 
-    /// Takes one datagram, and if that shows a backlog, a batch of those behind it.
+    /// Takes one datagram. If they have been left to gather, or it shows a backlog, it takes a batch.
     fn take(&self, buffer: &mut [u8], receiver: &Weak<dyn Receiver>) -> io::Result<Taken> {
-        if self.take_one(buffer, receiver)? < BACKLOG {
+        let mut is_behind = !moderation::is_on();
+        if is_behind && self.take_one(buffer, receiver)? < BACKLOG {
             return Ok(Taken::One);
         }
-        *self.held.lock() = Some(Vec::with_capacity(BATCH));
-        let outcome = (0..BATCH).try_for_each(|_| self.take_one(buffer, receiver).map(drop));
+        *self.held.lock() = Some(Vec::with_capacity(SMALL_BATCH));
+
+        let outcome = (0..BATCH).try_for_each(|taken| {
+            if is_behind || taken < SMALL_BATCH {
+                is_behind |= self.take_one(buffer, receiver)? >= BACKLOG;
+            }
+            Ok(())
+        });
         // The lock lasts until they have left, so that no other thread's message overtakes them.
         let mut held = self.held.lock();
         self.send_all(&held.take().unwrap_or_default());

@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use crate::folder::{self, Witness};
 use crate::{Store, StoreError, Visitor, full_key};
 
+const FOLDER: &str = "store";
 /// The store is read once, at the start, so a cache would only hold memory.
 const CACHE_SIZE: u64 = 1 << 20;
 const WRITE_BUFFER_SIZE: u64 = 16 << 20;
@@ -37,9 +38,14 @@ pub struct EmbeddedStore {
 type Change = (Vec<u8>, Option<Vec<u8>>);
 
 impl EmbeddedStore {
+    /// Whether `data_dir` has one.
+    pub fn is_in(data_dir: &Path) -> bool {
+        data_dir.join(FOLDER).is_dir()
+    }
+
     /// Opens the store in `data_dir`, or creates it there, readable by its owner only.
     pub fn open(data_dir: &Path) -> Result<Self, StoreError> {
-        let folder = data_dir.join("store");
+        let folder = data_dir.join(FOLDER);
         let unusable = |cause| folder::unusable(&folder, &cause);
         let failed = |error| match error {
             fjall::Error::Locked => StoreError::Locked(data_dir.to_owned()),

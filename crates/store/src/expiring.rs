@@ -34,6 +34,11 @@ impl<K: Clone + Ord> Agenda<K> {
         entries.extend(to.map(|to| (to, key.clone())));
     }
 
+    /// Adds keys. For many it is far quicker than one at a time.
+    pub fn add_all(&self, entries: Vec<(Timestamp, K)>) {
+        self.0.lock().append(&mut entries.into_iter().collect());
+    }
+
     /// Takes the key that is due soonest, if it is due by `now`.
     pub fn pop_due(&self, now: Timestamp) -> Option<K> {
         let mut entries = self.0.lock();

@@ -15,6 +15,7 @@ use store::{Record, Store, StoreError, Table};
 use super::call::{Call, Near, Stage};
 use super::setup::function_of;
 use super::{CallKey, Calls, Rules};
+use crate::line::line;
 use crate::proxy;
 use crate::settings::RoleKind;
 
@@ -135,7 +136,7 @@ impl Journal {
     }
 
     fn key(&self, id: CallKey) -> String {
-        format!("{}/{id}", self.role)
+        line(&format_args!("{}/{id}", self.role))
     }
 
     fn note(self: &Arc<Self>, id: CallKey, saved: Option<Saved>) {

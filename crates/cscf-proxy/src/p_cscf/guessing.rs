@@ -10,7 +10,7 @@ use sip_core::digest::Algorithm;
 use sip_core::header::{AuthParams, WWW_AUTHENTICATE};
 use sip_core::{Response, StatusCode};
 
-use super::rate_limit::{Allowances, host_of};
+use super::rate_limit::{Allowance, Allowances, host_of};
 use crate::proxy::Hop;
 use crate::settings::{self, Networks};
 
@@ -43,10 +43,10 @@ struct Queue {
 
 /// An answer to a challenge. It counts as wrong from the start, so that many at once gain nothing.
 pub(super) struct Guess<'a> {
-    guessing: &'a Guessing,
-    source: SocketAddr,
-    queue: Queue,
-    user: &'a PrivateUserIdentity,
+    of_port: Allowance<'a>,
+    of_user: Allowance<'a>,
+    of_source: Allowance<'a>,
+    is_exempt: bool,
     /// Whether it counts against its source already. That is only so once the source has to wait,
     /// lest the right answers of many phones, while they are under way, pass for guesses.
     is_charged: bool,
@@ -62,14 +62,15 @@ impl Guessing {
     pub(super) async fn turn<'a>(
         &'a self,
         source: SocketAddr,
-        user: &'a PrivateUserIdentity,
+        user: &PrivateUserIdentity,
         hop: &Hop<'_>,
     ) -> Result<Guess<'a>, Rejection> {
-        let now = hop.now();
-        let is_blemished = !self.of_ports.used(source, now).is_zero();
-        let queue = Queue { host: host_of(source.ip()), is_blemished };
-        let of_source = OF_SOURCE.wait(self.of_sources.used(queue, now));
-        let wait = OF_USER.wait(self.of_users.used((queue, user), now)).max(of_source);
+        let (now, of_port) = (hop.now(), self.of_ports.of(source));
+        let queue =
+            Queue { host: host_of(source.ip()), is_blemished: !of_port.used(now).is_zero() };
+        let (of_user, of_source) = (self.of_users.of((queue, user)), self.of_sources.of(queue));
+        let wait_of_source = OF_SOURCE.wait(of_source.used(now));
+        let wait = OF_USER.wait(of_user.used(now)).max(wait_of_source);
         if wait > LONGEST_WAIT {
             let reason = "the source has sent too many wrong passwords";
             let refusal =
@@ -77,15 +78,16 @@ impl Guessing {
                     .marked(Trouble::TooFast);
             return Err(refusal.because(user).telling("too many requests").for_now());
         }
-        let is_charged = !of_source.is_zero();
-        self.of_users.spend((queue, user), OF_USER.interval, now);
+        let is_charged = !wait_of_source.is_zero();
+        of_user.spend(OF_USER.interval, now);
         if is_charged {
-            self.of_sources.spend(queue, OF_SOURCE.interval, now);
+            of_source.spend(OF_SOURCE.interval, now);
         }
         if !wait.is_zero() {
             Box::pin(tokio::time::sleep(wait)).await;
         }
-        Ok(Guess { guessing: self, source, queue, user, is_charged })
+        let is_exempt = self.exempt.contains(source.ip());
+        Ok(Guess { of_port, of_user, of_source, is_exempt, is_charged })
     }
 }
 
@@ -97,19 +99,18 @@ impl Pace {
 
 impl Guess<'_> {
     pub(super) fn settle(self, response: Option<&Response>, now: Timestamp) {
-        let Self { guessing, source, queue, user, is_charged } = self;
-        let Guessing { exempt, of_ports, of_users, of_sources } = guessing;
+        let Self { of_port, of_user, of_source, is_exempt, is_charged } = self;
         if !response.is_some_and(tells_of_wrong_guess) {
-            of_users.refund((queue, user), OF_USER.interval, now);
+            of_user.refund(OF_USER.interval, now);
             if is_charged {
-                of_sources.refund(queue, OF_SOURCE.interval, now);
+                of_source.refund(OF_SOURCE.interval, now);
             }
             return;
         }
-        of_ports.spend(source, BLEMISH.saturating_sub(of_ports.used(source, now)), now);
-        let is_at_limit = OF_SOURCE.wait(of_sources.used(queue, now)) >= LONGEST_WAIT;
-        if !is_charged && !is_at_limit && !exempt.contains(source.ip()) {
-            of_sources.spend(queue, OF_SOURCE.interval, now);
+        of_port.spend(BLEMISH.saturating_sub(of_port.used(now)), now);
+        let is_at_limit = OF_SOURCE.wait(of_source.used(now)) >= LONGEST_WAIT;
+        if !is_charged && !is_at_limit && !is_exempt {
+            of_source.spend(OF_SOURCE.interval, now);
         }
     }
 }

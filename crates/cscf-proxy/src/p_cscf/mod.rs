@@ -206,8 +206,8 @@ impl Role for PCscf {
     ) -> Result<Procedure<'a>, Rejection> {
         let mut token = hop.route.and_then(Token::parse);
         // Some softphones put their outbound proxy in front of a dialog's route.
-        if let (None, Some(_), Ok(Some(next))) =
-            (token, hop.route, request.headers.first_address(ROUTE))
+        if let (None, Some(_)) = (token, hop.route)
+            && let Ok(Some(next)) = request.headers.first_address(ROUTE)
             && let Some(dialog @ Token::Dialog(..)) = Token::parse(next.uri)
         {
             token = Some(dialog);

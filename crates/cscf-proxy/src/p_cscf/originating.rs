@@ -20,6 +20,7 @@ use super::associations::{List, MAX_SETS};
 use super::token::{FlowId, Token};
 use super::{PCscf, screening};
 use crate::calls::Side;
+use crate::line::line;
 use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome, Vigil};
 use crate::s_cscf::FROM_UE;
 use crate::{anchor, bearers, boundary};
@@ -298,12 +299,8 @@ impl PCscf {
 
     /// Our entry for the flow `id`, in Path or Record-Route. `is_outbound` is of RFC 5626 §5.
     pub(super) fn facing_core(&self, id: FlowId, is_outbound: bool) -> String {
-        format!(
-            "<sip:{}@{};lr{}>",
-            Token::Terminating(id),
-            self.authority,
-            if is_outbound { ";ob" } else { "" }
-        )
+        let (token, flow) = (Token::Terminating(id), if is_outbound { ";ob" } else { "" });
+        line(&format_args!("<sip:{token}@{};lr{flow}>", self.authority))
     }
 }
 

@@ -31,6 +31,13 @@ pub(super) struct Allowances {
     used_until: Mutex<Vec<u64>>,
 }
 
+/// That of one key.
+#[derive(Clone, Copy)]
+pub(super) struct Allowance<'a> {
+    all: &'a Allowances,
+    slot: usize,
+}
+
 impl RateLimit {
     pub(super) fn new(settings: &settings::PCscf) -> Self {
         let interval = Duration::from_secs(1) / settings.rate_limit.get();
@@ -63,7 +70,8 @@ impl RateLimit {
             Some(name) => (&self.of_users, name.into()),
             None => (&self.of_hosts, host_of(source)),
         };
-        if allowances.used(key, now) >= BURST {
+        let allowance = allowances.of(key);
+        if allowance.used(now) >= BURST {
             let reason = "the source sends too fast, and is not in `rate_limit_exempt`";
             let refusal =
                 Rejection::new(StatusCode::SERVICE_UNAVAILABLE, "RFC 3261 §21.5.4", reason)
@@ -71,7 +79,7 @@ impl RateLimit {
             return Err(refusal.telling("too many requests").for_now());
         }
         let cost = self.interval * size.div_ceil(USUAL_SIZE) as u32;
-        allowances.spend(key, cost, now);
+        allowance.spend(cost, now);
         Ok(())
     }
 }
@@ -91,26 +99,27 @@ impl Default for Allowances {
 }
 
 impl Allowances {
-    /// How far into the future `key` has used its allowance.
-    pub(super) fn used(&self, key: impl Hash, now: Timestamp) -> Duration {
-        self.change(key, now, |used| used)
+    pub(super) fn of(&self, key: impl Hash) -> Allowance<'_> {
+        Allowance { all: self, slot: self.hasher.hash_one(key) as usize % SLOTS }
+    }
+}
+
+impl Allowance<'_> {
+    /// How far into the future it has been used.
+    pub(super) fn used(self, now: Timestamp) -> Duration {
+        self.change(now, |used| used)
     }
 
-    pub(super) fn spend(&self, key: impl Hash, cost: Duration, now: Timestamp) {
-        self.change(key, now, |used| used + cost);
+    pub(super) fn spend(self, cost: Duration, now: Timestamp) {
+        self.change(now, |used| used + cost);
     }
 
-    pub(super) fn refund(&self, key: impl Hash, cost: Duration, now: Timestamp) {
-        self.change(key, now, |used| used.saturating_sub(cost));
+    pub(super) fn refund(self, cost: Duration, now: Timestamp) {
+        self.change(now, |used| used.saturating_sub(cost));
     }
 
-    fn change(
-        &self,
-        key: impl Hash,
-        now: Timestamp,
-        to: impl FnOnce(Duration) -> Duration,
-    ) -> Duration {
-        let until = &mut self.used_until.lock()[self.hasher.hash_one(key) as usize % SLOTS];
+    fn change(self, now: Timestamp, to: impl FnOnce(Duration) -> Duration) -> Duration {
+        let until = &mut self.all.used_until.lock()[self.slot];
         let now = now.remaining(Timestamp::default());
         let used = to(Duration::from_micros(*until).saturating_sub(now));
         *until = (now + used).as_micros() as u64;

@@ -7,6 +7,8 @@ use ims_types::{ChargingVector, Domain, ProfileEntry, Rejection, Trouble};
 use sip_core::header::{Headers, RECORD_ROUTE, ROUTE};
 use sip_core::{Request, Response, StatusCode};
 
+use smallvec::SmallVec;
+
 use super::association::Association;
 use super::token::{FlowId, Token};
 use super::{PCscf, screening};
@@ -52,9 +54,8 @@ impl PCscf {
         let asserted =
             is_initial.then(|| called_identity(headers, &callee, &hop.proxy.domain)).flatten();
         let charging =
-            ChargingVector::of(headers).map(|vector| vector.answered_by(&self.network).to_string());
-        let icid =
-            self.bearers().and(ChargingVector::of(headers)).map(|vector| vector.icid.to_owned());
+            ChargingVector::of(headers).map(|vector| vector.answered_by(&self.network).to_line());
+        let icid = self.bearers().and_then(|_| Some(ChargingVector::of(headers)?.icid.to_owned()));
         let record_route = is_recorded.then(|| self.record_route(headers, id, peer.flow, hop));
         boundary::leaving(headers);
         headers.remove(ROUTE);
@@ -109,15 +110,16 @@ impl PCscf {
         flow: sip_core::Flow,
         hop: &Hop<'_>,
     ) -> String {
-        let for_core = headers
-            .values(RECORD_ROUTE)
-            .fold(self.facing_core(id, false), |line, entry| line + ", " + entry);
+        let ours = self.facing_core(id, false);
+        let entries: SmallVec<[_; 6]> =
+            std::iter::once(ours.as_str()).chain(headers.values(RECORD_ROUTE)).collect();
+        let for_core = entries.join(", ");
         let far_tag = headers.sender_tag();
         let seal = id.dialog_seal(
             &hop.proxy.signer,
             headers.call_id(),
             far_tag,
-            headers.values(RECORD_ROUTE),
+            entries.into_iter().skip(1),
         );
         headers.prepend(RECORD_ROUTE, Token::Dialog(id, seal).facing_ue(flow, &hop.proxy.sites));
         for_core

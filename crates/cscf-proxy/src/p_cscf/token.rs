@@ -7,6 +7,7 @@ use security_assoc::UeId;
 use serde::{Deserialize, Serialize};
 use sip_core::{Flow, Uri};
 
+use crate::line::{HostPort, line};
 use crate::proxy::Arrival;
 use crate::seal::{Seal, Signer};
 use crate::sites::Sites;
@@ -125,7 +126,7 @@ impl Token {
     /// names our protected server port, and leaves the transport to the UE.
     pub(super) fn facing_ue(self, flow: Flow, sites: &Sites) -> String {
         let transport = if sites.is_protected(flow.local) { "" } else { flow.protocol.uri_param() };
-        format!("<sip:{self}@{}{transport};lr>", sites.public(flow.local))
+        line(&format_args!("<sip:{self}@{}{transport};lr>", HostPort(sites.public(flow.local))))
     }
 }
 

@@ -1,10 +1,10 @@
 use std::fmt::Write;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use security_assoc::Found;
 use serde::{Deserialize, Serialize};
 use sip_core::header::{Headers, VIA};
-use sip_core::{DEFAULT_PORT, Flow, ParseError, Protocol, SessionId};
+use sip_core::{DEFAULT_PORT, Flow, Host, ParseError, Protocol, SessionId};
 
 use super::{Peer, Protection};
 
@@ -68,7 +68,11 @@ impl Arrival {
             if has_rport {
                 let _ = write!(stamped, ";rport={}", source.port());
             }
-            headers.replace_first(VIA, format_args!("{stamped};received={}", source.ip()));
+            let _ = match source.ip() {
+                ip @ IpAddr::V4(_) => write!(stamped, ";received={}", Host::Ip(ip)),
+                ip @ IpAddr::V6(_) => write!(stamped, ";received={ip}"),
+            };
+            headers.replace_first(VIA, stamped);
         }
         let mut listening = source;
         listening.set_port(port);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use ims_types::Rejection;
 use sip_core::header::{CALL_ID, CSEQ, Headers, VIA};
-use sip_core::{Method, Request, Response, StatusCode};
+use sip_core::{Method, Request, Response, StatusCode, UriBuf};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::account::Account;
@@ -89,7 +89,7 @@ impl Proxy {
 }
 
 impl Exchange {
-    pub(super) async fn run(self, role: RoleKind) {
+    pub(super) async fn run(self, role: RoleKind, route: Option<UriBuf>) {
         let Some(arrival) = &self.arrival else { return };
         if let Some(shared) = self.proxy.shared.as_ref().filter(|_| self.needs_news()) {
             // While Redis is away, the request is served from what this node knows.
@@ -98,7 +98,7 @@ impl Exchange {
         let (origin, request) = (self.origin(role), self.request.clone().into());
         let mut last = tokio::select! {
             biased;
-            last = AssertUnwindSafe(origin.enter(role, request, false, Some(arrival))).catch_unwind() => {
+            last = AssertUnwindSafe(origin.enter(role, request, route, Some(arrival))).catch_unwind() => {
                 last.unwrap_or_else(|_| self.refusal(&panicked(), role))
             }
             last = self.reassure(), if self.request.method != Method::INVITE && self.proxy.trusted.contains(arrival.flow.remote.ip()) => last,

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use ims_types::Rejection;
 use sip_core::header::{RECORD_ROUTE, RETRY_AFTER, ROUTE};
-use sip_core::{Flow, Method, Protocol, Request, Response, StatusCode, Uri, UriBuf};
+use sip_core::{Flow, Method, ParseError, Protocol, Request, Response, StatusCode, Uri, UriBuf};
 use sip_net::{Destination, ResolveError};
 use smallvec::{SmallVec, smallvec};
 
 use super::hop::Upstream;
-use super::{Hop, Hunt, Outcome, Peer, Protection, Vigil, boxed, client};
+use super::{Hop, Hunt, Outcome, Peer, Protection, Proxy, Vigil, boxed, client};
 use crate::boundary;
 use crate::settings::RoleKind;
 use crate::sites::Sites;
@@ -82,24 +82,26 @@ impl Hop<'_> {
 
     pub(super) async fn reach(&self, mut request: Box<Request>, next: Next<'_>) -> Outcome {
         let mut hunt = &Hunt::of(&[]);
-        let (mut targets, mut is_routed) = (Targets::new(), false);
+        let (mut targets, mut route) = (Targets::new(), None);
         match next {
             Next::Peer(peer) => targets.push(Target::Peer(*peer)),
             Next::Target(target, patience) => {
-                is_routed = request.headers.contains(ROUTE);
-                return self.attempt(request, target, is_routed, false, patience).await;
+                route = top_route(&request).ok().flatten().map(UriBuf::from);
+                return self.attempt(request, target, route, false, patience).await;
             }
             Next::Hunt(given) | Next::Via(given) => {
                 (hunt, targets) = (given, self.locate_all(given.nodes).await?)
             }
             Next::Route | Next::RouteInside | Next::RouteAnywhere | Next::Within(_) => {
-                let route = request.headers.first_address(ROUTE)?;
-                targets =
-                    self.locate(route.map_or(request.uri.as_uri(), |route| route.uri)).await?;
-                is_routed = route.is_some_and(|route| route.uri.params().contains("lr"))
-                    || matches!(targets[..], [Target::Role(_)]);
-                if !is_routed {
-                    route_strictly(&mut request)?;
+                let top = top_route(&request)?;
+                targets = self.locate(top.unwrap_or(request.uri.as_uri())).await?;
+                let is_loose = |top: &Uri<'_>| {
+                    matches!(targets[..], [Target::Role(_)]) || top.params().contains("lr")
+                };
+                let has_role = targets.iter().any(|own| matches!(own, Target::Role(_)));
+                match top.filter(is_loose) {
+                    Some(top) => route = has_role.then(|| top.into()),
+                    None => route_strictly(&mut request)?,
                 }
             }
         }
@@ -122,7 +124,7 @@ impl Hop<'_> {
             match Box::pin(self.attempt(
                 request.clone(),
                 target,
-                is_routed,
+                route.clone(),
                 is_screened,
                 Some(shared.unwrap_or(PATIENCE)),
             ))
@@ -139,7 +141,7 @@ impl Hop<'_> {
         }
         let patience =
             if let Next::Within(patience) = next { patience } else { hunt.last_patience };
-        let outcome = self.attempt(request, last, is_routed, is_screened, patience).await;
+        let outcome = self.attempt(request, last, route, is_screened, patience).await;
         if let Next::Within(_) = next { outcome } else { without_503(outcome) }
     }
 
@@ -147,11 +149,12 @@ impl Hop<'_> {
         matches!(target, Target::Peer(peer) if !self.proxy.trusted.contains(peer.flow.remote.ip()))
     }
 
+    /// `route` is the URI of the top Route, if that is known to have led to `target`.
     async fn attempt(
         &self,
         request: Box<Request>,
         target: &Target,
-        is_routed: bool,
+        route: Option<UriBuf>,
         is_screened: bool,
         patience: Option<Duration>,
     ) -> Outcome {
@@ -159,7 +162,11 @@ impl Hop<'_> {
             return Err(self.cancelled());
         }
         match target {
-            Target::Role(role) => Ok(self.enter(*role, request, is_routed, None).await),
+            Target::Role(role) => {
+                let route =
+                    route.or_else(|| self.proxy.route_to(*role, top_route(&request).ok()??));
+                Ok(self.enter(*role, request, route, None).await)
+            }
             // Boxed, so that the hops that stay in the process do not carry their size.
             Target::Peer(peer) if is_screened && self.is_outside(target) => {
                 boxed(|| self.send_outside(request, peer, patience)).await
@@ -301,6 +308,17 @@ impl Target {
             }
         }
     }
+}
+
+impl Proxy {
+    /// A copy of `route`, if it names `role`.
+    pub(super) fn route_to(&self, role: RoleKind, route: Uri<'_>) -> Option<UriBuf> {
+        (self.sites.role_of(route) == Some(role)).then(|| route.into())
+    }
+}
+
+pub(super) fn top_route(request: &Request) -> Result<Option<Uri<'_>>, ParseError> {
+    Ok(request.headers.first_address(ROUTE)?.map(|route| route.uri))
 }
 
 /// §16.7 step 6: passed on, a 503 would say that this node is the one to avoid. That is true

@@ -133,12 +133,12 @@ impl<'a> Hop<'a> {
     }
 
     /// Hands `request` to a role of this process. Its refusal comes back as a response, just as
-    /// it would from another node. `is_routed` says that the top Route is known to name it.
+    /// it would from another node. `route` is the URI of the top Route, if that names the role.
     pub(super) async fn enter(
         &self,
         role: RoleKind,
         mut request: Box<Request>,
-        is_routed: bool,
+        route: Option<UriBuf>,
         arrival: Option<&Arrival>,
     ) -> Option<Response> {
         let (proxy, is_tapped) = (&**self.proxy, self.proxy.tap.is_on() && arrival.is_none());
@@ -150,10 +150,6 @@ impl<'a> Hop<'a> {
                 &Message::Request(Request::clone(&request)),
             );
         }
-        let route = request.headers.first_address(ROUTE).ok().flatten().map(|route| route.uri);
-        let route = route
-            .filter(|&uri| is_routed || self.proxy.sites.role_of(uri) == Some(role))
-            .map(UriBuf::from);
         if route.is_some() {
             request.headers.pop_first(ROUTE);
         }

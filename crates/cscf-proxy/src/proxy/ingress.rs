@@ -4,15 +4,17 @@ use std::sync::Arc;
 
 use ims_types::Rejection;
 use security_assoc::{Found, Stage, UeId};
-use sip_core::header::{Headers, REASON, ROUTE};
+use sip_core::header::{Headers, REASON};
 use sip_core::transaction::ServerTransaction;
 use sip_core::{
     Discard, Flow, Malformed, Message, Method, ParseError, Protocol, Request, Response, StatusCode,
+    UriBuf,
 };
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::account::Account;
 use super::exchange::Exchange;
+use super::forward::top_route;
 use super::hop::{CancelReason, Cancellation};
 use super::mailbox::ClientKey;
 use super::server::{Server, ServerKey};
@@ -65,7 +67,7 @@ impl Proxy {
     #[cold]
     fn tap_input(&self, flow: Flow, listener: RoleKind, input: &Result<Message, Malformed>) {
         if let Ok(Message::Request(request)) = input {
-            self.tap_role(self.addressee(listener, request), &request.headers, flow, false);
+            self.tap_role(self.addressee(listener, request).0, &request.headers, flow, false);
         }
         match input {
             Ok(message) => self.tap_incoming(flow, message),
@@ -189,7 +191,7 @@ impl Proxy {
             _memory: transaction,
         };
         if request.method == Method::ACK || self.servers.open(key, server) {
-            let (proxy, role, is_admitted) =
+            let (proxy, (role, route), is_admitted) =
                 (self.clone(), self.addressee(listener, &request), false.into());
             let exchange = Exchange {
                 account: Account::open(self, &request, arrival.flow),
@@ -203,16 +205,18 @@ impl Proxy {
                 is_admitted,
                 _memory: procedure,
             };
-            executor::spawn(exchange.run(role));
+            executor::spawn(exchange.run(role, route));
         }
     }
 
     /// The listener's role, unless the request is routed to a role that has borrowed its address.
-    /// That role then judges the sender as it would at a listener of its own.
-    fn addressee(&self, listener: RoleKind, request: &Request) -> RoleKind {
-        let route = request.headers.first_address(ROUTE).ok().flatten();
-        let guest = self.sites.guest_of(route.map_or(request.uri.as_uri(), |route| route.uri));
-        guest.filter(|_| request.method != Method::REGISTER).unwrap_or(listener)
+    /// That role then judges the sender as it would at a listener of its own. With it comes the URI of
+    /// the top Route, if that names it.
+    fn addressee(&self, listener: RoleKind, request: &Request) -> (RoleKind, Option<UriBuf>) {
+        let route = top_route(request).ok().flatten();
+        let guest = self.sites.guest_of(route.unwrap_or(request.uri.as_uri()));
+        let role = guest.filter(|_| request.method != Method::REGISTER).unwrap_or(listener);
+        (role, route.and_then(|route| self.route_to(role, route)))
     }
 
     /// RFC 3261 §16.10. The INVITE's transaction stands in for the CANCEL's: while it lives, each

@@ -10,6 +10,7 @@ use sip_core::{Flow, Request, Transport};
 
 use super::peer::Ways;
 use super::{Peer, Protection, Proxy, executor};
+use crate::line::HostPort;
 use crate::seal::Seal;
 
 /// RFC 3261 §18.1.1: a larger request goes by TCP.
@@ -100,8 +101,8 @@ impl Proxy {
     ) -> Bytes {
         let (protocol, public, own) =
             (flow.protocol, self.sites.public(flow.local), self.sites.sent_by(flow.local));
-        let local =
-            if public != own && !self.trusted.contains(flow.remote.ip()) { public } else { own };
+        let is_public = public != own && !self.trusted.contains(flow.remote.ip());
+        let local = HostPort(if is_public { public } else { own });
         request.headers.prepend(
             VIA,
             format_args!("SIP/2.0/{protocol} {local};branch={MAGIC_COOKIE}{id}{fingerprint}"),

@@ -12,12 +12,12 @@ impl SCscf {
     /// Gives a request an ICID if it has none, and returns the vector for its responses.
     pub(super) fn take_charging(&self, headers: &mut Headers) -> String {
         if let Some(received) = ChargingVector::of(headers) {
-            return received.answered_by(&self.network).to_string();
+            return received.answered_by(&self.network).to_line();
         }
         let icid = ChargingVector::new_icid();
         let made = ChargingVector::new(&icid, &self.network);
         headers.set(P_CHARGING_VECTOR, made);
-        made.answered_by(&self.network).to_string()
+        made.answered_by(&self.network).to_line()
     }
 
     /// Keeps only the ICID, and names our network (§5.4.3.2 steps 7 and 14, §5.4.3.3 step 7).
@@ -25,7 +25,7 @@ impl SCscf {
         if let Some(received) = ChargingVector::of(headers) {
             headers.set(
                 P_CHARGING_VECTOR,
-                ChargingVector::new(received.icid, &self.network).to_string(),
+                ChargingVector::new(received.icid, &self.network).to_line(),
             );
         }
     }

@@ -1,6 +1,7 @@
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use charging::RecordFile;
 use cscfd::{Config, Core, ReloadError, Surroundings};
@@ -8,15 +9,15 @@ use hss::ImportError;
 use ims_types::Domain;
 
 use sip_net::{Dns, SocketOptions, Sockets};
-use store::{EmbeddedStore, MemoryStore, RedisStore, Store};
-use tokio::runtime::{Builder, Handle};
+use store::{EmbeddedStore, MemoryStore, RedisStore, Store, StoreError};
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use tokio::task::JoinSet;
+use tokio::task::{JoinHandle, JoinSet};
 
 use super::{
-    Failure, Interrupts, backup, block_on, describe_listeners, keep_files_private, load, outline,
-    print, raise_descriptor_limit,
+    Failure, Interrupts, backup, describe_listeners, keep_files_private, load, outline, print,
+    raise_descriptor_limit,
 };
 use crate::admin::{self, Token};
 use crate::spool::Spool;
@@ -25,18 +26,26 @@ const MAX_CONNECTIONS: u64 = 200_000;
 /// Descriptors that are kept for the store, DNS and the listeners.
 const OTHER_DESCRIPTORS: u64 = 256;
 
+/// How long a busy thread may let its input gather, once the configuration is read.
+type Batch = Arc<OnceLock<Duration>>;
+
+type Reopening = (PathBuf, JoinHandle<Result<EmbeddedStore, StoreError>>);
+
 pub(crate) fn run(path: Option<&Path>) -> Result<(), Failure> {
-    block_on(serve(path))
+    let batch = Batch::default();
+    runtime(&batch)?.block_on(serve(path, &batch))
 }
 
-async fn serve(path: Option<&Path>) -> Result<(), Failure> {
+async fn serve(path: Option<&Path>, batch: &Batch) -> Result<(), Failure> {
     let mut interrupts = Interrupts::listen()?;
     // The lab core has no file, and ends with its terminal.
     let hangups = path.map(|_| signal(SignalKind::hangup())).transpose()?;
+    keep_files_private();
+    let reopening = reopen_store(path);
     let (config, mut tasks) = (load(path)?, JoinSet::new());
     let whereabouts = outline(path)?;
     let store = tokio::select! {
-        store = open_store(&config, &mut tasks) => store,
+        store = open_store(&config, reopening, &mut tasks) => store,
         () = interrupts.next() => return Ok(()),
     };
 
@@ -48,7 +57,9 @@ async fn serve(path: Option<&Path>) -> Result<(), Failure> {
         SocketOptions::new(connection_limit() / if protected.is_some() { 2 } else { 1 });
     protected.iter_mut().for_each(|protected| protected.max_connections = options.max_connections);
     options.tls.clone_from(&config.tls);
-    options.workers = (1..config.workers).map(start_worker).collect::<Result<_, _>>()?;
+    let workers = (1..config.workers).map(|number| start_worker(number, batch));
+    options.workers = workers.collect::<Result<_, _>>()?;
+    batch.get_or_init(|| config.batch);
 
     let (store, sockets) = match (store, Sockets::bind(&addresses, options)) {
         // As when a node is started twice.
@@ -160,11 +171,24 @@ async fn reload_at(mut hangups: Signal, path: PathBuf, core: Arc<Core>) {
     }
 }
 
-async fn open_store(config: &Config, tasks: &mut JoinSet<()>) -> Result<Arc<dyn Store>, Failure> {
+/// A store that is there already is opened while the subscriber file is read, since each can take seconds.
+fn reopen_store(path: Option<&Path>) -> Option<Reopening> {
+    let folder = outline(path).ok()?.data_dir.filter(|own| EmbeddedStore::is_in(own))?;
+    let own = folder.clone();
+    Some((folder, tokio::task::spawn_blocking(move || EmbeddedStore::open(&own))))
+}
+
+async fn open_store(
+    config: &Config,
+    reopening: Option<Reopening>,
+    tasks: &mut JoinSet<()>,
+) -> Result<Arc<dyn Store>, Failure> {
     let mut own = None::<Arc<dyn Store>>;
-    keep_files_private();
     if let Some(folder) = &config.data_dir {
-        let store = Arc::new(EmbeddedStore::open(folder)?);
+        let store = Arc::new(match reopening.filter(|own| own.0 == *folder) {
+            Some((_, opening)) => opening.await.map_err(std::io::Error::from)??,
+            None => EmbeddedStore::open(folder)?,
+        });
         tasks.spawn(backup::serve(store.clone(), folder.clone()));
         own = Some(store);
     }
@@ -175,9 +199,17 @@ async fn open_store(config: &Config, tasks: &mut JoinSet<()>) -> Result<Arc<dyn 
     Ok(Arc::new(RedisStore::open(redis, own).await?))
 }
 
+fn runtime(batch: &Batch) -> std::io::Result<Runtime> {
+    let batch = batch.clone();
+    let moderate = move || {
+        batch.get().filter(|own| !own.is_zero()).copied().into_iter().for_each(sip_net::moderate)
+    };
+    Builder::new_current_thread().enable_all().on_thread_park(moderate).build()
+}
+
 /// A thread with a runtime of its own, so that it wakes no other. It ends with the process.
-fn start_worker(number: usize) -> std::io::Result<Handle> {
-    let runtime = Builder::new_current_thread().enable_all().build()?;
+fn start_worker(number: usize, batch: &Batch) -> std::io::Result<Handle> {
+    let runtime = runtime(batch)?;
     let (handle, thread) = (runtime.handle().clone(), std::thread::Builder::new());
     let run = move || runtime.block_on(std::future::pending::<()>());
     // As much stack as the first thread has.

@@ -37,6 +37,10 @@ const LAB_SUBSCRIBERS: &str = include_str!("../../../../config/lab-subscribers.c
 
 /// Well within the ten seconds that Docker allows between SIGTERM and SIGKILL.
 const DRAIN_SECONDS: u32 = 4;
+/// A hundredth of T1, and less than a phone waits for its turn on the radio.
+const BATCH_MILLISECONDS: u8 = 5;
+/// Input that has waited much longer passes for a backlog.
+const MOST_BATCH_MILLISECONDS: u8 = 20;
 
 /// A configuration that has been checked, with the subscribers that it names.
 #[derive(Debug)]
@@ -52,6 +56,8 @@ pub struct Config {
     pub drain: Duration,
     /// How many threads take SIP over UDP.
     pub workers: usize,
+    /// How long a busy thread may let its input gather.
+    pub batch: Duration,
     /// The HTTP interface, if it is on.
     pub admin: Option<Admin>,
     /// Each TLS listener, with its certificate.
@@ -158,6 +164,14 @@ impl Config {
         let redis = sharing::redis(&file, &settings, folder)
             .map_err(|(key, text)| document.error(&key, &text))?;
 
+        // A request waits for Redis several times, and others for that request.
+        let usual = if redis.is_some() { 0 } else { BATCH_MILLISECONDS };
+        let batch = file.batch_milliseconds.unwrap_or(usual);
+        if batch > MOST_BATCH_MILLISECONDS {
+            let text = format!("that would slow calls down; use {MOST_BATCH_MILLISECONDS} or less");
+            return Err(document.error("batch_milliseconds", &text));
+        }
+
         let data_dir = file.data_dir.map(|dir| folder.join(dir));
         let records = file.charging.records.map(|named| folder.join(named));
         if let Some(records) = &records {
@@ -217,6 +231,7 @@ impl Config {
             profiles,
             records,
             workers: file.workers.map_or(1, |count| count.get().into()),
+            batch: Duration::from_millis(batch.into()),
             hiding_keys,
             peers,
             hss,

@@ -27,6 +27,7 @@ pub(super) struct File {
     pub(super) data_dir: Option<PathBuf>,
     pub(super) drain_seconds: Option<u32>,
     pub(super) workers: Option<NonZeroU8>,
+    pub(super) batch_milliseconds: Option<u8>,
     transaction_mebibytes: Option<NonZeroU16>,
     #[serde(default)]
     pub(super) store: StoreTable,
@@ -60,12 +61,13 @@ pub(super) struct File {
 }
 
 /// The keys of [`File`] that are not tables.
-pub(super) const PLAIN_KEYS: [&str; 8] = [
+pub(super) const PLAIN_KEYS: [&str; 9] = [
     "domain",
     "roles",
     "data_dir",
     "drain_seconds",
     "workers",
+    "batch_milliseconds",
     "transaction_mebibytes",
     "trusted",
     "dns",

@@ -20,6 +20,8 @@ use crate::subscriber::Origin;
 
 /// Past so many, faults are only counted.
 const MOST_FAULTS: usize = 1000;
+/// Room is set aside for a subscriber on each line, unless the lines are shorter than this.
+const SHORT_ROW: usize = 20;
 
 /// The content of a subscriber file that has no fault.
 #[derive(Debug, Default)]
@@ -73,7 +75,8 @@ impl SubscriberFile {
 
     fn read_as(bytes: &[u8], domain: &Domain, keeps_rows: bool) -> Result<Self, Vec<Remark>> {
         let mut rows = Rows::open(bytes, domain)?;
-        let (mut claims, mut subscribers) = (Claims::of(rows.layout()), Vec::new());
+        let lines = memchr::memchr_iter(b'\n', bytes).count().min(bytes.len() / SHORT_ROW);
+        let (mut claims, mut subscribers) = (Claims::of(rows.layout()), Vec::with_capacity(lines));
         let mut has_repeats = false;
         rows.for_each(|line, row, mut subscriber, notes| {
             has_repeats |= claims.add(&subscriber, line, notes)?;

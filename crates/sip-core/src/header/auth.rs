@@ -1,6 +1,7 @@
 use std::borrow::Cow;
 use std::fmt;
 
+use crate::scan;
 use crate::syntax::{self, BARE_VALUE, quoted_string, same, split_before, token};
 
 const MAX_PARAMS: usize = 32;
@@ -10,6 +11,8 @@ const MAX_PARAMS: usize = 32;
 pub struct AuthParams<'a> {
     scheme: &'a str,
     params: Vec<(&'a str, &'a str)>,
+    /// Whether no value has an escape.
+    is_plain: bool,
 }
 
 impl<'a> AuthParams<'a> {
@@ -17,7 +20,8 @@ impl<'a> AuthParams<'a> {
     /// another of its values.
     pub fn parse(line: &'a str) -> Option<Self> {
         let (mut rest, scheme) = token(line).ok()?;
-        let mut parsed = Self { scheme, params: Vec::with_capacity(12) };
+        let is_plain = scan::find(rest.as_bytes(), [b'\\']).is_none();
+        let mut parsed = Self { scheme, params: Vec::with_capacity(12), is_plain };
         let value = |input| quoted_string(input).or_else(|_| BARE_VALUE.take(input));
         loop {
             (_, rest) = split_before(rest, |byte| !matches!(byte, b' ' | b'\t' | b','));
@@ -29,6 +33,7 @@ impl<'a> AuthParams<'a> {
             let (after, value) = value(after).unwrap_or((after, ""));
             rest = after.trim_ascii_start();
             let is_separated = rest.is_empty() || rest.starts_with(',');
+
             if !is_separated || parsed.written(name).is_some() || parsed.params.len() == MAX_PARAMS
             {
                 return None;
@@ -45,7 +50,10 @@ impl<'a> AuthParams<'a> {
     /// The value of `name` without quotes, unless it is absent or empty.
     #[inline(never)]
     pub fn get(&self, name: &str) -> Option<Cow<'a, str>> {
-        self.written(name).map(syntax::unquote).filter(|value| !value.is_empty())
+        let value = self.written(name)?;
+        let bare = value.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).unwrap_or(value);
+        let value = if self.is_plain { bare.into() } else { syntax::unquote(value) };
+        Some(value).filter(|value| !value.is_empty())
     }
 
     /// Removes `name`, and says whether it was there.
@@ -57,6 +65,7 @@ impl<'a> AuthParams<'a> {
 
     /// Adds a parameter whose value is already a token or a quoted string.
     pub fn push(&mut self, name: &'a str, value: &'a str) {
+        self.is_plain &= !value.contains('\\');
         self.params.push((name, value));
     }
 

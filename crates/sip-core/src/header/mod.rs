@@ -2,6 +2,7 @@
 
 mod auth;
 mod cseq;
+mod key;
 mod list;
 mod name;
 mod name_addr;

@@ -1,5 +1,6 @@
 use std::fmt;
 
+use super::key::NameKey;
 use crate::syntax::{TOKEN, same};
 
 /// The name of a header. Any crate can define further ones as constants.
@@ -20,15 +21,14 @@ impl HeaderName {
         self.text
     }
 
+    #[inline]
     pub(super) fn key(self) -> NameKey {
         self.key
     }
 
     /// Whether `line` is of this header.
     pub(super) fn starts(self, line: &str) -> bool {
-        let is_as_we_write_it =
-            line.strip_prefix(self.text).is_some_and(|rest| rest.starts_with(':'));
-        is_as_we_write_it || same(long_form(&line[..TOKEN.span(line.as_bytes())]), self.text)
+        same(long_form(&line[..TOKEN.span(line.as_bytes())]), self.text)
     }
 }
 
@@ -43,63 +43,6 @@ impl Eq for HeaderName {}
 impl fmt::Display for HeaderName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.text)
-    }
-}
-
-/// A name as a number. Up to seven characters fit exactly. Of a longer name it is a digest, which
-/// tells most names apart.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(super) struct NameKey(u64);
-
-impl NameKey {
-    const DIGEST: u64 = 1 << 63;
-
-    #[inline]
-    pub(super) fn of_written(written: &[u8]) -> Self {
-        let long = if let &[letter] = written { expand(letter) } else { None };
-        Self::of(long.map_or(written, str::as_bytes))
-    }
-
-    pub(super) fn is_exact(self) -> bool {
-        self.0 < Self::DIGEST
-    }
-
-    #[inline]
-    const fn of(mut name: &[u8]) -> Self {
-        /// With this bit, only the two cases of a letter are the same character of a token.
-        const LOWER: u8 = 0x20;
-        if let Some(end) = name.last_chunk() {
-            let end = u64::from_le_bytes(*end) | u64::from_le_bytes([LOWER; 8]);
-            return Self(Self::DIGEST | end ^ name.len() as u64);
-        }
-        let mut packed = 0;
-        while let [first, rest @ ..] = name {
-            (packed, name) = (packed << 8 | (*first | LOWER) as u64, rest);
-        }
-        Self(packed)
-    }
-}
-
-/// A Bloom filter of names.
-#[derive(Clone, Copy, Default)]
-pub(super) struct NameFilter([u64; 4]);
-
-impl NameFilter {
-    pub(super) fn add(&mut self, key: NameKey) {
-        let (word, bit) = Self::place(key);
-        self.0[word] |= bit;
-    }
-
-    #[inline]
-    pub(super) fn may_have(&self, key: NameKey) -> bool {
-        let (word, bit) = Self::place(key);
-        self.0[word] & bit != 0
-    }
-
-    #[inline]
-    fn place(NameKey(key): NameKey) -> (usize, u64) {
-        let hash = key.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56;
-        (hash as usize / 64, 1 << (hash % 64))
     }
 }
 

@@ -6,6 +6,7 @@ use crate::{Params, ParseError};
 
 impl Headers {
     /// The Call-ID. A parsed message always has one.
+    #[inline]
     pub fn call_id(&self) -> &str {
         self.get(CALL_ID).unwrap_or_default()
     }
@@ -13,11 +14,6 @@ impl Headers {
     /// CSeq.
     pub fn cseq(&self) -> Result<CSeq, ParseError> {
         CSeq::parse(self.required(CSEQ)?)
-    }
-
-    /// The topmost Via.
-    pub fn top_via(&self) -> Result<Via<'_>, ParseError> {
-        Via::parse(self.values(VIA).next().ok_or(ParseError::Missing(VIA))?)
     }
 
     /// The address of whoever made the request: that which the next hop noted in the last Via.
@@ -36,12 +32,14 @@ impl Headers {
     }
 
     /// The first address of a list header.
+    #[inline]
     pub fn first_address(&self, name: HeaderName) -> Result<Option<NameAddr<'_>>, ParseError> {
         let parse = |value| NameAddr::parse(value).ok_or(ParseError::Invalid(name));
         self.values(name).next().map(parse).transpose()
     }
 
     /// Whether a list of tokens, such as Supported or Require, holds `token`.
+    #[inline]
     pub fn has_token(&self, name: HeaderName, token: &str) -> bool {
         self.values(name).any(|value| same(value, token))
     }

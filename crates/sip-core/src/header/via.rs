@@ -1,4 +1,4 @@
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use nom::Parser;
 use nom::character::complete::{space1, u16 as port_number};
@@ -8,6 +8,7 @@ use nom::sequence::preceded;
 use super::VIA;
 use crate::host::host;
 use crate::syntax::{separator, spaces, token};
+use crate::uri::Part;
 use crate::{DEFAULT_PORT, Host, Params, ParseError};
 
 /// How every branch of RFC 3261 starts.
@@ -27,6 +28,44 @@ pub struct Via<'a> {
     pub port: Option<u16>,
     /// The parameters. They are read leniently, so that a faulty request can be answered.
     pub params: Params<'a>,
+}
+
+/// Where the parts of one lie in its text.
+#[derive(Clone, Copy)]
+pub(super) struct Outline {
+    head: Part,
+    transport: Part,
+    /// The address, or else where the name is.
+    host: Result<IpAddr, Part>,
+    port: Option<u16>,
+    params: Part,
+}
+
+impl Outline {
+    /// `via` has been read from `text`.
+    pub(super) fn of(text: &str, via: &Via<'_>) -> Option<Self> {
+        let part = |part| Part::of(text, part);
+        (text.len() <= Part::LONGEST).then(|| Self {
+            head: part(via.head),
+            transport: part(via.transport),
+            host: match via.host {
+                Host::Ip(ip) => Ok(ip),
+                Host::Name(name) => Err(part(name)),
+            },
+            port: via.port,
+            params: part(via.params.as_str()),
+        })
+    }
+
+    pub(super) fn via<'a>(&self, text: &'a str) -> Via<'a> {
+        Via {
+            head: self.head.within(text),
+            transport: self.transport.within(text),
+            host: self.host.map_or_else(|name| Host::Name(name.within(text)), Host::Ip),
+            port: self.port,
+            params: Params::of_trimmed(self.params.within(text)),
+        }
+    }
 }
 
 impl<'a> Via<'a> {

@@ -1,7 +1,7 @@
 use bytes::Bytes;
 
 use super::{MAX_MESSAGE_SIZE, Message, Request, Response, VERSION};
-use crate::header::{CALL_ID, CSEQ, FROM, Headers, MAX_FORWARDS, TO, VIA};
+use crate::header::{CALL_ID, CSEQ, FROM, Headers, MAX_FORWARDS, TO};
 use crate::syntax::{TOKEN, split_before};
 use crate::{Method, ParseError, StatusCode, Uri, scan};
 
@@ -119,8 +119,8 @@ impl Head {
     }
 
     pub(super) fn with_body(mut self, body: Bytes) -> Result<Message, Malformed> {
-        let parties = self.headers.read_parties();
-        match self.check(parties).map_err(|error| self.refuse(error))? {
+        let (via, parties) = (self.headers.read_top_via(), self.headers.read_parties());
+        match self.check([via, parties]).map_err(|error| self.refuse(error))? {
             StartLine::Request(method, uri) => Ok(Message::Request(Request {
                 method,
                 uri: uri.into(),
@@ -138,7 +138,10 @@ impl Head {
         self.start_line.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/"))
     }
 
-    fn check(&self, parties: Result<(), ParseError>) -> Result<StartLine<'_>, ParseError> {
+    fn check(
+        &self,
+        [via, parties]: [Result<(), ParseError>; 2],
+    ) -> Result<StartLine<'_>, ParseError> {
         let line = self.start_line.strip_suffix(b"\n").unwrap_or(&self.start_line);
         let line = line.strip_suffix(b"\r").unwrap_or(line);
         let start_line = if self.is_response() { status_line(line) } else { request_line(line) }?;
@@ -147,9 +150,7 @@ impl Head {
         for name in [CALL_ID, CSEQ, FROM, TO, MAX_FORWARDS] {
             headers.at_most_once(name)?;
         }
-        if !headers.top_via()?.params.are_well_formed() {
-            return Err(ParseError::Invalid(VIA));
-        }
+        via?;
         let call_id = headers.required(CALL_ID)?;
         if call_id.is_empty()
             || scan::find_mark(call_id.as_bytes(), |_, byte| !byte.is_ascii_graphic()).is_some()

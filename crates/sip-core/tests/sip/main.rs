@@ -1,6 +1,7 @@
 //! Tests of the public interface. Expected values are those of the RFC that each test names.
 
 mod digest;
+mod edits;
 mod headers;
 mod messages;
 mod properties;

@@ -1,12 +1,14 @@
 mod parties;
+mod places;
 mod search;
 mod wire;
 
 use std::fmt::{self, Display, Write};
 use std::ops::Range;
 
-use self::parties::Party;
-use super::name::{NameFilter, NameKey};
+use self::parties::{Party, TopVia};
+use self::places::FirstPlaces;
+use super::key::NameKey;
 use super::{HeaderName, MAX_FORWARDS};
 use crate::scan;
 use crate::syntax::{self, TOKEN};
@@ -36,24 +38,17 @@ struct Lines {
     /// Lines that we wrote. Their offsets continue where those of `wire` end.
     edits: String,
     fields: Vec<Field>,
-    /// The names that it has had. Most searches are for one that is absent.
-    names: NameFilter,
-    /// Those of which it may have had several lines.
-    repeated: NameFilter,
+    places: FirstPlaces,
     parties: [Party; 2],
+    via: TopVia,
 }
 
 /// A message is copied in order to be edited, so the copy has room for that.
 impl Clone for Lines {
     fn clone(&self) -> Self {
-        let mut fields = Vec::with_capacity(self.fields.len() + USUAL_ADDITIONS);
-        fields.extend_from_slice(&self.fields);
-        let mut edits = String::new();
-        if !self.edits.is_empty() {
-            edits.reserve_exact(USUAL_EDITS.max(self.edits.len() + USUAL_EDITS / 2));
-            edits.push_str(&self.edits);
-        }
-        Self { wire: self.wire.clone(), text: self.text.clone(), edits, fields, ..*self }
+        let mut copy = self.without_fields(self.fields.len() + USUAL_ADDITIONS);
+        copy.fields.extend_from_slice(&self.fields);
+        Self { places: self.places, ..copy }
     }
 }
 
@@ -66,6 +61,8 @@ struct Field {
     trailing: u16,
     /// If it is false, the line is surely one value.
     has_comma: bool,
+    /// Whether values have been taken off its front, which `line` still holds.
+    is_cut: bool,
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -91,6 +88,7 @@ impl Headers {
     }
 
     /// Makes `value` the only line of `name`.
+    #[inline]
     pub fn set(&mut self, name: HeaderName, value: impl Display) {
         let field = self.write(name, &value);
         self.put(name, field);
@@ -105,28 +103,34 @@ impl Headers {
     }
 
     /// Replaces the lines of `name`, in the place of the first.
+    #[inline]
     pub fn set_lines(&mut self, name: HeaderName, lines: impl IntoIterator<Item: Display>) {
-        let first = self.take_out(name).unwrap_or(self.0.fields.len());
-        for (at, line) in (first..).zip(lines) {
+        let (mut lines, former) = (lines.into_iter(), self.position(name));
+        let Some(first) = lines.next() else { return self.remove(name) };
+        let start = former.unwrap_or(self.0.fields.len());
+        self.set(name, first);
+        for (at, line) in (start + 1..).zip(lines) {
             self.insert(at, name, &line);
         }
     }
 
     /// Removes every line of `name`.
+    #[inline]
     pub fn remove(&mut self, name: HeaderName) {
-        self.take_out(name);
-    }
-
-    /// Removes every line of each of `names`.
-    pub fn remove_all(&mut self, names: &[HeaderName]) {
-        for name in names {
-            if self.0.names.may_have(name.key()) {
-                self.remove(*name);
-            }
+        if let Some(first) = self.position(name) {
+            self.remove_others(first);
+            self.remove_at(first);
         }
     }
 
+    /// Removes every line of each of `names`.
+    #[inline(never)]
+    pub fn remove_all(&mut self, names: &[HeaderName]) {
+        names.iter().for_each(|&name| self.remove(name));
+    }
+
     /// Removes the values of the list header `name` that `keep` refuses.
+    #[inline]
     pub fn retain_values(&mut self, name: HeaderName, keep: impl Fn(&str) -> bool) {
         if self.contains(name) {
             self.sift(name, &keep);
@@ -145,16 +149,19 @@ impl Headers {
     /// Removes the first value of the list header `name`.
     pub fn pop_first(&mut self, name: HeaderName) {
         while let Some(at) = self.position(name) {
-            let field = &self.0.fields[at];
-            let (mut first, mut rest) = (self.value(field), None);
+            let field = self.0.fields[at];
+            let (mut first, mut rest) = (self.value(&field), None);
             if field.has_comma {
                 let line = first.trim_start_matches(|c: char| c == ',' || c.is_ascii_whitespace());
                 (first, rest) = syntax::cut(line, b',');
             }
             let was_value = !first.is_empty();
-            match rest.map(str::to_owned) {
-                Some(rest) if !rest.is_empty() => self.0.fields[at] = self.write(name, &rest),
-                _ => drop(self.0.fields.remove(at)),
+            match rest.map_or(0, |rest| rest.len() as u32) {
+                0 => self.remove_at(at),
+                left => {
+                    let value_start = field.value().end - left;
+                    self.0.fields[at] = Field { value_start, is_cut: true, ..field };
+                }
             }
             if was_value {
                 return;
@@ -164,49 +171,58 @@ impl Headers {
 
     /// Replaces the first value of the list header `name`.
     pub fn replace_first(&mut self, name: HeaderName, value: impl Display) {
-        let at = self.position(name).unwrap_or(0);
+        let first = self.position(name);
+        if let Some(at) = first.filter(|&at| self.0.fields[at].is_one_value()) {
+            self.0.fields[at] = self.write(name, &value);
+            return;
+        }
+        let at = first.unwrap_or(0);
         self.pop_first(name);
         self.insert(at, name, &value);
     }
 
     /// A copy that has only the lines of `names`.
     pub(crate) fn only(&self, names: &[HeaderName]) -> Self {
-        let mut copy = self.clone();
-        copy.0.fields.retain(|field| names.iter().any(|&name| self.is(field, name)));
+        let mut copy = Self(Box::new(self.0.without_fields(names.len() + USUAL_ADDITIONS)));
+        let keys = names.iter().fold(0_u128, |keys, name| keys | 1 << name.key().place());
+        let is_wanted = |field: &&Field| {
+            keys >> field.key.place() & 1 == 1
+                && (field.key.is_exact() || names.iter().any(|&name| self.is(field, name)))
+        };
+        self.0.fields.iter().filter(is_wanted).for_each(|&field| copy.0.push(field));
         copy
     }
 
     #[inline(never)]
     fn insert(&mut self, at: usize, name: HeaderName, value: &dyn Display) {
-        let field = self.write(name, value);
-        self.0.note(field.key);
-        self.0.fields.insert(at, field);
-    }
-
-    #[inline(never)]
-    fn put(&mut self, name: HeaderName, field: Field) {
-        let Some(at) = self.position(name) else {
-            self.0.note(field.key);
-            return self.0.fields.push(field);
-        };
-        self.0.fields[at] = field;
-        self.remove_others(name, at + 1);
-    }
-
-    /// Removes every line of `name`, and says where the first was.
-    #[inline(never)]
-    fn take_out(&mut self, name: HeaderName) -> Option<usize> {
-        let first = self.position(name)?;
-        self.0.fields.remove(first);
-        self.remove_others(name, first);
-        Some(first)
-    }
-
-    fn remove_others(&mut self, name: HeaderName, mut start: usize) {
-        while let Some(at) = self.find_another(&name, start) {
-            self.0.fields.remove(at);
-            start = at;
+        let (field, Lines { fields, places, .. }) = (self.write(name, value), &mut *self.0);
+        if at < fields.len() && fields.len() < FirstPlaces::MOST_LINES {
+            fields.insert(at, field);
+            places.make_room(at);
+            return places.note(field.key, at);
         }
+        self.0.push(field);
+    }
+
+    #[inline]
+    fn put(&mut self, name: HeaderName, field: Field) {
+        let Some(at) = self.position(name) else { return self.0.push(field) };
+        self.0.fields[at] = field;
+        self.remove_others(at);
+    }
+
+    /// Removes the further lines that have the name of the `first`.
+    #[inline(never)]
+    fn remove_others(&mut self, first: usize) {
+        while let Some(at) = self.following(first) {
+            self.remove_at(at);
+        }
+    }
+
+    #[inline(never)]
+    fn remove_at(&mut self, at: usize) {
+        let Lines { fields, places, .. } = &mut *self.0;
+        places.close_gap(fields.remove(at).key, at, fields);
     }
 
     fn name(&self, field: &Field) -> &str {
@@ -214,14 +230,17 @@ impl Headers {
         &line[..TOKEN.span(line.as_bytes())]
     }
 
-    fn value(&self, field: &Field) -> &str {
-        self.text(Span {
-            start: field.value_start,
-            end: field.line.end - u32::from(field.trailing),
-        })
+    #[inline(never)]
+    fn value_at(&self, at: usize) -> &str {
+        self.value(&self.0.fields[at])
     }
 
-    #[inline(never)]
+    #[inline]
+    fn value(&self, field: &Field) -> &str {
+        self.text(field.value())
+    }
+
+    #[inline]
     fn text(&self, span: Span) -> &str {
         let (Range { start, end }, received) = (span.range(), self.0.text.len());
         if start < received {
@@ -264,17 +283,36 @@ impl Headers {
 }
 
 impl Lines {
-    /// Notes that there is one more line of `key`.
     #[inline]
-    fn note(&mut self, key: NameKey) {
-        if self.names.may_have(key) {
-            self.repeated.add(key);
+    fn push(&mut self, field: Field) {
+        if self.fields.len() < FirstPlaces::MOST_LINES {
+            self.places.note(field.key, self.fields.len());
+            self.fields.push(field);
         }
-        self.names.add(key);
+    }
+
+    /// The same text, with room for so many fields and for more edits.
+    #[inline]
+    fn without_fields(&self, room: usize) -> Self {
+        let mut edits = String::new();
+        if !self.edits.is_empty() {
+            edits = String::with_capacity(USUAL_EDITS.max(self.edits.len() + USUAL_EDITS / 2));
+            edits.push_str(&self.edits);
+        }
+        let (wire, text, fields) = (self.wire.clone(), self.text.clone(), Vec::with_capacity(room));
+        Self { wire, text, edits, fields, places: FirstPlaces::default(), ..*self }
     }
 }
 
 impl Field {
+    #[inline]
+    fn value(&self) -> Span {
+        Span { start: self.value_start, end: self.line.end - u32::from(self.trailing) }
+    }
+
+    fn is_one_value(&self) -> bool {
+        !self.has_comma && !self.value().range().is_empty()
+    }
     /// `line` stands at `start`, and its value behind its `colon`.
     #[inline]
     fn new(key: NameKey, line: &[u8], colon: usize, start: usize, has_comma: bool) -> Self {
@@ -294,6 +332,7 @@ impl Field {
             value_start: (end - rest.len()) as u32,
             trailing,
             has_comma,
+            is_cut: false,
         }
     }
 }

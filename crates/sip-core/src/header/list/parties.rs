@@ -1,12 +1,15 @@
-//! From and To. Every role reads them, so what the parser has found in them is kept.
+//! From, To and the top Via. They are read again and again, so what the parser has found in them is kept.
 
 use super::{Headers, Span};
 use crate::ParseError;
 use crate::header::name_addr::{self, Outline};
-use crate::header::{FROM, HeaderName, NameAddr, TO};
+use crate::header::via;
+use crate::header::{FROM, HeaderName, NameAddr, TO, VIA, Via};
 
-/// What is in the line at a span. Written text never changes, so this cannot go out of date.
+/// What is in the value at a span. Written text never changes, so this cannot go out of date.
 pub(super) type Party = Option<(Span, Outline)>;
+
+pub(super) type TopVia = Option<(Span, via::Outline)>;
 
 const NAMES: [HeaderName; 2] = [FROM, TO];
 
@@ -31,12 +34,37 @@ impl Headers {
         self.tag(1)
     }
 
-    /// Checks both, and keeps what it finds.
+    /// The topmost Via.
+    #[inline(never)]
+    pub fn top_via(&self) -> Result<Via<'_>, ParseError> {
+        match (self.first(VIA), &self.0.via) {
+            (Some(field), Some((span, outline))) if field.value() == *span => {
+                Ok(outline.via(self.value(field)))
+            }
+            _ => Via::parse(self.values(VIA).next().ok_or(ParseError::Missing(VIA))?),
+        }
+    }
+
+    /// Checks it, and keeps what it finds.
+    pub(crate) fn read_top_via(&mut self) -> Result<(), ParseError> {
+        let via = self.top_via()?;
+        if !via.params.are_well_formed() {
+            return Err(ParseError::Invalid(VIA));
+        }
+        let outline = |field| via::Outline::of(self.value(field), &via);
+        self.0.via = self
+            .first(VIA)
+            .filter(|field| field.is_one_value())
+            .and_then(|field| Some((field.value(), outline(field)?)));
+        Ok(())
+    }
+
+    /// Checks From and To, and keeps what it finds.
     pub(crate) fn read_parties(&mut self) -> Result<(), ParseError> {
         for (party, name) in NAMES.into_iter().enumerate() {
             let field = self.first(name).ok_or(ParseError::Missing(name))?;
             let outline = Outline::of(self.value(field)).ok_or(ParseError::Invalid(name))?;
-            self.0.parties[party] = Some((field.line, outline));
+            self.0.parties[party] = Some((field.value(), outline));
         }
         Ok(())
     }
@@ -58,8 +86,8 @@ impl Headers {
     }
 
     fn party(&self, party: usize) -> Option<(&str, Option<&Outline>)> {
-        let field = self.first(NAMES[party])?;
-        let known = self.0.parties[party].as_ref().filter(|(line, _)| *line == field.line);
+        let field = if party == 0 { self.first(FROM) } else { self.first(TO) }?;
+        let known = self.0.parties[party].as_ref().filter(|(span, _)| *span == field.value());
         Some((self.value(field), known.map(|(_, outline)| outline)))
     }
 }

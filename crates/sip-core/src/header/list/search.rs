@@ -1,114 +1,122 @@
 //! Finds the lines and the values of one header.
 
 use super::{Field, Headers};
-use crate::header::HeaderName;
-use crate::syntax;
+use crate::header::{HeaderName, long_form};
+use crate::syntax::{self, same};
 
-/// The lines of one name.
-pub(super) struct Fields<'a> {
+/// The places of the lines of one name.
+struct Places<'a> {
     headers: &'a Headers,
-    name: HeaderName,
-    next: usize,
+    next: Option<usize>,
 }
 
 /// The values in those lines.
 struct Values<'a> {
-    fields: Fields<'a>,
+    places: Places<'a>,
     rest_of_line: Option<&'a str>,
 }
 
 impl Headers {
     /// The value of the first line of `name`.
-    #[inline(never)]
+    #[inline]
     pub fn get(&self, name: HeaderName) -> Option<&str> {
-        self.first(name).map(|field| self.value(field))
+        self.position(name).map(|at| self.value_at(at))
     }
 
     /// Whether there is a line of `name`.
+    #[inline]
     pub fn contains(&self, name: HeaderName) -> bool {
         self.position(name).is_some()
     }
 
     /// The whole value of each line of `name`.
+    #[inline]
     pub fn lines(&self, name: HeaderName) -> impl Iterator<Item = &str> {
-        self.fields(name).map(|field| self.value(field))
+        self.places(name).map(|at| self.value_at(at))
     }
 
     /// Each comma-separated value of `name`, over all its lines.
+    #[inline]
     pub fn values(&self, name: HeaderName) -> impl Iterator<Item = &str> {
-        Values { fields: self.fields(name), rest_of_line: None }
+        Values { places: self.places(name), rest_of_line: None }
     }
 
+    #[inline]
     pub(crate) fn is_repeated(&self, name: HeaderName) -> bool {
-        self.0.repeated.may_have(name.key()) && self.fields(name).nth(1).is_some()
+        self.0.places.may_repeat(name.key()) && self.places(name).nth(1).is_some()
     }
 
+    #[inline]
     pub(super) fn first(&self, name: HeaderName) -> Option<&Field> {
         self.0.fields.get(self.position(name)?)
     }
 
+    #[inline]
     pub(super) fn position(&self, name: HeaderName) -> Option<usize> {
-        self.find(&name, 0)
+        let first = self.0.places.first(name.key())?;
+        if name.key().is_exact() { Some(first) } else { self.search(name, first) }
     }
 
-    /// The place of the next line of `name` at or after `start`, when one has come before that.
-    pub(super) fn find_another(&self, name: &HeaderName, start: usize) -> Option<usize> {
-        self.0.repeated.may_have(name.key()).then(|| self.find(name, start))?
+    /// The place of the next line that has the name of the one `at`.
+    #[inline]
+    pub(super) fn following(&self, at: usize) -> Option<usize> {
+        self.0.places.may_repeat(self.0.fields[at].key).then(|| self.search_twin(at))?
     }
 
     #[inline]
     pub(super) fn is(&self, field: &Field, name: HeaderName) -> bool {
-        field.key == name.key() && (field.key.is_exact() || self.is_spelt(field, &name))
+        field.key == name.key() && (field.key.is_exact() || name.starts(self.text(field.line)))
     }
 
-    fn fields(&self, name: HeaderName) -> Fields<'_> {
-        Fields { headers: self, name, next: 0 }
-    }
-
-    /// The place of the first line of `name` at or after `start`.
-    #[inline(never)]
-    fn find(&self, name: &HeaderName, start: usize) -> Option<usize> {
-        let key = Some(name.key()).filter(|&key| self.0.names.may_have(key))?;
-        let at = start + self.0.fields.get(start..)?.iter().position(|field| field.key == key)?;
-        if key.is_exact() { Some(at) } else { self.confirm(name, at) }
-    }
-
-    /// The same, from a line that has the digest of `name`.
-    #[inline(never)]
-    fn confirm(&self, name: &HeaderName, start: usize) -> Option<usize> {
-        (start..self.0.fields.len()).find(|&at| self.is(&self.0.fields[at], *name))
+    #[inline]
+    fn places(&self, name: HeaderName) -> Places<'_> {
+        Places { headers: self, next: self.position(name) }
     }
 
     #[inline(never)]
-    fn is_spelt(&self, field: &Field, name: &HeaderName) -> bool {
-        name.starts(self.text(field.line))
+    fn search(&self, name: HeaderName, start: usize) -> Option<usize> {
+        (start..self.0.fields.len()).find(|&at| self.is(&self.0.fields[at], name))
+    }
+
+    #[inline(never)]
+    fn search_twin(&self, at: usize) -> Option<usize> {
+        let (own, others) = self.0.fields[at..].split_first()?;
+        let name = |field| long_form(self.name(field));
+        let is_twin = |other| matches!(other, &Field { key, .. } if key == own.key && (key.is_exact() || same(name(own), name(other))));
+        Some(at + 1 + others.iter().position(is_twin)?)
     }
 }
 
-impl<'a> Iterator for Fields<'a> {
-    type Item = &'a Field;
+impl Iterator for Places<'_> {
+    type Item = usize;
 
-    #[inline(never)]
-    fn next(&mut self) -> Option<&'a Field> {
-        let at = match self.next {
-            0 => self.headers.find(&self.name, 0),
-            next => self.headers.find_another(&self.name, next),
-        }?;
-        self.next = at + 1;
-        self.headers.0.fields.get(at)
+    #[inline]
+    fn next(&mut self) -> Option<usize> {
+        let at = self.next?;
+        self.next = self.headers.following(at);
+        Some(at)
     }
 }
 
 impl<'a> Iterator for Values<'a> {
     type Item = &'a str;
 
-    #[inline(never)]
+    #[inline]
     fn next(&mut self) -> Option<&'a str> {
+        (self.places.next.is_some() || self.rest_of_line.is_some()).then(|| self.read())?
+    }
+}
+
+impl<'a> Values<'a> {
+    #[inline(never)]
+    fn read(&mut self) -> Option<&'a str> {
+        let headers = self.places.headers;
         loop {
             let (mut value, is_list) = match self.rest_of_line.take() {
                 Some(rest) => (rest, true),
                 None => {
-                    self.fields.next().map(|own| (self.fields.headers.value(own), own.has_comma))?
+                    let field = &headers.0.fields[self.places.next()?];
+                    (headers.value(field), field.has_comma)
                 }
             };
             if is_list {

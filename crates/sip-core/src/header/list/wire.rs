@@ -6,7 +6,7 @@ use bytes::Bytes;
 use bytestring::ByteString;
 
 use super::{Field, Headers, Lines};
-use crate::header::name::NameKey;
+use crate::header::key::NameKey;
 use crate::header::{CONTENT_LENGTH, delta_seconds};
 use crate::syntax::TOKEN;
 use crate::{MAX_HEADERS, ParseError, scan};
@@ -38,14 +38,18 @@ impl Headers {
                 length_written = true;
             }
             let Range { start, end } = field.line.range();
-            let has_line_end = self.0.wire.get(end..end + 2) == Some(b"\r\n");
+            let has_line_end = !field.is_cut && self.0.wire.get(end..end + 2) == Some(b"\r\n");
             if has_line_end && start == run.end {
                 run.end = end + 2;
                 continue;
             }
             out.extend_from_slice(&self.0.wire[run]);
             run = if has_line_end { start..end + 2 } else { 0..0 };
-            if !has_line_end {
+            if field.is_cut {
+                for part in [self.name(field), ": ", self.value(field), "\r\n"] {
+                    out.extend_from_slice(part.as_bytes());
+                }
+            } else if !has_line_end {
                 let received = self.0.wire.get(start..end);
                 out.extend_from_slice(received.unwrap_or_else(|| self.text(field.line).as_bytes()));
                 out.extend_from_slice(b"\r\n");
@@ -65,8 +69,11 @@ impl Headers {
     /// An upper bound of what [`Self::encode`] writes before the body.
     pub(crate) fn encoded_size(&self) -> usize {
         const CONTENT_LENGTH_AND_END: usize = 32;
-        self.0.fields.iter().map(|field| field.line.range().len() + 2).sum::<usize>()
-            + CONTENT_LENGTH_AND_END
+        let length = |field: &Field| match field.is_cut {
+            true => self.name(field).len() + ": ".len() + field.value().range().len(),
+            false => field.line.range().len(),
+        };
+        self.0.fields.iter().map(|field| length(field) + 2).sum::<usize>() + CONTENT_LENGTH_AND_END
     }
 }
 
@@ -75,7 +82,9 @@ impl Lines {
     #[inline(never)]
     fn index(&mut self, text: ByteString) -> Option<Result<(), ParseError>> {
         let (mut outcome, mut rest) = (Ok(()), str::as_bytes(&text));
-        self.fields.clear();
+        if !self.fields.is_empty() {
+            (self.fields, self.places) = Default::default();
+        }
         loop {
             let start = text.len() - rest.len();
             if matches!(rest, [b' ' | b'\t', ..]) && start > 0 {
@@ -87,10 +96,7 @@ impl Lines {
                 break;
             }
             match field {
-                Some(field) => {
-                    self.note(field.key);
-                    self.fields.push(field);
-                }
+                Some(field) => self.push(field),
                 None => outcome = Err(ParseError::HeaderLine),
             }
             rest = &rest[length..];

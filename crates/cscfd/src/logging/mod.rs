@@ -1,5 +1,7 @@
 //! Logs go to standard error from a thread of their own, so a reader that stalls cannot stall calls.
 
+mod plain;
+
 use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
@@ -46,7 +48,8 @@ pub(crate) fn start(level: LevelFilter, format: Format) -> &'static Log {
     let has_colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let lines = tracing_subscriber::fmt::layer().with_target(false).with_writer(|| &LOG);
     let lines = match format {
-        Format::Text => lines.with_ansi(has_colour).boxed(),
+        Format::Text if has_colour => lines.with_ansi(true).boxed(),
+        Format::Text => plain::Plain(|line: &str| LOG.add(line.as_bytes())).boxed(),
         Format::Json => {
             lines.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed()
         }
@@ -81,6 +84,16 @@ impl Log {
         );
     }
 
+    fn add(&self, line: &[u8]) {
+        let mut queue = self.queue.lock();
+        if queue.text.len() < MAX_QUEUED {
+            queue.text.extend_from_slice(line);
+        } else {
+            queue.lost += 1;
+        }
+        self.changed.notify_all();
+    }
+
     fn write_out(&self) {
         loop {
             let mut queue = self.queue.lock();
@@ -103,13 +116,7 @@ impl Log {
 
 impl Write for &Log {
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        let mut queue = self.queue.lock();
-        if queue.text.len() < MAX_QUEUED {
-            queue.text.extend_from_slice(line);
-        } else {
-            queue.lost += 1;
-        }
-        self.changed.notify_all();
+        self.add(line);
         Ok(line.len())
     }
 

@@ -1,0 +1,157 @@
+//! Lets the messages of a busy thread gather, as a network card moderates its interrupts.
+//!
+//! A message that wakes a thread finds its caches cold, and costs half as much again as one that
+//! follows another. So a thread that is woken often pauses between its turns. One that is not, or
+//! whose peers only wait for its answers, takes each message at once.
+
+use std::cell::RefCell;
+use std::time::{Duration, SystemTime};
+
+/// How long the traffic is watched before each decision.
+const PERIOD: Duration = Duration::from_millis(100);
+/// A pause is to gather so many messages. It is not worth making for fewer, and more gain little.
+const FEWEST: u32 = 2;
+const ENOUGH: u32 = 12;
+/// For how many periods there are no pauses after one in which they only held peers up.
+const ABSTENTION: u8 = 20;
+
+thread_local! {
+    static OWN: RefCell<Moderation> = RefCell::default();
+}
+
+/// Its times are counted from the epoch, as the kernel's stamps on packets are.
+#[derive(Default)]
+struct Moderation {
+    /// The time from the start of one turn to that of the next, in this period.
+    interval: Duration,
+    /// When the turn began, and whether any input has been read in it.
+    turn: Duration,
+    has_read: bool,
+    /// The middle of the last pause, until a message shows that it came later.
+    middle: Option<Duration>,
+    abstention: u8,
+    period: Period,
+}
+
+#[derive(Default)]
+struct Period {
+    start: Duration,
+    messages: u32,
+    pauses: u32,
+    /// The pauses in whose second half messages still came.
+    fruitful: u32,
+}
+
+/// To be called whenever a thread that reads sockets has run out of work. If it is busy, it sleeps
+/// until up to `longest` has passed since its turn began.
+pub fn moderate(longest: Duration) {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    if let Some(pause) = OWN.with_borrow_mut(|own| own.pause(longest, now)) {
+        std::thread::sleep(pause);
+    }
+}
+
+/// This thread has read, at `now`, input that `came` earlier.
+pub(crate) fn note(came: Duration, now: Duration) {
+    OWN.with_borrow_mut(|own| own.note(came, now));
+}
+
+/// Whether the input of this thread comes in batches.
+pub(crate) fn is_on() -> bool {
+    OWN.with_borrow(|own| !own.interval.is_zero())
+}
+
+impl Moderation {
+    fn note(&mut self, came: Duration, now: Duration) {
+        if !std::mem::replace(&mut self.has_read, true) {
+            self.turn = now;
+        }
+        self.period.messages = self.period.messages.saturating_add(1);
+        self.period.fruitful += u32::from(self.middle.take_if(|middle| came >= *middle).is_some());
+    }
+
+    fn pause(&mut self, longest: Duration, now: Duration) -> Option<Duration> {
+        let length = now.abs_diff(self.period.start);
+        if length >= PERIOD {
+            self.review(longest, length, now);
+        }
+        self.middle = None;
+        let due = std::mem::take(&mut self.has_read).then_some(self.turn + self.interval)?;
+        let pause = due.checked_sub(now).filter(|pause| !pause.is_zero())?.min(self.interval);
+        (self.middle, self.period.pauses) = (Some(now + pause / 2), self.period.pauses + 1);
+        Some(pause)
+    }
+
+    fn review(&mut self, longest: Duration, length: Duration, now: Duration) {
+        let Period { messages, pauses, fruitful, .. } =
+            std::mem::replace(&mut self.period, Period { start: now, ..Period::default() });
+        let is_in_vain = 4 * fruitful < pauses;
+        self.abstention = if is_in_vain { ABSTENTION } else { self.abstention.saturating_sub(1) };
+        let gap = length.checked_div(messages).filter(|&gap| gap <= longest / FEWEST);
+        let gap = gap.filter(|_| self.abstention == 0).unwrap_or_default();
+        self.interval = longest.min(gap * ENOUGH);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::VecDeque;
+
+    use super::*;
+
+    const LONGEST: Duration = Duration::from_millis(5);
+    const WORK: Duration = Duration::from_micros(50);
+
+    /// Serves `count` messages. The `first` are given, and each answer may bring another after
+    /// `reply`. Returns the messages of the average turn, and the mean and the longest wait.
+    fn serve(first: Vec<Duration>, reply: Option<Duration>, count: u32) -> (u32, [Duration; 2]) {
+        let (mut own, mut socket) = (Moderation::default(), VecDeque::from(first));
+        let (mut now, mut turns, mut waits) = (Duration::ZERO, 0, Vec::new());
+        while waits.len() < count as usize {
+            (now, turns) = (now.max(socket[0]), turns + 1);
+            while let Some(came) = socket.pop_front_if(|came| *came <= now) {
+                own.note(came, now);
+                waits.push(now - came);
+                now += WORK;
+                socket.extend(reply.map(|reply| now + reply));
+            }
+            now += own.pause(LONGEST, now).unwrap_or_default();
+        }
+        (count / turns, [waits.iter().sum::<Duration>() / count, *waits.iter().max().unwrap()])
+    }
+
+    fn steady(rate: u32) -> (u32, [Duration; 2]) {
+        serve(
+            (0..10 * rate).map(|i| Duration::from_secs(i.into()) / rate).collect(),
+            None,
+            10 * rate,
+        )
+    }
+
+    #[test]
+    fn light_traffic_never_waits() {
+        assert_eq!(steady(300), (1, [Duration::ZERO; 2]));
+    }
+
+    #[test]
+    fn heavy_traffic_comes_in_batches_and_waits_the_less_the_heavier_it_is() {
+        let [(few, [_, long]), (many, [_, short])] = [1000, 10_000].map(steady);
+        assert!(few >= 4 && long <= LONGEST, "{few} a turn, up to {long:?}");
+        assert!(many >= 10 && short <= LONGEST / 4, "{many} a turn, up to {short:?}");
+    }
+
+    #[test]
+    fn peers_that_wait_for_each_answer_are_hardly_slowed() {
+        let round_trip = Duration::from_micros(500);
+        let (_, [mean, _]) = serve(vec![Duration::ZERO], Some(round_trip), 50_000);
+        assert!(mean < round_trip / 10, "{mean:?}");
+    }
+
+    #[test]
+    fn a_step_of_the_clock_makes_no_longer_pause() {
+        let (mut own, hour) = (Moderation::default(), Duration::from_secs(3600));
+        (own.interval, own.period.start) = (LONGEST, hour);
+        own.note(2 * hour, 2 * hour);
+        assert_eq!(own.pause(LONGEST, hour), Some(LONGEST));
+    }
+}
