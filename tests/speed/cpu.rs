@@ -22,6 +22,7 @@ pub(crate) fn run(rounds: u32) {
         Server::cscfd(&lab, 3, Security::Digest, users),
         Server::cscfd(&lab, 4, Security::Aka, users),
         Server::cscfd(&lab, 5, Security::Ipsec, users),
+        Server::cscfd(&lab, 6, Security::Digest, users).without_batches(&lab),
     ];
     let sockets = Sockets::open();
     let mut loads = servers.each_ref().map(|server| server.load(&sockets));
@@ -31,10 +32,17 @@ pub(crate) fn run(rounds: u32) {
         let costs = measure(&servers, &mut loads, idle, rounds, |_, count| task(count));
         println!("µs per {name}");
         for (server, cost) in servers.iter().zip(costs) {
-            println!("  {:<16} {cost:>5.0}  {:.2} of Kamailio", server.name, cost / costs[0]);
+            println!("  {:<26} {cost:>5.0}  {:.2} of Kamailio", server.name, cost / costs[0]);
         }
         println!("  AKA to three Kamailios: {:.2}", costs[3] / costs[1]);
         println!("  IPsec to AKA in the clear: {:.2}", costs[4] / costs[3]);
+    }
+    println!("from INVITE to 180");
+    for (server, load) in servers.iter().zip(&mut loads) {
+        let mut delays = load.offer(RATE, (0..ROUND).map(call)).set_up_delays;
+        delays.sort();
+        let [median, p99] = [50, 99].map(|share| delays[delays.len() * share / 100]);
+        println!("  {:<26} median {median:.1?}, p99 {p99:.1?}", server.name);
     }
 }
 

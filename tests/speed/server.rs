@@ -42,6 +42,15 @@ impl Server {
         server
     }
 
+    /// The same cscfd, which takes each message as it comes.
+    pub(crate) fn without_batches(mut self, lab: &Lab) -> Self {
+        let text = fs::read_to_string(&self.configuration).unwrap();
+        fs::write(&self.configuration, format!("batch_milliseconds = 0\n{text}")).unwrap();
+        self.name += ", no batches";
+        self.restart(lab);
+        self
+    }
+
     /// A proxy and registrar. With `is_chain`, two more proxies stand in front of it.
     pub(crate) fn kamailio(lab: &Lab, net: u8, is_chain: bool) -> Self {
         let roles = if is_chain { &["EDGE", "ENTRY", "HOME"][..] } else { &["PLAIN"] };

@@ -1,9 +1,11 @@
 //! Security-Client, Security-Server and Security-Verify (RFC 3329, TS 33.203 annex H).
 
+use std::borrow::Cow;
 use std::fmt;
 use std::net::IpAddr;
 
 use sip_core::{DEFAULT_PORT, Params};
+use smallvec::SmallVec;
 
 use crate::{Algorithms, End, Mode, Spi};
 
@@ -11,6 +13,7 @@ use crate::{Algorithms, End, Mode, Spi};
 pub const TLS_MECHANISM: &str = "tls;q=0.1";
 
 const IPSEC: &str = "ipsec-3gpp";
+const USUAL_LENGTH: usize = 160;
 const DEFAULTS: [(&str, &str); 3] = [("ealg", "null"), ("mod", "trans"), ("prot", "esp")];
 
 /// The mechanisms for signalling that one of the three headers lists.
@@ -100,7 +103,13 @@ impl<'a> Mechanisms<'a> {
     /// A text that two lists share exactly if they mean the same, whatever their spacing, case,
     /// order of parameters, leading zeros and omitted defaults.
     pub fn meaning(&self) -> String {
-        self.0.iter().map(Mechanism::meaning).collect::<Vec<_>>().join(",").to_ascii_lowercase()
+        let mut text = String::with_capacity(self.0.len() * USUAL_LENGTH);
+        for (at, mechanism) in self.0.iter().enumerate() {
+            text.push_str(if at > 0 { "," } else { "" });
+            mechanism.write_meaning(&mut text);
+        }
+        text.make_ascii_lowercase();
+        text
     }
 
     /// The values of a Security-Server that lists `algorithms` and sets nothing up.
@@ -127,42 +136,54 @@ impl<'a> Mechanism<'a> {
     }
 
     fn offer(&self, mode: Mode, ip: IpAddr) -> Option<Offer> {
+        let names = ["port-c", "port-s", "spi-c", "spi-s", "alg", "ealg", "mod", "prot"];
+        let [port_c, port_s, spi_c, spi_s, alg, ealg, given_mode, prot] =
+            self.params.pick(names).map(|value| value.map(|value| value.trim_matches('"')));
         // TS 33.203 §7.1: a protected port is never one of SIP's own.
-        let port = |name| {
-            self.get(name)?
-                .parse()
-                .ok()
-                .filter(|port| ![0, DEFAULT_PORT, DEFAULT_PORT + 1].contains(port))
+        let port = |text: Option<&str>| {
+            text?.parse().ok().filter(|port| ![0, DEFAULT_PORT, DEFAULT_PORT + 1].contains(port))
         };
-        let spi = |name| self.get(name)?.parse().ok().filter(|&spi| spi != 0).map(Spi);
+        let spi = |text: Option<&str>| text?.parse().ok().filter(|&spi| spi != 0).map(Spi);
         let end = End {
             ip,
-            client_port: port("port-c")?,
-            server_port: port("port-s")?,
-            client_spi: spi("spi-c")?,
-            server_spi: spi("spi-s")?,
+            client_port: port(port_c)?,
+            server_port: port(port_s)?,
+            client_spi: spi(spi_c)?,
+            server_spi: spi(spi_s)?,
         };
-        let algorithms = Algorithms::named(self.get("alg")?, self.get("ealg")?)?;
-        let is_usable = self.is("prot", "esp")
-            && self.is("mod", mode.as_str())
+        let [(_, usual_ealg), (_, usual_mode), (_, usual_prot)] = DEFAULTS;
+        let algorithms = Algorithms::named(alg?, ealg.unwrap_or(usual_ealg))?;
+        let is_usable = prot.unwrap_or(usual_prot).eq_ignore_ascii_case("esp")
+            && given_mode.unwrap_or(usual_mode).eq_ignore_ascii_case(mode.as_str())
             && end.client_spi != end.server_spi;
         is_usable.then_some(Offer { algorithms, mode, end })
     }
 
-    fn meaning(&self) -> String {
+    fn write_meaning(&self, out: &mut String) {
         let is_ipsec = self.name.eq_ignore_ascii_case(IPSEC);
-        let omitted =
-            DEFAULTS.into_iter().filter(|(name, _)| is_ipsec && !self.params.contains(name));
-        let plain = |(name, value): (&str, &str)| {
-            let value = value.trim_matches('"');
-            let value =
-                value.parse().map_or_else(|_| value.to_owned(), |number: f64| number.to_string());
-            format!("{name}={value}").to_ascii_lowercase()
-        };
-        let mut params: Vec<_> = self.params.iter().chain(omitted).map(plain).collect();
-        params.sort();
-        format!("{};{}", self.name, params.join(";"))
+        let given = self.params.pick(DEFAULTS.map(|(name, _)| name));
+        let omitted = DEFAULTS.into_iter().zip(given).filter(|own| is_ipsec && own.1.is_none());
+        let (mut text, mut params) =
+            (String::with_capacity(USUAL_LENGTH), SmallVec::<[_; 12]>::new());
+        for (name, value) in self.params.iter().chain(omitted.map(|own| own.0)) {
+            let start = text.len();
+            text.extend([name, "=", &shortest(value.trim_matches('"'))]);
+            params.push(start..text.len());
+        }
+        text.make_ascii_lowercase();
+        params.sort_unstable_by_key(|range| &text[range.clone()]);
+        out.extend([self.name, if params.is_empty() { ";" } else { "" }]);
+        params.into_iter().for_each(|range| out.extend([";", &text[range]]));
     }
+}
+
+/// A number in its shortest spelling, and other text as it is.
+fn shortest(value: &str) -> Cow<'_, str> {
+    let is_so_already = value.len() <= f64::DIGITS as usize
+        && !value.starts_with('0')
+        && value.bytes().all(|byte| byte.is_ascii_digit());
+    let number = (!is_so_already).then(|| value.parse::<f64>().ok()).flatten();
+    number.map_or(value.into(), |number| number.to_string().into())
 }
 
 impl Offer {

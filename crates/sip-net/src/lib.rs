@@ -17,7 +17,7 @@ mod udp;
 pub use dns::Dns;
 pub use intake::{Input, Intake, contained};
 pub use locate::{Destination, ResolveError, Resolver};
-pub use moderation::moderate;
+pub use moderation::{is_batching, moderate};
 pub use sockets::{BindError, SocketOptions, Sockets};
 pub use tls::{Tls, TlsError, TlsFiles};
 pub use tls_client::TlsClient;

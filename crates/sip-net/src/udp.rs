@@ -14,7 +14,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use crate::{Input, Intake, contained, moderation};
+use crate::{Input, Intake, contained, is_batching};
 
 /// Input that has waited so long has more behind it, and loses nothing by a moment more.
 const BACKLOG: Duration = Duration::from_millis(50);
@@ -149,7 +149,7 @@ impl UdpSocket {
 
     /// Takes one datagram. If they have been left to gather, or it shows a backlog, it takes a batch.
     fn take(&self, buffer: &mut [u8], receiver: &Weak<dyn Receiver>) -> io::Result<Taken> {
-        let mut is_behind = !moderation::is_on();
+        let mut is_behind = !is_batching();
         if is_behind && self.take_one(buffer, receiver)? < BACKLOG {
             return Ok(Taken::One);
         }

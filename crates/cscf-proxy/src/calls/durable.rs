@@ -19,8 +19,8 @@ use crate::line::line;
 use crate::proxy;
 use crate::settings::RoleKind;
 
-/// Writes each change once the message that made it has been handled. No message waits for it, so
-/// calls go on while the store is away.
+/// Writes each change once the message that made it has been handled, or the batch of that message. No
+/// message waits for it, so calls go on while the store is away.
 pub(super) struct Journal {
     role: RoleKind,
     table: Table<Saved>,
@@ -148,7 +148,10 @@ impl Journal {
         state.unwritten.insert(id, saved);
         if !std::mem::replace(&mut state.is_busy, true) {
             drop(state);
-            proxy::spawn(self.clone().write());
+            match sip_net::is_batching() {
+                true => drop(tokio::spawn(self.clone().write())),
+                false => proxy::spawn(self.clone().write()),
+            }
         }
     }
 

@@ -274,10 +274,12 @@ impl Claim<'_> {
                 .with(SECURITY_SERVER, sent)
                 .marked(Trouble::AgreementAltered)
         };
-        let echo = Mechanisms::read(self.headers.values(SECURITY_VERIFY)).meaning();
-        if echo != Mechanisms::read([sent]).meaning() {
+        let echo = || Mechanisms::read(self.headers.values(SECURITY_VERIFY)).meaning();
+        if !self.headers.values(SECURITY_VERIFY).eq([sent])
+            && echo() != Mechanisms::read([sent]).meaning()
+        {
             return Err(refusal("Security-Verify is not the Security-Server that was sent")
-                .because(format_args!("it has [{echo}] for [{sent}]")));
+                .because(format_args!("it has [{}] for [{sent}]", echo())));
         }
         if offers.is_some_and(|offers| offers != self.offers_hash(hop)) {
             return Err(refusal("Security-Client is not the one that was challenged"));

@@ -49,6 +49,7 @@ fn a_mistake_is_told_with_file_line_and_remedy() {
             "\n[p-cscf]\nlisen = []",
             "node.toml:5: p-cscf.lisen: unknown key; did you mean `listen`?",
         ),
+        ("batch_milliseconds = 21", "node.toml:3: batch_milliseconds: that would slow calls down"),
         ("[pcscf]", "node.toml:3: pcscf: unknown key; did you mean `p-cscf`?"),
         ("[hss]\ndata_dir = 'd'", "node.toml:4: hss.data_dir: unknown key in this table; move"),
         ("[p-cscf]\nlisten = '127.0.0.1:5060'", "put it in [brackets]"),

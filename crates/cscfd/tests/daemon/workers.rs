@@ -1,10 +1,11 @@
-//! A node whose UDP senders are shared out among threads.
+//! A node whose UDP senders are shared out among threads, and a thread that works in batches.
 
 use std::fs;
 
 use scripted::{Crowd, Errand};
 
-use crate::{Daemon, folder_with, free_address};
+use crate::command_line::outcome;
+use crate::{Daemon, cscfd, folder_with, free_address};
 
 const CROWDS: u32 = 16;
 const USERS: u32 = 8;
@@ -45,4 +46,32 @@ fn phones_at_several_workers_register_and_call_each_other() {
     let text = fs::read_to_string(folder.path().join("node.toml")).unwrap();
     fs::write(&second, text.replace("'data'", "'other'")).unwrap();
     assert!(Daemon::try_start(&second).is_err_and(|log| log.contains("is in use")));
+}
+
+#[test]
+fn calls_that_come_in_batches_are_answered_and_leave_the_store() {
+    const USERS: u32 = 120;
+    let address = free_address().to_string();
+    let folder = folder_with(format!(
+        "domain = 'ims.mnc001.mcc001.3gppnetwork.org'\nroles = ['p-cscf', 'i-cscf', 's-cscf']\nbatch_milliseconds = 20\n\
+         data_dir = 'data'\nhss.subscribers = 'users.csv'\n\
+         [p-cscf]\nlisten = ['{address}']\naka_without_ipsec = true\nrate_limit_exempt = ['127.0.0.1']"
+    ));
+    fs::write(folder.path().join("users.csv"), Crowd::subscribers(USERS)).unwrap();
+    let (config, crowd) = (folder.path().join("node.toml"), Crowd::new("127.0.0.1:0", &address));
+    let mut daemon = Daemon::start(&config);
+    crowd.succeeds(80, (0..USERS).map(Errand::Register));
+    crowd.succeeds(40, (0..USERS).map(|user| Errand::Call(user, user ^ 1)));
+    // Its answer comes in a later turn than the last call's end.
+    crowd.succeeds(1, [Errand::Register(0)]);
+    daemon.child.kill().and_then(|()| daemon.child.wait()).unwrap();
+
+    let _next = Daemon::start(&config);
+    let (_, status) = outcome(cscfd("status", &config).arg("--json"));
+    let status: serde_json::Value = serde_json::from_str(&status).unwrap();
+    assert_eq!(
+        (&status["registrations"], &status["calls"]),
+        (&USERS.into(), &0.into()),
+        "{status}"
+    );
 }
