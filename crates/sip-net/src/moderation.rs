@@ -57,7 +57,7 @@ pub(crate) fn note(came: Duration, now: Duration) {
 }
 
 /// Whether the input of this thread comes in batches.
-pub fn is_batching() -> bool {
+pub(crate) fn is_on() -> bool {
     OWN.with_borrow(|own| !own.interval.is_zero())
 }
 

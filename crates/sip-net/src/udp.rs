@@ -14,7 +14,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-use crate::{Input, Intake, contained, is_batching};
+use crate::{Input, Intake, contained, moderation};
 
 /// Input that has waited so long has more behind it, and loses nothing by a moment more.
 const BACKLOG: Duration = Duration::from_millis(50);
@@ -28,7 +28,11 @@ thread_local! {
     static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; MAX_MESSAGE_SIZE]);
     /// Which worker this thread is.
     static WORKER: Cell<usize> = const { Cell::new(0) };
+    /// What is left to the end of the batch that is being taken, if one is.
+    static CHORES: RefCell<Option<Vec<Chore>>> = const { RefCell::new(None) };
 }
+
+type Chore = Box<dyn FnOnce()>;
 
 /// A socket or device that does not block, polled for reading only: interest in writing would
 /// wake us after every packet sent.
@@ -149,11 +153,12 @@ impl UdpSocket {
 
     /// Takes one datagram. If they have been left to gather, or it shows a backlog, it takes a batch.
     fn take(&self, buffer: &mut [u8], receiver: &Weak<dyn Receiver>) -> io::Result<Taken> {
-        let mut is_behind = !is_batching();
+        let mut is_behind = !moderation::is_on();
         if is_behind && self.take_one(buffer, receiver)? < BACKLOG {
             return Ok(Taken::One);
         }
         *self.held.lock() = Some(Vec::with_capacity(SMALL_BATCH));
+        CHORES.set(Some(Vec::new()));
 
         let outcome = (0..BATCH).try_for_each(|taken| {
             if is_behind || taken < SMALL_BATCH {
@@ -161,6 +166,7 @@ impl UdpSocket {
             }
             Ok(())
         });
+        CHORES.take().into_iter().flatten().for_each(|chore| _ = contained(chore));
         // The lock lasts until they have left, so that no other thread's message overtakes them.
         let mut held = self.held.lock();
         self.send_all(&held.take().unwrap_or_default());
@@ -178,6 +184,19 @@ impl UdpSocket {
         contained(|| take_datagram(&buffer[..length], flow, &*receiver, answer));
         Ok(wait)
     }
+}
+
+/// Whether this thread is taking a batch of datagrams, whose responses leave at its end.
+pub fn is_in_batch() -> bool {
+    CHORES.with_borrow(Option::is_some)
+}
+
+/// Does `chore` at the end of that batch, before its responses leave. Without a batch it does it now.
+pub fn after_batch(chore: impl FnOnce() + 'static) {
+    if !is_in_batch() {
+        return chore();
+    }
+    CHORES.with_borrow_mut(|chores| chores.get_or_insert_default().push(Box::new(chore)));
 }
 
 /// Hands a datagram to `receiver`, unless it is a keep-alive. One of STUN gets its `answer`.

@@ -148,10 +148,7 @@ impl Journal {
         state.unwritten.insert(id, saved);
         if !std::mem::replace(&mut state.is_busy, true) {
             drop(state);
-            match sip_net::is_batching() {
-                true => drop(tokio::spawn(self.clone().write())),
-                false => proxy::spawn(self.clone().write()),
-            }
+            proxy::spawn_after_batch(self.clone().write());
         }
     }
 

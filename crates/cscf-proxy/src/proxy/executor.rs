@@ -1,7 +1,7 @@
 //! Runs procedures on the thread that received their message, before it takes the next.
 //!
-//! That keeps messages in the order they came and wakes no other thread. A procedure that is woken
-//! by anything else, such as a timer or DNS, gets its turn through tokio.
+//! That keeps the messages of a socket in their order and wakes no other thread. A procedure that
+//! is woken by anything else, such as a timer or DNS, gets its turn through tokio.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -30,6 +30,15 @@ pub(super) fn run(work: impl FnOnce()) {
         }
     });
     IS_RUNNING.set(false);
+}
+
+/// Starts a procedure that serves all the messages of a batch at once, before their responses leave.
+pub(crate) fn spawn_after_batch(procedure: impl Future<Output = ()> + Send + 'static) {
+    if sip_net::is_in_batch() {
+        sip_net::after_batch(|| run(|| spawn(procedure)));
+    } else {
+        spawn(procedure);
+    }
 }
 
 pub(crate) fn spawn(procedure: impl Future<Output = ()> + Send + 'static) {

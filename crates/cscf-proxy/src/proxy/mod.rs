@@ -39,7 +39,7 @@ use tokio::sync::Semaphore;
 
 use self::admission::Load;
 pub(crate) use self::arrival::Arrival;
-pub(crate) use self::executor::spawn;
+pub(crate) use self::executor::{spawn, spawn_after_batch};
 pub(crate) use self::fork::{Failures, Fork};
 pub(crate) use self::forward::{Next, PATIENCE, Target, route_strictly, without_503};
 pub(crate) use self::hop::{CancelReason, Cancellation, Hop, Upstream};

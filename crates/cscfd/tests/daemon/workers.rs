@@ -62,7 +62,7 @@ fn calls_that_come_in_batches_are_answered_and_leave_the_store() {
     let mut daemon = Daemon::start(&config);
     crowd.succeeds(80, (0..USERS).map(Errand::Register));
     crowd.succeeds(40, (0..USERS).map(|user| Errand::Call(user, user ^ 1)));
-    // Its answer comes in a later turn than the last call's end.
+    // Outside a batch, the store hears of a call's end just after its 200 has left.
     crowd.succeeds(1, [Errand::Register(0)]);
     daemon.child.kill().and_then(|()| daemon.child.wait()).unwrap();
 

@@ -214,7 +214,9 @@ impl Headers {
     /// Removes the further lines that have the name of the `first`.
     #[inline(never)]
     fn remove_others(&mut self, first: usize) {
-        while let Some(at) = self.following(first) {
+        let mut next = self.following(first);
+        while let Some(at) = next {
+            next = self.following(at).map(|following| following - 1);
             self.remove_at(at);
         }
     }

@@ -82,7 +82,11 @@ impl Headers {
     fn search_twin(&self, at: usize) -> Option<usize> {
         let (own, others) = self.0.fields[at..].split_first()?;
         let name = |field| long_form(self.name(field));
-        let is_twin = |other| matches!(other, &Field { key, .. } if key == own.key && (key.is_exact() || same(name(own), name(other))));
+        let spelling = (!own.key.is_exact()).then(|| name(own));
+        let is_twin = |other| {
+            let &Field { key, .. } = other;
+            key == own.key && spelling.is_none_or(|spelling| same(spelling, name(other)))
+        };
         Some(at + 1 + others.iter().position(is_twin)?)
     }
 }
