@@ -23,6 +23,11 @@ pub trait SaBackend: Transport {
         self.install(set)
     }
 
+    /// Installs `set`, or with `progress` resumes it. A back end that keeps it needs no copy.
+    fn install_shared(&self, set: &Arc<SaSet>, progress: Option<Progress>) -> io::Result<()> {
+        progress.map_or_else(|| self.install(set), |progress| self.resume(set, progress))
+    }
+
     /// How far an installed set has come.
     fn progress(&self, _set: &SaSet) -> io::Result<Progress> {
         Ok(Progress::default())

@@ -37,7 +37,11 @@ impl SessionKeys {
 
     pub(crate) fn expand(&self, algorithms: Algorithms) -> EspKeys {
         let (ck, ik) = (&self.ck.expose()[..], &self.ik.expose()[..]);
-        let key = |parts: &[&[u8]]| Secret::new(SmallVec::from_slice(&parts.concat()));
+        let key = |parts: &[&[u8]]| {
+            let mut key = SmallVec::new();
+            parts.iter().for_each(|part| key.extend_from_slice(part));
+            Secret::new(key)
+        };
         let cipher = match algorithms.0 {
             Suite::AesGcm => key(&[ck, &self.salt(0x59, "AES_GCM_SALT")]),
             Suite::AesGmac => key(&[ik, &self.salt(0x58, "AES_GMAC_SALT")]),

@@ -163,6 +163,6 @@ impl SaTable {
         let mode = if is_tunnel { Mode::UdpTunnel } else { Mode::Transport };
         let (offer, keys) = (Offer { algorithms, mode, end: remote }, SessionKeys::new(ck, ik));
         let set = Arc::new(SaSet::new(user.clone(), local, offer, keys));
-        self.backend.resume(&set, progress).map(|()| Held { set, expires_at })
+        self.backend.install_shared(&set, Some(progress)).map(|()| Held { set, expires_at })
     }
 }

@@ -132,7 +132,8 @@ impl SaTable {
         {
             return Err(SetupError::PortInUse(taken.remote.port()));
         }
-        self.backend.install(&set)?;
+        let set = Arc::new(set);
+        self.backend.install_shared(&set, None)?;
 
         state.index(ue, &set);
         let entry = state.ues.entry(ue).or_insert_with(|| {
@@ -140,7 +141,7 @@ impl SaTable {
             Ue::new(set.user.clone(), challenge, made_at).into()
         });
         (entry.challenge, entry.challenged_at) = (challenge, made_at);
-        self.keep(state, ue, |sets| sets.challenge(Arc::new(set), began_on, expires_at));
+        self.keep(state, ue, |sets| sets.challenge(set, began_on, expires_at));
         Ok(())
     }
 

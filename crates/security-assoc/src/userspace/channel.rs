@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::io::{self, ErrorKind};
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
 
 use etherparse::defrag::IpDefragBuf;
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, Ipv6Header, UdpHeader};
@@ -16,8 +17,9 @@ use crate::{Mode, Pair, Progress, SaSet, Spi};
 const HOP_LIMIT: u8 = 64;
 
 pub(super) struct Channel {
-    pub(super) set: SaSet,
-    transform: Transform,
+    pub(super) set: Arc<SaSet>,
+    /// That of its [`Transform`].
+    disguise: u64,
     /// For each of the set's pairs.
     windows: [Window; 2],
     sequences: [u32; 2],
@@ -53,10 +55,10 @@ pub(super) fn header(packet: &[u8]) -> Result<(Spi, u32), Fault> {
 }
 
 impl Channel {
-    pub(super) fn new(set: SaSet) -> Self {
+    pub(super) fn new(set: impl Into<Arc<SaSet>>) -> Self {
         Self {
-            transform: Transform::new(set.algorithms, &set.keys),
-            set,
+            set: set.into(),
+            disguise: 0,
             windows: Default::default(),
             sequences: [0; 2],
             outer_port: ENCAPSULATION_PORT,
@@ -68,7 +70,7 @@ impl Channel {
     pub(super) fn resume(&mut self, Progress { received, sent, outer_port }: Progress) {
         (self.windows, self.sequences, self.outer_port) =
             (received.map(Window::past), sent, outer_port);
-        self.transform.disguise = rand::random();
+        self.disguise = rand::random();
     }
 
     pub(super) fn progress(&self) -> Progress {
@@ -93,7 +95,7 @@ impl Channel {
         if !self.windows[at].admits(sequence) {
             return Err(Fault::Replayed);
         }
-        let (protocol, payload) = self.transform.open(packet)?;
+        let (protocol, payload) = self.transform().open(packet)?;
         // RFC 3947 §7: only an authentic packet that is the latest may move the mapping.
         if let (true, Some(port)) = (self.windows[at].note(sequence), envelope.outer_port) {
             self.outer_port = port;
@@ -144,7 +146,7 @@ impl Channel {
         self.sequences[at] = self.sequences[at].checked_add(1).ok_or(ErrorKind::QuotaExceeded)?;
         let (spi, sequence) = (self.set.pairs()[at].outbound, self.sequences[at]);
         if self.set.mode == Mode::Transport {
-            return Ok(self.transform.seal(spi, sequence, protocol, &[header, payload]));
+            return Ok(self.transform().seal(spi, sequence, protocol, &[header, payload]));
         }
         let length = u16::try_from(header.len() + payload.len()).map_err(io::Error::other)?;
         let (version, ip) = match (self.set.local.ip, self.set.remote.ip) {
@@ -160,7 +162,13 @@ impl Channel {
                 (IpNumber::IPV6, ip.to_bytes().to_vec())
             }
         };
-        Ok(self.transform.seal(spi, sequence, version, &[&ip, header, payload]))
+        Ok(self.transform().seal(spi, sequence, version, &[&ip, header, payload]))
+    }
+
+    fn transform(&self) -> Transform {
+        let mut transform = Transform::new(self.set.algorithms, &self.set.keys);
+        transform.disguise = self.disguise;
+        transform
     }
 
     fn pair_at(&self, local: u16) -> io::Result<usize> {

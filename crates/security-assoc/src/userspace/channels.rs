@@ -1,4 +1,5 @@
 use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 use ipnet::Ipv4Net;
@@ -6,13 +7,14 @@ use sip_core::{Flow, Protocol};
 use store::Index;
 
 use super::channel::Channel;
-use crate::{SaSet, Spi};
+use crate::{Progress, SaSet, Spi};
 
 /// The installed sets, by all that a packet can name one by.
 pub(super) struct Channels {
     /// By the SPI that names the set.
     all: HashMap<Spi, Box<Channel>>,
-    by_spi: HashMap<Spi, Spi>,
+    /// That SPI, by the set's other one.
+    names: HashMap<Spi, Spi>,
     by_ports: Index<Spi>,
     by_alias: HashMap<Ipv4Addr, Spi>,
     /// The SPIs of what we send to a peer at our own address. The raw socket hears that too.
@@ -27,36 +29,40 @@ pub(super) struct Channels {
 
 impl Channels {
     pub(super) fn new(link: Ipv4Net, ports: [u16; 2]) -> Self {
-        let (all, by_spi, by_ports, by_alias, echoes) = Default::default();
-        Self { all, by_spi, by_ports, by_alias, echoes, link, ports, last_alias: link.addr() }
+        let (all, names, by_ports, by_alias, echoes) = Default::default();
+        Self { all, names, by_ports, by_alias, echoes, link, ports, last_alias: link.addr() }
     }
 
-    pub(super) fn insert(&mut self, set: &SaSet) {
+    pub(super) fn insert(&mut self, set: &Arc<SaSet>, progress: Option<Progress>) {
         self.remove(set);
         for pair in set.pairs() {
-            self.by_spi.insert(pair.inbound, set.spi());
             self.by_ports.insert((pair.local, pair.remote), set.spi());
             self.echoes.extend((set.local.ip == set.remote.ip).then_some(pair.outbound));
         }
-        self.all.insert(set.spi(), Channel::new(set.clone()).into());
+        let mut channel = Box::new(Channel::new(set.clone()));
+        if let Some(progress) = progress {
+            channel.resume(progress);
+        }
+        self.names.insert(set.local.client_spi, set.spi());
+        self.all.insert(set.spi(), channel);
     }
 
     pub(super) fn remove(&mut self, set: &SaSet) {
         let Some(channel) = self.all.remove(&set.spi()) else { return };
         channel.alias.map(|alias| self.by_alias.remove(&alias));
+        self.names.remove(&set.local.client_spi);
         for pair in set.pairs() {
-            self.by_spi.remove(&pair.inbound);
             self.by_ports.remove((pair.local, pair.remote), |own| *own == set.spi());
             self.echoes.remove(&pair.outbound);
         }
     }
 
     pub(super) fn is_echo(&self, spi: Spi) -> bool {
-        self.echoes.contains(&spi) && !self.by_spi.contains_key(&spi)
+        self.echoes.contains(&spi) && !self.all.contains_key(&spi) && !self.names.contains_key(&spi)
     }
 
     pub(super) fn by_spi(&mut self, spi: Spi) -> Option<&mut Channel> {
-        Some(self.all.get_mut(self.by_spi.get(&spi)?)?)
+        Some(self.all.get_mut(self.names.get(&spi).unwrap_or(&spi))?)
     }
 
     pub(super) fn by_flow(&mut self, flow: Flow) -> Option<&mut Channel> {

@@ -198,12 +198,15 @@ impl Userspace {
 
 impl SaBackend for Userspace {
     fn install(&self, set: &SaSet) -> io::Result<()> {
-        self.outlet(set).map(|_| self.channels.lock().insert(set))
+        self.install_shared(&Arc::new(set.clone()), None)
     }
 
     fn resume(&self, set: &SaSet, progress: Progress) -> io::Result<()> {
-        self.install(set)?;
-        self.channels.lock().by_spi(set.spi()).map(|own| own.resume(progress)).ok_or_else(no_set)
+        self.install_shared(&Arc::new(set.clone()), Some(progress))
+    }
+
+    fn install_shared(&self, set: &Arc<SaSet>, progress: Option<Progress>) -> io::Result<()> {
+        self.outlet(set).map(|_| self.channels.lock().insert(set, progress))
     }
 
     fn progress(&self, set: &SaSet) -> io::Result<Progress> {

@@ -24,7 +24,7 @@ const HMAC_ICV: usize = 12;
 const GCM_ICV: usize = 16;
 const SIZES: &str = "the key and the IV have the cipher's sizes";
 
-/// It keeps bare keys and schedules them for each packet, which is quick, and keeps a set small.
+/// It is made, and its keys are scheduled, for each packet. That is quick, and keeps a set small.
 pub(super) struct Transform {
     suite: Suite,
     keys: EspKeys,

@@ -37,7 +37,7 @@ fn take(
     protocol: IpNumber,
     payload: &[u8],
 ) -> Result<Option<Vec<u8>>, Fault> {
-    let mut packet = channel.transform.seal(Spi(spi), sequence, protocol, &[payload]);
+    let mut packet = channel.transform().seal(Spi(spi), sequence, protocol, &[payload]);
     let opened = channel
         .open(Envelope { source: UE.into(), destination: P_CSCF.into(), outer_port }, &mut packet);
     opened.map(|segment| segment.map(|segment| segment.bytes.into_owned()))
