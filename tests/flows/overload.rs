@@ -47,9 +47,63 @@ fn a_node_that_is_behind_sheds_new_work_and_serves_the_rest() {
     });
 }
 
+/// One call makes a node with so little room a busy one.
+const LITTLE_ROOM: &[(&str, &str)] = &[("TRANSACTION_MEBIBYTES", "1")];
+
+#[test]
+fn a_busy_node_repeats_the_answer_of_a_phone_until_timer_m() {
+    Network::new(Topology::OneNode, None, LITTLE_ROOM).run(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        alice.sends(alice.request("INVITE", &bob.identity));
+        let invite = bob.receives("INVITE");
+        bob.answers(&invite, 180);
+        alice.receives(180);
+        let answer = bob.answers(&invite, 200);
+        let ok = alice.receives(200);
+        let copies = || network.sent_to(alice.address).iter().filter(|sent| sent.0 == ok).count();
+        network.advance(10);
+        assert_eq!(copies(), 21);
+
+        network.advance(30);
+        let until_timer_m = copies();
+        bob.sends_raw(answer.to_bytes());
+        network.advance(1);
+        assert_eq!(copies(), until_timer_m);
+    });
+}
+
+#[test]
+fn a_second_dialog_passes_unless_the_node_is_busy_and_the_phone_has_rung_as_the_first() {
+    for (settings, early, passes) in [
+        (&[][..], &["a"][..], true),
+        (LITTLE_ROOM, &["a"], false),
+        (LITTLE_ROOM, &[], true),
+        (LITTLE_ROOM, &["b"], true),
+        (LITTLE_ROOM, &["a", "b"], true),
+    ] {
+        Network::new(Topology::OneNode, None, settings).run(|network| {
+            let (alice, bob) = (network.register("alice"), network.register("bob"));
+            alice.sends(alice.request("INVITE", &bob.identity));
+            let invite = bob.receives("INVITE");
+            let early = early.iter().map(|&tag| (180, tag, true));
+            for (status, tag, passes) in early.chain([(200, "a", true), (200, "b", passes)]) {
+                let to = format!("{};tag={tag}", invite.get("To"));
+                let before = network.sent_to(alice.address).len();
+                bob.sends_raw(bob.answer(&invite, status).with("To", &to).to_bytes());
+                if passes {
+                    assert_eq!(alice.receives(status).get("To"), to);
+                } else {
+                    network.advance(1);
+                    assert_eq!(network.sent_to(alice.address).len(), before);
+                }
+            }
+        });
+    }
+}
+
 #[test]
 fn a_node_that_is_short_of_room_lets_go_of_an_answered_invite_sooner() {
-    Network::new(Topology::OneNode, None, &[("TRANSACTION_MEBIBYTES", "1")]).run(|network| {
+    Network::new(Topology::OneNode, None, LITTLE_ROOM).run(|network| {
         let (alice, bob) = (network.register("alice"), network.register("bob"));
         let answer = || {
             let invite = alice.sends(alice.request("INVITE", &bob.identity));

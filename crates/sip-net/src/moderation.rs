@@ -10,7 +10,7 @@ use std::time::{Duration, SystemTime};
 /// How long the traffic is watched before each decision.
 const PERIOD: Duration = Duration::from_millis(100);
 /// A pause is to gather so many messages. It is not worth making for fewer, and more gain little.
-const FEWEST: u32 = 2;
+const FEWEST: u32 = 4;
 const ENOUGH: u32 = 12;
 /// For how many periods there are no pauses after one in which they only held peers up.
 const ABSTENTION: u8 = 20;
@@ -99,7 +99,7 @@ mod tests {
 
     use super::*;
 
-    const LONGEST: Duration = Duration::from_millis(5);
+    const LONGEST: Duration = Duration::from_millis(10);
     const WORK: Duration = Duration::from_micros(50);
 
     /// Serves `count` messages. The `first` are given, and each answer may bring another after
@@ -136,8 +136,8 @@ mod tests {
     #[test]
     fn heavy_traffic_comes_in_batches_and_waits_the_less_the_heavier_it_is() {
         let [(few, [_, long]), (many, [_, short])] = [1000, 10_000].map(steady);
-        assert!(few >= 4 && long <= LONGEST, "{few} a turn, up to {long:?}");
-        assert!(many >= 10 && short <= LONGEST / 4, "{many} a turn, up to {short:?}");
+        assert!(few >= 8 && long <= LONGEST, "{few} a turn, up to {long:?}");
+        assert!(many >= 10 && short <= LONGEST / 8, "{many} a turn, up to {short:?}");
     }
 
     #[test]

@@ -13,6 +13,8 @@ const FOLDER: &str = "store";
 /// The store is read once, at the start, so a cache would only hold memory.
 const CACHE_SIZE: u64 = 1 << 20;
 const WRITE_BUFFER_SIZE: u64 = 16 << 20;
+/// It leaves a thread a tenth of a core that another wants all of.
+const NICENESS: i32 = 10;
 /// The key of the number that the [`Witness`] has too. It is in no table.
 const SYNCS: &str = "syncs";
 /// How many values of a scan are handed from the thread that reads to that which decodes at once.
@@ -55,11 +57,8 @@ impl EmbeddedStore {
         folder::prepare(&folder)?;
         let witness = Witness::open(&folder).map_err(unusable)?;
         let witnessed = witness.last();
-        let database = Database::builder(&folder)
-            .cache_size(CACHE_SIZE)
-            .worker_threads(1)
-            .open()
-            .map_err(failed)?;
+        let open = || Database::builder(&folder).cache_size(CACHE_SIZE).worker_threads(1).open();
+        let database = with_low_priority(open).map_err(failed)?;
         let options = || KeyspaceCreateOptions::default().max_memtable_size(WRITE_BUFFER_SIZE);
         let records = database.keyspace("records", options).map_err(failed)?;
         let syncs = records.get(SYNCS).map_err(failed)?;
@@ -203,6 +202,18 @@ impl Drop for EmbeddedStore {
     fn drop(&mut self) {
         let _ = self.write_staged();
     }
+}
+
+/// The threads that `start` starts give way to others. The database's own sorts its files for tens
+/// of milliseconds at a time, and no message should share a core with that on equal terms.
+fn with_low_priority<T: Send>(start: impl FnOnce() -> T + Send) -> T {
+    let lowered = || {
+        // On Linux this is for one thread, and for those that it starts.
+        let _ = rustix::process::nice(NICENESS);
+        start()
+    };
+    let outcome = std::thread::scope(|scope| scope.spawn(lowered).join());
+    outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 fn unavailable(error: fjall::Error) -> StoreError {

@@ -76,7 +76,7 @@ impl PCscf {
         let plan =
             self.anchoring(id, call, true).map(|plan| Anchoring { icid: icid.as_deref(), ..plan });
         let sent = async {
-            setup.hop().forward_anchored(plan, request, Next::Peer(&peer), edit).await.map_err(
+            setup.hop().forward_anchored(plan, request, Next::Ue(&peer), edit).await.map_err(
                 |failure| match failure.status() {
                     Some(StatusCode::SERVER_INTERNAL_ERROR) => {
                         flow_failed("the flow to the UE has failed")

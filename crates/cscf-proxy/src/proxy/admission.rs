@@ -116,6 +116,11 @@ impl Proxy {
     pub(super) fn is_short_of_room(&self) -> bool {
         self.budget.available_permits() < self.capacity / 2
     }
+
+    /// Whether they have taken enough for their memory to cost time.
+    pub(super) fn is_busy(&self) -> bool {
+        self.budget.available_permits() < self.capacity - self.capacity / 128
+    }
     pub(super) fn admit(&self, flow: Flow, request: &Request) -> Result<(), Rejection> {
         let (bar, room) =
             (self.load.lane().bar.load(Ordering::Relaxed), self.budget.available_permits());

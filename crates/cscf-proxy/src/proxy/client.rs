@@ -10,6 +10,7 @@ use sip_core::header::{REASON, VIA};
 use sip_core::transaction::ClientTransaction;
 use sip_core::{Flow, Method, Request, Response, StatusCode};
 
+use super::answer::{Answer, EarlyDialogs};
 use super::hop::{CancelReason, Hop};
 use super::mailbox::ClientKey;
 use super::wire::Branch;
@@ -19,9 +20,9 @@ use crate::seal::Seal;
 /// How long an INVITE may go on without news. It must be more than three minutes.
 const TIMER_C: Duration = Duration::from_secs(185);
 
-/// An answered INVITE keeps every role's state, in order to relay further 2xx. RFC 6026 §7.2 wants
-/// that for 32 seconds. Rather than refuse calls for it, a node that is short of room keeps it for so
-/// long after each 2xx, which outlasts the longest pause between two copies.
+/// An INVITE that may have been forked keeps every role's state, in order to relay further 2xx. RFC
+/// 6026 §7.2 wants that for 32 seconds. Rather than refuse calls for it, a node that is short of room
+/// keeps it for so long after each 2xx, which outlasts the longest pause between two copies.
 const SHORT_TIMER_M: Duration = Duration::from_secs(5);
 
 /// How long a large request waits for a response over TCP before it goes by UDP as well.
@@ -147,6 +148,7 @@ impl Client {
 
     async fn follow_invite(mut self: Box<Self>, hop: &Hop<'_>, mut give_up: Instant) -> Outcome {
         let (mut cancel, mut is_answered, mut has_rung_out) = (Cancel::Unwanted, false, false);
+        let mut early = EarlyDialogs::None;
         let outcome = loop {
             give_up = self.cancel_if_due(&mut cancel).unwrap_or(give_up);
             let may_cancel = matches!(cancel, Cancel::Unwanted) && !is_answered;
@@ -168,10 +170,21 @@ impl Client {
                 }
                 Event::Response(response) => {
                     hop.vigil.into_iter().for_each(Vigil::hear);
+                    if self.peer.is_ue && !is_answered {
+                        if !response.status().is_final() {
+                            early.note(&response, &self.proxy);
+                        } else if self.proxy.is_busy()
+                            && let Some(answer) = hop.exchange.keep_answer(&response, early)
+                        {
+                            hop.relay(response);
+                            executor::spawn(self.repeat(answer));
+                            return Ok(None);
+                        }
+                    }
                     is_answered |= response.status().is_success();
-                    if is_answered && self.proxy.is_short_of_room() {
-                        give_up = self.proxy.clock.instant() + SHORT_TIMER_M;
-                    } else if is_answered || !matches!(cancel, Cancel::Sent) {
+                    if is_answered {
+                        give_up = self.end_of_answers();
+                    } else if !matches!(cancel, Cancel::Sent) {
                         give_up = timer_c;
                     }
                     if response.status() != StatusCode::TRYING {
@@ -202,6 +215,19 @@ impl Client {
     /// Whether the peer has not responded, but has shown the role that it is at work.
     fn is_alive_unheard(&self, hop: &Hop<'_>) -> bool {
         !self.is_heard && hop.vigil.is_some_and(Vigil::is_heard)
+    }
+
+    /// When to stop waiting for another 2xx, unless timer M comes sooner.
+    fn end_of_answers(&self) -> Instant {
+        let patience = if self.proxy.is_short_of_room() { SHORT_TIMER_M } else { TIMER_C };
+        self.proxy.clock.instant() + patience
+    }
+
+    /// Passes the copies of a UE's answer on.
+    async fn repeat(mut self: Box<Self>, answer: Arc<Answer>) {
+        while let Event::Response(response) = self.next(self.end_of_answers()).await {
+            answer.repeat(&response, &self.proxy);
+        }
     }
 
     /// Acknowledges copies of a failure, and cancels a peer that wakes after we gave it up.

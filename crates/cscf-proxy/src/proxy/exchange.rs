@@ -10,6 +10,7 @@ use sip_core::{Method, Request, Response, StatusCode, UriBuf};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::account::Account;
+use super::answer::Answer;
 use super::hop::{Cancellation, Hop, Upstream};
 use super::server::ServerKey;
 use super::{Arrival, Next, Outcome, Proxy, executor};
@@ -35,6 +36,7 @@ pub(super) struct Exchange {
     pub(super) fingerprint: Seal,
     pub(super) cancellation: Arc<Cancellation>,
     pub(super) is_admitted: AtomicBool,
+    pub(super) answer: OnceLock<Arc<Answer>>,
     pub(super) account: Account,
     pub(super) _memory: OwnedSemaphorePermit,
 }
@@ -69,6 +71,7 @@ impl Proxy {
             fingerprint: Seal(rand::random()),
             cancellation: Arc::default(),
             is_admitted: true.into(),
+            answer: OnceLock::new(),
             account: Account::default(),
         };
         let (origin, success) = (exchange.origin(role), FirstSuccess::default());
@@ -194,7 +197,13 @@ impl Upstream for Exchange {
         if self.request.method == Method::REGISTER && response.status().is_success() {
             ask_for_keep_alives(&mut response.headers, arrival);
         }
-        self.proxy.drive_server(self.key, |machine, now| machine.respond(&response, now));
+        self.proxy.drive_server(self.key, |machine, now| {
+            let output = machine.respond(&response, now);
+            if let Some((answer, wire)) = self.answer.get().zip(output.transmit.as_ref()) {
+                answer.note(&response, wire, &self.proxy);
+            }
+            output
+        });
     }
 }
 

@@ -52,7 +52,8 @@ impl Proxy {
             if self.tap.is_on() {
                 self.tap_input(flow, role, &message);
             }
-            set.iter().for_each(|set| self.save_progress(set.id.ue));
+            let is_response = matches!(message, Ok(Message::Response(_)));
+            set.iter().for_each(|set| self.save_progress(set.id.ue, is_response));
             if self.shared.is_some() {
                 self.silent_nodes.take(&flow.remote, self.clock.now());
             }
@@ -81,10 +82,13 @@ impl Proxy {
 
     /// Sees to it that the message's packet is not taken again after a restart. The write runs before
     /// the message's own procedure. That does not wait for it, so calls go on while the store is away.
-    fn save_progress(&self, ue: UeId) {
+    /// A response would find no transaction after a restart, so its write can go with the next.
+    fn save_progress(&self, ue: UeId, is_response: bool) {
         if let Some(sets) = self.sets.clone().filter(|sets| sets.is_saved(ue)) {
             let now = self.clock.now();
-            executor::spawn(async move { drop(sets.save(ue, now).await) });
+            executor::spawn(async move {
+                drop(if is_response { sets.stage(ue, now).await } else { sets.save(ue, now).await })
+            });
         }
     }
 
@@ -203,6 +207,7 @@ impl Proxy {
                 fingerprint,
                 cancellation,
                 is_admitted,
+                answer: Default::default(),
                 _memory: procedure,
             };
             executor::spawn(exchange.run(role, route));

@@ -5,6 +5,7 @@
 
 mod account;
 mod admission;
+mod answer;
 mod arrival;
 mod client;
 mod exchange;

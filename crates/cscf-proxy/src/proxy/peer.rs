@@ -24,6 +24,8 @@ pub(crate) struct Peer {
     pub(crate) protection: Protection,
     /// Whether even a small request is to try TCP before UDP.
     pub(super) prefers_tcp: bool,
+    /// Whether a request goes to it as to a UE, and not as to a proxy.
+    pub(super) is_ue: bool,
 }
 
 /// What a message comes inside, or has to leave inside.
@@ -46,7 +48,7 @@ pub(super) struct Ways {
 
 impl Peer {
     pub(super) fn new(flow: Flow, listening: Option<SocketAddr>) -> Self {
-        Self { flow, listening, protection: Protection::None, prefers_tcp: false }
+        Self { flow, listening, protection: Protection::None, prefers_tcp: false, is_ue: false }
     }
 
     /// TS 33.203 §7.1: a request goes from our client port to the UE's server port. The set
@@ -54,10 +56,9 @@ impl Peer {
     pub(crate) fn inside(found: &Found, over: Protocol) -> Self {
         let flow = Flow::new(Protocol::Udp, found.set.local.client(), found.set.remote.server());
         Self {
-            flow,
-            listening: Some(flow.remote),
             protection: Protection::Ipsec(found.id),
             prefers_tcp: over.is_reliable(),
+            ..Self::new(flow, Some(flow.remote))
         }
     }
 

@@ -1,6 +1,6 @@
 //! The sets of registered UEs, in the store.
 //!
-//! A record is written again for each message from its UE, so that none which was served before a
+//! A record is written again for each message from its UE, so that no request which was served before a
 //! restart is taken again after it. What we have sent is not counted as closely: the outbound
 //! numbers jump past all that can have been used.
 
@@ -79,8 +79,18 @@ impl SaTable {
 
     /// Makes the store agree with the sets that `ue` is registered with.
     pub async fn save(&self, ue: UeId, now: Timestamp) -> Result<(), StoreError> {
+        self.write(ue, now, false).await
+    }
+
+    /// The same, but the write may wait for the store's next, as with [`Store::stage`].
+    pub async fn stage(&self, ue: UeId, now: Timestamp) -> Result<(), StoreError> {
+        self.write(ue, now, true).await
+    }
+
+    async fn write(&self, ue: UeId, now: Timestamp, may_wait: bool) -> Result<(), StoreError> {
         let (Some(table), key) = (&self.saved, ue.0.to_be_bytes()) else { return Ok(()) };
         let outcome = match self.snapshot(ue, now) {
+            Ok(saved) if may_wait => table.stage(&key, saved.as_ref()).await,
             Ok(Some(saved)) => table.put(&key, &saved).await,
             Ok(None) => table.remove(&key).await,
             Err(cause) => Err(StoreError::Unavailable(format!("ESP's counters: {cause}"))),

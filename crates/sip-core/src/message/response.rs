@@ -49,6 +49,11 @@ impl Response {
         }
     }
 
+    /// About how many bytes it has on the wire.
+    pub fn size(&self) -> usize {
+        self.reason().len() + self.headers.encoded_size() + self.body.len()
+    }
+
     /// The response as it goes on the wire.
     pub fn to_bytes(&self) -> Bytes {
         let code = self.status.as_u16();
