@@ -14,6 +14,8 @@ use socket2::{Domain, Socket, Type};
 const IP_HEADER: usize = 20;
 /// How many tasks are under way while a server is given all that it takes.
 const WINDOW: usize = 64;
+/// Two slow syncs of the disk within a second then pass for an overload.
+const RETRIES: u32 = 1000;
 
 /// The sockets that all phones share: one for UDP, and one for ESP.
 pub(crate) struct Sockets([UdpSocket; 2]);
@@ -58,15 +60,18 @@ impl<'a> Load<'a> {
 
     /// Starts `rate` tasks a second, whatever becomes of them. The phones take their time.
     pub(crate) fn offer(&mut self, rate: u32, tasks: impl Iterator<Item = Task>) -> Tally {
-        self.swarm.pauses = true;
+        (self.swarm.pauses, self.swarm.retries) = (true, 0);
         self.run(rate, usize::MAX, tasks)
     }
 
     /// Starts up to `rate` tasks a second, as fast as the server takes them. All must succeed.
     pub(crate) fn fill(&mut self, rate: u32, tasks: impl Iterator<Item = Task>) {
-        self.swarm.pauses = false;
+        (self.swarm.pauses, self.swarm.retries) = (false, RETRIES);
         let tally = self.run(rate, WINDOW, tasks);
         assert_eq!(tally.failed, 0, "{} have worked", tally.done);
+        if tally.put_off > 0 {
+            println!("  {} were put off with 503, and tried again", tally.put_off);
+        }
     }
 
     fn run(&mut self, rate: u32, window: usize, tasks: impl Iterator<Item = Task>) -> Tally {

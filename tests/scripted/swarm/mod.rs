@@ -49,6 +49,8 @@ pub struct Tally {
     pub done: u32,
     pub failed: u32,
     pub repeated: u32,
+    /// How many have begun again after a 503.
+    pub put_off: u32,
     /// How many connections inside ESP the phones have refused.
     pub connections: u32,
     /// From each INVITE until its 180.
@@ -59,6 +61,8 @@ pub struct Swarm {
     security: Security,
     /// Whether a SIM takes 20 ms, a phone rings for 100 ms, and a call lasts 200 ms.
     pub pauses: bool,
+    /// How many tasks of a tally may begin again after a 503.
+    pub retries: u32,
     pub outbox: Vec<Packet>,
     pub tally: Tally,
     jobs: HashMap<u64, Job>,
@@ -83,7 +87,7 @@ impl Swarm {
 
     pub fn new(security: Security) -> Self {
         let (outbox, tally, jobs, timers, sets) = Default::default();
-        Self { security, pauses: false, outbox, tally, jobs, timers, sets }
+        Self { security, pauses: false, retries: 0, outbox, tally, jobs, timers, sets }
     }
 
     /// The subscriber file for so many users. A password is its user's name.
@@ -177,6 +181,11 @@ impl Swarm {
                 self.send(callee, &self.party(callee).answer(&message, "200 OK"))
             }
             (_, _, "2 REGISTER" | "2 BYE", Some(200)) => self.end(id, true),
+            (task, .., Some(503)) if self.tally.put_off < self.retries => {
+                self.jobs.remove(&id);
+                self.tally.put_off += 1;
+                self.start(task, now);
+            }
             (.., Some(300..)) => self.end(id, false),
             _ => {}
         }

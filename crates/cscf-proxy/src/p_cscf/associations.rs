@@ -16,6 +16,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::association::{Association, State};
+use super::registration::Attempt;
 use super::token::FlowId;
 use crate::proxy::Arrival;
 
@@ -89,6 +90,12 @@ impl Associations {
         indexes.by_source = sources.into_iter().collect();
         (self.indexes, self.agenda) = (indexes.into(), dues.into_iter().collect());
         Ok(self)
+    }
+
+    /// The private identity of `attempt`, as an HSS in this process holds it, if one does.
+    pub(super) fn shared_identity(&self, attempt: &Attempt) -> PrivateUserIdentity {
+        let copies = self.hss.copies(&attempt.private, &attempt.public);
+        copies.map_or_else(|| attempt.private.clone(), |(private, _)| private)
     }
 
     /// The registered association that has, or has taken over, `id`.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ims_types::header::SECURITY_SERVER;
-use ims_types::{IntegrityProtected, Rejection, Timestamp, Trouble};
+use ims_types::{IntegrityProtected, PrivateUserIdentity, Rejection, Timestamp, Trouble};
 use registrar::{REG_AWAIT_AUTH, Scheme};
 use security_assoc::{
     Draft, Found, Mechanisms, Mode, Offer, SaTable, SessionKeys, SetId, SetupError, Stage, UeId,
@@ -162,11 +162,11 @@ impl Ipsec {
     pub(super) fn plan(
         &self,
         attempt: &Attempt,
+        user: &PrivateUserIdentity,
         step: &Step,
         challenge: Option<&Challenge<'_>>,
         now: Timestamp,
     ) -> Result<Setup, Rejection> {
-        let user = &attempt.private;
         let Some(challenge) = challenge.filter(|challenge| challenge.is_aka) else {
             return Err(Rejection::unauthenticated(
                 CLAUSE,

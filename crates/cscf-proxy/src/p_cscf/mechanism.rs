@@ -181,7 +181,8 @@ impl PCscf {
         let mut agreed = None;
         match (&attempt.choice.mechanism, &self.ipsec) {
             (Mechanism::Ipsec(step), Some(ipsec)) if is_aka || !step.may_fall_to_tls => {
-                let setup = ipsec.plan(attempt, step, challenge.as_ref(), hop.now())?;
+                let user = self.associations.shared_identity(attempt);
+                let setup = ipsec.plan(attempt, &user, step, challenge.as_ref(), hop.now())?;
                 return ipsec.set_up(setup, response, hop);
             }
             (Mechanism::Ipsec(step), _) => agreed = Some((step.offers, true)),
