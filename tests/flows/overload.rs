@@ -75,17 +75,18 @@ fn a_busy_node_repeats_the_answer_of_a_phone_until_timer_m() {
 #[test]
 fn a_second_dialog_passes_unless_the_node_is_busy_and_the_phone_has_rung_as_the_first() {
     for (settings, early, passes) in [
-        (&[][..], &["a"][..], true),
-        (LITTLE_ROOM, &["a"], false),
+        (&[][..], &[(180, "a")][..], true),
+        (LITTLE_ROOM, &[(180, "a")], false),
         (LITTLE_ROOM, &[], true),
-        (LITTLE_ROOM, &["b"], true),
-        (LITTLE_ROOM, &["a", "b"], true),
+        (LITTLE_ROOM, &[(100, "a")], true),
+        (LITTLE_ROOM, &[(180, "b")], true),
+        (LITTLE_ROOM, &[(180, "a"), (180, "b")], true),
     ] {
         Network::new(Topology::OneNode, None, settings).run(|network| {
             let (alice, bob) = (network.register("alice"), network.register("bob"));
             alice.sends(alice.request("INVITE", &bob.identity));
             let invite = bob.receives("INVITE");
-            let early = early.iter().map(|&tag| (180, tag, true));
+            let early = early.iter().map(|&(status, tag)| (status, tag, status != 100));
             for (status, tag, passes) in early.chain([(200, "a", true), (200, "b", passes)]) {
                 let to = format!("{};tag={tag}", invite.get("To"));
                 let before = network.sent_to(alice.address).len();

@@ -13,8 +13,9 @@ const FOLDER: &str = "store";
 /// The store is read once, at the start, so a cache would only hold memory.
 const CACHE_SIZE: u64 = 1 << 20;
 const WRITE_BUFFER_SIZE: u64 = 16 << 20;
-/// It leaves a thread a tenth of a core that another wants all of.
-const NICENESS: i32 = 10;
+/// It leaves a thread a quarter of a core that another wants all of. With less, writers would wait for it.
+const NICENESS: i32 = 5;
+const MOST_STAGED: usize = 256;
 /// The key of the number that the [`Witness`] has too. It is in no table.
 const SYNCS: &str = "syncs";
 /// How many values of a scan are handed from the thread that reads to that which decodes at once.
@@ -146,7 +147,12 @@ impl Store for EmbeddedStore {
         key: &[u8],
         value: Option<Vec<u8>>,
     ) -> Result<(), StoreError> {
-        self.check().map(|()| self.staged.lock().push((full_key(table, key), value)))
+        self.check()?;
+        let mut staged = self.staged.lock();
+        staged.push((full_key(table, key), value));
+        let is_full = staged.len() >= MOST_STAGED;
+        drop(staged);
+        if is_full { self.write_staged() } else { Ok(()) }
     }
 
     /// Another caller's write may have taken the staged ones along, and failed.

@@ -22,7 +22,9 @@ const RESPITE: Duration = Duration::from_secs(5);
 /// Longer than a call can ring between an offer in a response and its answer.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(240);
 const LONGEST_CALL: Duration = Duration::from_secs(24 * 3600);
-const MAX_WAITING_RESPONSES: usize = 16;
+const MAX_WAITING_RESPONSES: usize = 24;
+/// Provisional responses leave these free, since no copy of an answer may come this way.
+const PLACES_FOR_ANSWERS: usize = 8;
 const MAX_FORKS: usize = 16;
 /// A larger SDP passes, and is not remembered.
 const LARGEST_KEPT: usize = 4096;
@@ -46,7 +48,9 @@ struct Queue(mpsc::Sender<Option<Response>>);
 
 impl Upstream for Queue {
     fn relay(&self, response: Response) {
-        let _ = self.0.try_send(Some(response));
+        if response.status().is_final() || self.0.capacity() > PLACES_FOR_ANSWERS {
+            let _ = self.0.try_send(Some(response));
+        }
     }
 }
 

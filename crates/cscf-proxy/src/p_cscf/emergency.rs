@@ -152,7 +152,7 @@ impl PCscf {
         hop.forward_anchored(
             self.anchoring_of(&lifeline, true, hop),
             request,
-            Next::Ue(&peer),
+            Next::Peer(&peer),
             edit,
         )
         .await

@@ -76,7 +76,7 @@ impl PCscf {
         let plan =
             self.anchoring(id, call, true).map(|plan| Anchoring { icid: icid.as_deref(), ..plan });
         let sent = async {
-            setup.hop().forward_anchored(plan, request, Next::Ue(&peer), edit).await.map_err(
+            setup.hop().forward_anchored(plan, request, Next::Peer(&peer), edit).await.map_err(
                 |failure| match failure.status() {
                     Some(StatusCode::SERVER_INTERNAL_ERROR) => {
                         flow_failed("the flow to the UE has failed")
@@ -93,13 +93,16 @@ impl PCscf {
     }
 
     fn way_to(&self, callee: &Association, hop: &Hop<'_>) -> Option<Peer> {
-        match callee.arrival.protection.ue() {
-            Some(ue) => Some(Peer::inside(
+        let mut peer = match callee.arrival.protection.ue() {
+            Some(ue) => Peer::inside(
                 &self.ipsec.as_ref()?.sets.in_use(ue, hop.now())?,
                 callee.arrival.flow.protocol,
-            )),
-            None => Some(callee.peer()),
-        }
+            ),
+            None => callee.peer(),
+        };
+        // §4.1: a UE with a range of identities is a network of its own.
+        peer.is_phone = !callee.profile.unbarred().any(|entry| entry.identity.is_wildcard());
+        Some(peer)
     }
 
     /// Adds the entry that faces the UE, and returns the Record-Route that the core is to see.

@@ -1,14 +1,14 @@
-//! What is left of an INVITE once a UE has answered it.
+//! What is left of an INVITE once a phone has answered it.
 //!
 //! A procedure lasts until timer M, since only the roles can edit the 2xx of another dialog. But a
-//! UE is a user agent and does not fork (TS 24.229 §4.1). If it has rung and answered as one dialog,
+//! phone is a user agent and does not fork (TS 24.229 §4.1). If it has rung and answered as one dialog,
 //! all that should follow are copies of that answer. So a busy node keeps what the roles have made of
 //! the first, sends that for each copy, and ends the procedure, which is several times as large.
 
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use sip_core::Response;
+use sip_core::{Response, StatusCode};
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::exchange::Exchange;
@@ -36,8 +36,11 @@ pub(super) struct Answer {
 
 impl EarlyDialogs {
     pub(super) fn note(&mut self, provisional: &Response, proxy: &Proxy) {
-        let Some(dialog) = dialog_of(provisional, proxy).map(Self::One) else { return };
-        *self = if [Self::None, dialog].contains(self) { dialog } else { Self::Several };
+        if provisional.status() != StatusCode::TRYING
+            && let Some(dialog) = dialog_of(provisional, proxy).map(Self::One)
+        {
+            *self = if [Self::None, dialog].contains(self) { dialog } else { Self::Several };
+        }
     }
 }
 

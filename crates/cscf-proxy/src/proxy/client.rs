@@ -170,7 +170,7 @@ impl Client {
                 }
                 Event::Response(response) => {
                     hop.vigil.into_iter().for_each(Vigil::hear);
-                    if self.peer.is_ue && !is_answered {
+                    if self.peer.is_phone && !is_answered {
                         if !response.status().is_final() {
                             early.note(&response, &self.proxy);
                         } else if self.proxy.is_busy()
@@ -223,7 +223,7 @@ impl Client {
         self.proxy.clock.instant() + patience
     }
 
-    /// Passes the copies of a UE's answer on.
+    /// Passes the copies of a phone's answer on.
     async fn repeat(mut self: Box<Self>, answer: Arc<Answer>) {
         while let Event::Response(response) = self.next(self.end_of_answers()).await {
             answer.repeat(&response, &self.proxy);

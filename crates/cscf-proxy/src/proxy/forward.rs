@@ -41,8 +41,8 @@ pub(crate) enum Next<'a> {
     Via(&'a Hunt<'a>),
     /// To one server that [`Hop::locate`] has found, which may stay silent for so long.
     Target(&'a Target, Option<Duration>),
-    /// To one UE.
-    Ue(&'a Peer),
+    /// To one peer.
+    Peer(&'a Peer),
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -84,7 +84,7 @@ impl Hop<'_> {
         let mut hunt = &Hunt::of(&[]);
         let (mut targets, mut route) = (Targets::new(), None);
         match next {
-            Next::Ue(peer) => targets.push(Target::Peer(Peer { is_ue: true, ..*peer })),
+            Next::Peer(peer) => targets.push(Target::Peer(*peer)),
             Next::Target(target, patience) => {
                 route = top_route(&request).ok().flatten().map(UriBuf::from);
                 return self.attempt(request, target, route, false, patience).await;

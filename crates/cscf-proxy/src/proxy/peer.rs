@@ -24,8 +24,8 @@ pub(crate) struct Peer {
     pub(crate) protection: Protection,
     /// Whether even a small request is to try TCP before UDP.
     pub(super) prefers_tcp: bool,
-    /// Whether a request goes to it as to a UE, and not as to a proxy.
-    pub(super) is_ue: bool,
+    /// Whether it is known as one user agent, which does not fork a request.
+    pub(crate) is_phone: bool,
 }
 
 /// What a message comes inside, or has to leave inside.
@@ -48,7 +48,7 @@ pub(super) struct Ways {
 
 impl Peer {
     pub(super) fn new(flow: Flow, listening: Option<SocketAddr>) -> Self {
-        Self { flow, listening, protection: Protection::None, prefers_tcp: false, is_ue: false }
+        Self { flow, listening, protection: Protection::None, prefers_tcp: false, is_phone: false }
     }
 
     /// TS 33.203 §7.1: a request goes from our client port to the UE's server port. The set

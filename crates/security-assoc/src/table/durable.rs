@@ -72,7 +72,7 @@ impl SaTable {
         Ok(table)
     }
 
-    /// Whether `ue` has a record, which is to be [saved](Self::save) before a message is acted on.
+    /// Whether `ue` has a record, which is to be [saved](Self::save) before a request is acted on.
     pub fn is_saved(&self, ue: UeId) -> bool {
         self.state.lock().ues.get(&ue).is_some_and(|own| own.is_saved)
     }
