@@ -103,6 +103,20 @@ fn a_second_dialog_passes_unless_the_node_is_busy_and_the_phone_has_rung_as_the_
 }
 
 #[test]
+fn a_pbx_may_fork_at_a_busy_node() {
+    Network::new(Topology::OneNode, None, LITTLE_ROOM).run(|network| {
+        let (alice, pbx) = (network.register("alice"), network.register("pbx"));
+        alice.sends(alice.request("INVITE", "tel:+15557777"));
+        let invite = pbx.receives("INVITE");
+        for (status, tag) in [(180, "a"), (200, "a"), (200, "b")] {
+            let to = format!("{};tag={tag}", invite.get("To"));
+            pbx.sends_raw(pbx.answer(&invite, status).with("To", &to).to_bytes());
+            assert_eq!(alice.receives(status).get("To"), to);
+        }
+    });
+}
+
+#[test]
 fn a_node_that_is_short_of_room_lets_go_of_an_answered_invite_sooner() {
     Network::new(Topology::OneNode, None, LITTLE_ROOM).run(|network| {
         let (alice, bob) = (network.register("alice"), network.register("bob"));

@@ -77,6 +77,12 @@ async fn staged_changes_reach_the_journal_together_and_the_last_of_a_key_counts(
     store.flush().await.unwrap();
     assert!(is_in_journal(b"second"));
 
+    for _ in 0..256 {
+        assert!(!is_in_journal(b"crowd"));
+        store.stage("notes", b"many", Some(b"crowd".into())).await.unwrap();
+    }
+    assert!(is_in_journal(b"crowd"));
+
     store.stage("notes", b"late", Some(b"read".into())).await.unwrap();
     assert_eq!(store.get("notes", b"late").await.unwrap().unwrap(), b"read");
     drop(store);
