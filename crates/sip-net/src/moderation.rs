@@ -9,9 +9,10 @@ use std::time::{Duration, SystemTime};
 
 /// How long the traffic is watched before each decision.
 const PERIOD: Duration = Duration::from_millis(100);
-/// A pause is to gather so many messages. It is not worth making for fewer, and more gain little.
+/// The longest pause is made if it gathers from so few to so many messages. With more, the thread
+/// hardly has the time to go cold, and the pause shrinks with the square of the gap between them.
 const FEWEST: u32 = 4;
-const ENOUGH: u32 = 12;
+const ENOUGH: u32 = 32;
 /// For how many periods there are no pauses after one in which they only held peers up.
 const ABSTENTION: u8 = 20;
 
@@ -89,7 +90,8 @@ impl Moderation {
         self.abstention = if is_in_vain { ABSTENTION } else { self.abstention.saturating_sub(1) };
         let gap = length.checked_div(messages).filter(|&gap| gap <= longest / FEWEST);
         let gap = gap.filter(|_| self.abstention == 0).unwrap_or_default();
-        self.interval = longest.min(gap * ENOUGH);
+        let share = (gap * ENOUGH).div_duration_f64(longest).min(1.0);
+        self.interval = longest.mul_f64(share * share);
     }
 }
 
@@ -137,7 +139,7 @@ mod tests {
     fn heavy_traffic_comes_in_batches_and_waits_the_less_the_heavier_it_is() {
         let [(few, [_, long]), (many, [_, short])] = [1000, 10_000].map(steady);
         assert!(few >= 8 && long <= LONGEST, "{few} a turn, up to {long:?}");
-        assert!(many >= 10 && short <= LONGEST / 8, "{many} a turn, up to {short:?}");
+        assert!(many >= 8 && short <= LONGEST / 8, "{many} a turn, up to {short:?}");
     }
 
     #[test]

@@ -286,11 +286,7 @@ impl Sockets {
 impl Transport for Sockets {
     fn send(&self, flow: Flow, message: Bytes) -> io::Result<()> {
         // A peer gets its messages in order, whichever way each goes.
-        let may_join = |own: &UdpSocket| {
-            own.address == flow.local
-                && !flow.protocol.is_reliable()
-                && message.starts_with(b"SIP/")
-        };
+        let may_join = |own: &UdpSocket| own.address == flow.local && !flow.protocol.is_reliable();
         let others = self.udp.iter().filter(|own| own.is_ours() && !may_join(own));
         others.for_each(|own| own.release(flow.remote.ip()));
         if flow.protocol.is_reliable() {

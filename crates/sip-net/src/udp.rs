@@ -18,10 +18,10 @@ use crate::{Input, Intake, contained, moderation};
 
 /// Input that has waited so long has more behind it, and loses nothing by a moment more.
 const BACKLOG: Duration = Duration::from_millis(50);
-/// How many datagrams of a backlog are taken before their responses leave, in one system call.
+/// How many datagrams of a backlog are taken before what they cause leaves, in one system call.
 const BATCH: usize = 64;
 /// The same without a backlog, where they are to wait no more than a millisecond or two.
-const SMALL_BATCH: usize = 16;
+const SMALL_BATCH: usize = 32;
 
 thread_local! {
     /// The sockets of one thread share it, since a load generator has thousands.
@@ -65,7 +65,7 @@ pub(crate) struct UdpSocket {
     pub(crate) worker: usize,
     socket: Readable<std::net::UdpSocket>,
     intake: Intake,
-    /// The responses to the batch that is being taken, if one is.
+    /// What is to be sent at the end of the batch that is being taken, if one is.
     held: Mutex<Option<Vec<(SocketAddr, Bytes)>>>,
 }
 
@@ -90,10 +90,9 @@ impl UdpSocket {
         self.worker == WORKER.get()
     }
 
-    /// A request is never held, since its sender must hear of a failure.
+    /// The sender of a message that is held hears of no failure, until a timer sends a copy.
     pub(crate) fn send(&self, remote: SocketAddr, message: Bytes) -> io::Result<()> {
         if self.is_ours()
-            && message.starts_with(b"SIP/")
             && let Some(held) = &mut *self.held.lock()
         {
             held.push((remote, message));
@@ -102,7 +101,7 @@ impl UdpSocket {
         self.send_now(remote, &message)
     }
 
-    /// Sends the responses that are held, if one is for `peer`.
+    /// Sends what is held, if one is for `peer`.
     pub(crate) fn release(&self, peer: IpAddr) {
         if let Some(held) = &mut *self.held.lock()
             && held.iter().any(|own| own.0.ip() == peer)
@@ -124,10 +123,10 @@ impl UdpSocket {
             .map(|(remote, bytes, control)| MMsgHdr::new_with_addr(remote, bytes, control));
         let (mut headers, mut done) = (headers.collect::<Vec<_>>(), 0);
         while done < headers.len() {
-            // One that fails is lost, and its request comes again.
+            // One that fails is lost, and its transaction repeats it.
             let (peer, socket) = (datagrams[done].0, self.socket.get());
             let sent = sendmmsg(socket, &mut headers[done..], SendFlags::empty());
-            let log = |error: &_| tracing::debug!(%peer, %error, "cannot send a response");
+            let log = |error: &_| tracing::debug!(%peer, %error, "cannot send a datagram");
             done += sent.inspect_err(log).unwrap_or(0).max(1);
         }
     }

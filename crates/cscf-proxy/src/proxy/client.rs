@@ -1,6 +1,7 @@
 //! One request to one peer: its client transaction, CANCEL and timer C (RFC 3261 §16.6 to §16.10).
 
 use std::future::poll_fn;
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -77,8 +78,8 @@ enum Event {
     Response(Response),
     /// The peer has not answered, by the transaction's timer or by the caller's.
     Silence,
-    /// The connection has closed before any response came.
-    Broken,
+    /// The transport has failed before any response came.
+    Broken(io::Error),
     Ended,
 }
 
@@ -128,7 +129,7 @@ impl Client {
         loop {
             let response = match self.next(give_up).await {
                 Event::Response(response) => response,
-                Event::Broken => return Err(unreachable(self.peer.flow, CLOSED)),
+                Event::Broken(cause) => return Err(unreachable(self.peer.flow, cause)),
                 Event::Silence if self.is_alive_unheard(hop) => {
                     give_up = self.proxy.clock.instant() + TIMER_C;
                     continue;
@@ -197,7 +198,7 @@ impl Client {
                     (cancel, has_rung_out) = (Cancel::Wanted(CancelReason::default()), true);
                 }
                 _ if hop.is_cancelled() => break Err(hop.cancelled()),
-                Event::Broken => break Err(unreachable(self.peer.flow, CLOSED)),
+                Event::Broken(cause) => break Err(unreachable(self.peer.flow, cause)),
                 _ => break Err(silent(self.peer.flow)),
             }
         };
@@ -284,7 +285,7 @@ impl Client {
                 () = proxy.clock.sleep_until(deadline) => None,
                 // RFC 3261 §17.1.4. Once the peer has answered, it can open a connection of its own.
                 () = async { proxy.transport(flow).closed(flow).await }, if flow.protocol.is_reliable() && !self.is_heard => {
-                    if self.fall_back() { continue } else { return Event::Broken }
+                    if self.fall_back() { continue } else { return Event::Broken(io::Error::other(CLOSED)) }
                 }
             };
             // The clock stands still during a step, and the timer may be ahead of it.
@@ -299,9 +300,13 @@ impl Client {
                 }
                 None => machine.handle_timeout(now),
             };
-            if let Some(wire) = output.transmit {
-                // A copy that cannot be sent is a copy that is lost.
-                let _ = proxy.transmit(self.peer, wire);
+            // The first copy may have left with a batch, which reports no failure. Once the peer
+            // has been heard, one that cannot be sent is one that is lost.
+            if let Some(Err(cause)) = output.transmit.map(|wire| proxy.transmit(self.peer, wire))
+                && !self.is_heard
+                && response.is_none()
+            {
+                return Event::Broken(cause);
             }
             match response {
                 Some(mut response) if output.deliver => {
