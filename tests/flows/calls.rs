@@ -205,6 +205,20 @@ fn a_repeated_200_passes_until_the_ack_comes() {
 }
 
 #[test]
+fn a_copy_that_cannot_be_sent_ends_a_request_that_nobody_has_answered() {
+    each_clean_network(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        alice.sends(alice.request("MESSAGE", &bob.identity));
+        bob.receives("MESSAGE");
+        network.lose_route_to(bob.address);
+        network.advance(1);
+        let is_refusal = |sip: &Sip| sip.status() == Some(480);
+        assert!(network.sent_to(alice.address).iter().any(|sent| is_refusal(&sent.0)));
+        alice.receives(480);
+    });
+}
+
+#[test]
 fn a_notify_that_overtakes_the_200_sets_up_the_route() {
     each_network(|network| {
         let (alice, bob) = (network.register("alice"), network.register("bob"));

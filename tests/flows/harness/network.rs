@@ -324,6 +324,11 @@ impl Network {
         self.wire.state.lock().sets.clone()
     }
 
+    /// From now on, a node that sends to `address` gets an error.
+    pub(crate) fn lose_route_to(&self, address: SocketAddr) {
+        self.wire.state.lock().unroutable.insert(address);
+    }
+
     /// How many datagrams the network has lost, repeated or held back.
     pub(crate) fn fault_count(&self) -> usize {
         self.wire.state.lock().fault_count

@@ -56,6 +56,7 @@ pub(super) struct State {
     pub(super) names: HashMap<String, Vec<Destination>>,
     pub(super) numbers: HashMap<String, Vec<UriBuf>>,
     pub(super) log: Vec<Packet>,
+    pub(super) unroutable: HashSet<SocketAddr>,
     in_flight: BTreeMap<(Instant, usize), Packet>,
     faults: Option<StdRng>,
     lost: HashSet<Bytes>,
@@ -163,6 +164,9 @@ impl Transport for Wire {
             && !self.state.lock().connections.contains_key(&connection(flow.local, flow.remote))
         {
             return Err(ErrorKind::NotConnected.into());
+        }
+        if self.state.lock().unroutable.contains(&flow.remote) {
+            return Err(ErrorKind::NetworkUnreachable.into());
         }
         assert!(
             self.state.lock().lets_pass(flow.local, flow.remote),
