@@ -139,6 +139,8 @@ mod tests {
     fn heavy_traffic_comes_in_batches_and_waits_the_less_the_heavier_it_is() {
         let [(few, [_, long]), (many, [_, short])] = [1000, 10_000].map(steady);
         assert!(few >= 8 && long <= LONGEST, "{few} a turn, up to {long:?}");
+        let (most, [_, wait]) = steady(3000);
+        assert!(most >= 25 && wait <= LONGEST, "{most} a turn, up to {wait:?}");
         assert!(many >= 8 && short <= LONGEST / 8, "{many} a turn, up to {short:?}");
     }
 

@@ -185,12 +185,12 @@ impl UdpSocket {
     }
 }
 
-/// Whether this thread is taking a batch of datagrams, whose responses leave at its end.
+/// Whether this thread is taking a batch of datagrams. What they cause at their socket leaves at its end.
 pub fn is_in_batch() -> bool {
     CHORES.with_borrow(Option::is_some)
 }
 
-/// Does `chore` at the end of that batch, before its responses leave. Without a batch it does it now.
+/// Does `chore` at the end of that batch, before what it holds leaves. Without a batch it does it now.
 pub fn after_batch(chore: impl FnOnce() + 'static) {
     if !is_in_batch() {
         return chore();

@@ -121,6 +121,7 @@ impl Proxy {
     pub(super) fn is_busy(&self) -> bool {
         self.budget.available_permits() < self.capacity - self.capacity / 128
     }
+
     pub(super) fn admit(&self, flow: Flow, request: &Request) -> Result<(), Rejection> {
         let (bar, room) =
             (self.load.lane().bar.load(Ordering::Relaxed), self.budget.available_permits());

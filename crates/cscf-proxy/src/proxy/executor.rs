@@ -32,7 +32,7 @@ pub(super) fn run(work: impl FnOnce()) {
     IS_RUNNING.set(false);
 }
 
-/// Starts a procedure that serves all the messages of a batch at once, before the responses that it holds leave.
+/// Starts a procedure that serves all the messages of a batch at once, before what the batch holds leaves.
 pub(crate) fn spawn_after_batch(procedure: impl Future<Output = ()> + Send + 'static) {
     if sip_net::is_in_batch() {
         sip_net::after_batch(|| run(|| spawn(procedure)));
