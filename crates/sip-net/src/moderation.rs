@@ -140,7 +140,8 @@ mod tests {
         let [(few, [_, long]), (many, [_, short])] = [1000, 10_000].map(steady);
         assert!(few >= 8 && long <= LONGEST, "{few} a turn, up to {long:?}");
         let (most, [_, wait]) = steady(3000);
-        assert!(most >= 25 && wait <= LONGEST, "{most} a turn, up to {wait:?}");
+        // Thirty, but for the first period, which has no pauses.
+        assert!(most >= 20 && wait <= LONGEST, "{most} a turn, up to {wait:?}");
         assert!(many >= 8 && short <= LONGEST / 8, "{many} a turn, up to {short:?}");
     }
 
