@@ -1,9 +1,10 @@
 //! What a second worker adds. Each plays its own phones against one core, with no socket and with
-//! the store in memory.
+//! the store in memory. Two cores that share nothing show what the machine's second processor can add.
 
 use std::error::Error;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Instant;
 
@@ -50,37 +51,48 @@ fn main() -> Result<(), Box<dyn Error>> {
         Swarm::subscribers(Security::Digest, 2 * USERS),
     )?;
 
-    let mut gains = [Vec::new(), Vec::new()];
+    let mut rounds = Vec::new();
     for _ in 0..ROUNDS {
-        let (one, two) =
-            (rates(Config::load(&path, &[])?, 1)?, rates(Config::load(&path, &[])?, 2)?);
-        println!("registrations and calls a second: {one:.0?} with one worker, {two:.0?} with two");
-        (0..2).for_each(|kind| gains[kind].push(two[kind] / one[kind]));
+        let [one, two, apart] = [rates(&path, 1, 1)?, rates(&path, 2, 1)?, rates(&path, 2, 2)?];
+        println!(
+            "registrations and calls a second: {one:.0?} with one worker, {two:.0?} with two, {apart:.0?} with two that share nothing"
+        );
+        rounds.push([one, two, apart]);
     }
-    for (name, mut gains) in ["registrations", "calls"].into_iter().zip(gains) {
-        gains.sort_by(f64::total_cmp);
-        println!("{name}: {:.2} times as many with two workers, in the median", gains[ROUNDS / 2]);
+    for (kind, name) in ["registrations", "calls"].into_iter().enumerate() {
+        let [two, apart] = [1, 2].map(|at| {
+            let mut gains = Vec::from_iter(rounds.iter().map(|own| own[at][kind] / own[0][kind]));
+            gains.sort_by(f64::total_cmp);
+            gains[ROUNDS / 2]
+        });
+        println!(
+            "{name}, in the median: {two:.2} times as many with two workers, {apart:.2} with two that share nothing"
+        );
     }
     Ok(())
 }
 
 /// Registrations a second, and calls.
-fn rates(config: Config, workers: u32) -> Result<[f64; 2], Box<dyn Error>> {
-    let (_, local) = config.settings.listeners().next().ok_or("no listener")?;
+fn rates(path: &Path, workers: u32, cores: usize) -> Result<[f64; 2], Box<dyn Error>> {
+    let (_, local) = Config::load(path, &[])?.settings.listeners().next().ok_or("no listener")?;
     let runtime = |_| Builder::new_current_thread().enable_all().build();
     let runtimes: Vec<Runtime> = (0..workers).map(runtime).collect::<Result<_, _>>()?;
     let inboxes = Arc::new(Inboxes::default());
-    let core = runtimes[0].block_on(async {
-        let (dns, store) = (Arc::new(Dns::new(&[local])), Arc::new(MemoryStore::default()));
-        Core::start(config, Surroundings::new(inboxes.clone(), dns, store)).await
-    })?;
+    let start = |runtime: &Runtime| {
+        runtime.block_on(async {
+            let (dns, store) = (Arc::new(Dns::new(&[local])), Arc::new(MemoryStore::default()));
+            let surroundings = Surroundings::new(inboxes.clone(), dns, store);
+            Ok(Core::start(Config::load(path, &[])?, surroundings).await?)
+        })
+    };
+    let cores = runtimes[..cores].iter().map(start).collect::<Result<Vec<_>, Box<dyn Error>>>()?;
     let call = |user| Task::Call(user, user ^ 1);
     Ok([Task::Register, call].map(|task: fn(u32) -> Task| {
         let start = Instant::now();
         std::thread::scope(|scope| {
             for ((runtime, inbox), worker) in runtimes.iter().zip(&inboxes.0).zip(0..) {
-                let (tasks, node) =
-                    ((worker * USERS..).take(USERS as usize).map(task), core.node());
+                let tasks = (worker * USERS..).take(USERS as usize).map(task);
+                let node = cores[worker as usize % cores.len()].node();
                 scope.spawn(move || runtime.block_on(play(tasks, &**node, local, inbox)));
             }
         });

@@ -136,6 +136,8 @@ impl Connection {
         }
         self.backlog.lock().is_closed = true;
         let _ = self.ended.set(());
+        // From here on it ends in order, even if it was to end with a reset.
+        let _ = SockRef::from(&self.stream).set_linger(None);
         let _ = timeout(LINGER, self.close()).await;
         outcome
     }

@@ -1,12 +1,14 @@
 //! SIP on real sockets: UDP, TCP and TLS over IPv4 and IPv6, and server location by RFC 3263.
 
 mod connection;
+mod datagrams;
 mod dns;
 mod intake;
 mod locate;
 mod moderation;
 mod newcomers;
 mod number_mapping;
+mod readable;
 mod session;
 mod sockets;
 mod stun;
@@ -14,11 +16,13 @@ mod tls;
 mod tls_client;
 mod udp;
 
+pub use datagrams::{Datagrams, after_batch, is_in_batch};
 pub use dns::Dns;
 pub use intake::{Input, Intake, contained};
 pub use locate::{Destination, ResolveError, Resolver};
 pub use moderation::moderate;
+pub use readable::Readable;
 pub use sockets::{BindError, SocketOptions, Sockets};
 pub use tls::{Tls, TlsError, TlsFiles};
 pub use tls_client::TlsClient;
-pub use udp::{Readable, after_batch, is_in_batch, take_datagram};
+pub use udp::take_datagram;

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use dashmap::DashMap;
 use parking_lot::Mutex;
 use sip_core::{Discard, Flow, Protocol, Receiver, SessionId, Transport};
-
+use socket2::SockRef;
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::runtime::Handle;
 use tokio::sync::{OnceCell, OwnedSemaphorePermit, Semaphore};
@@ -209,6 +209,11 @@ impl Sockets {
         permit: OwnedSemaphorePermit,
     ) {
         let Some(receiver) = self.receiver.get().cloned() else { return };
+        if self.options.keeps_port {
+            // A kill then resets it. Its ports would else be taken, for the next run too, until the
+            // peer has acknowledged a FIN.
+            let _ = SockRef::from(&stream).set_linger(Some(Duration::ZERO));
+        }
         let connection = Arc::new(Connection::new(flow, stream, tls));
         let connections = self.connections.clone();
         connections.insert(flow, connection.clone());
@@ -288,13 +293,13 @@ impl Transport for Sockets {
         // A peer gets its messages in order, whichever way each goes.
         let may_join = |own: &UdpSocket| own.address == flow.local && !flow.protocol.is_reliable();
         let others = self.udp.iter().filter(|own| own.is_ours() && !may_join(own));
-        others.for_each(|own| own.release(flow.remote.ip()));
+        others.for_each(|own| own.datagrams.release(flow.remote.ip()));
         if flow.protocol.is_reliable() {
             return self.connections.get(&flow).ok_or(ErrorKind::NotConnected)?.send(&message);
         }
         let there = || self.udp.iter().filter(|socket| socket.address == flow.local);
         let socket = there().find(|socket| socket.is_ours()).or_else(|| there().next());
-        socket.ok_or(ErrorKind::AddrNotAvailable)?.send(flow.remote, message)
+        socket.ok_or(ErrorKind::AddrNotAvailable)?.datagrams.send(flow.remote, message)
     }
 
     async fn connect(&self, flow: Flow, server: Option<&str>) -> io::Result<()> {

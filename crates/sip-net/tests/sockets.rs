@@ -40,10 +40,12 @@ struct Server {
 }
 
 fn server(max_connections: usize) -> Server {
+    server_with(SocketOptions::new(max_connections))
+}
+
+fn server_with(options: SocketOptions) -> Server {
     // The port that is free for UDP can be taken for TCP.
-    let bind = |_| {
-        Sockets::bind(&["127.0.0.1:0".parse().unwrap()], SocketOptions::new(max_connections)).ok()
-    };
+    let bind = |_| Sockets::bind(&["127.0.0.1:0".parse().unwrap()], options.clone()).ok();
     let sockets = (0..10).find_map(bind).unwrap();
     let (sender, received) = mpsc::unbounded_channel();
     let inbox: Arc<dyn Receiver> = Arc::new(Inbox(sender));
@@ -110,6 +112,25 @@ async fn one_connection_serves_all_who_ask_and_both_directions() {
     drop(peer);
     server.sockets.closed(flow).await;
     assert_eq!(server.sockets.send(flow, "x".into()).unwrap_err().kind(), ErrorKind::NotConnected);
+}
+
+#[tokio::test]
+async fn a_connection_from_a_fixed_port_ends_in_order_but_is_reset_if_its_process_dies() {
+    let mut options = SocketOptions::new(8);
+    options.keeps_port = true;
+    let server = server_with(options);
+    let connect = async || {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let flow = Flow::new(Protocol::Tcp, server.address, listener.local_addr().unwrap());
+        server.sockets.connect(flow, None).await.unwrap();
+        listener.accept().await.unwrap().0
+    };
+    let (mut leaving, mut staying) = (connect().await, connect().await);
+    leaving.shutdown().await.unwrap();
+    assert_eq!(leaving.read(&mut [0]).await.unwrap(), 0);
+    // That only closes the descriptors, as a kill does.
+    drop(server);
+    assert_eq!(staying.read(&mut [0]).await.unwrap_err().kind(), ErrorKind::ConnectionReset);
 }
 
 #[tokio::test]

@@ -41,7 +41,7 @@ fn survives(backend: &str, kind: Kind, esp: fn(&Access<'_>) -> Esp) {
     let records = std::fs::read_to_string(lab.path("calls")).unwrap();
     assert_eq!(records.matches("caller-hung-up").count(), 2);
 
-    // The handset's end of our connection to it outlives ours.
+    // We connect from the same port again, whether or not the handset has heard the old connection end.
     let phone = &mut core.handset(&mut esp, "hmac-sha-1-96/null", true).phone;
     let (theirs, _) = core.bob.calls(phone);
     core.process.kills();

@@ -144,7 +144,7 @@ impl PCscf {
                 .values(FEATURE_CAPS)
                 .find_map(|caps| Some(Params::new(caps).text(THIG_PATH)?.into())),
         };
-        turn.put(association).await.map(|()| Some(expires_at))
+        turn.stage(association).await.map(|()| Some(expires_at))
     }
 }
 

@@ -286,6 +286,13 @@ impl Turn<'_> {
         Ok(())
     }
 
+    /// The same for a REGISTER, whose 200 waits until the store is flushed.
+    pub(super) async fn stage(&self, association: Association) -> Result<(), StoreError> {
+        self.associations.table.stage(&association.id.to_bytes(), Some(&association)).await?;
+        self.put_in_memory(association);
+        Ok(())
+    }
+
     pub(super) fn put_in_memory(&self, association: Association) {
         self.associations.index(association);
     }

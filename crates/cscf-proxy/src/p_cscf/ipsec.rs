@@ -146,7 +146,7 @@ impl Ipsec {
         }
     }
 
-    /// A 200 has registered the UE until `expires_at`. It must not leave before the sets are stored.
+    /// A 200 has registered the UE until `expires_at`. The store is flushed before it leaves.
     pub(super) async fn accepted(
         &self,
         arrival: &Arrival,
@@ -155,7 +155,7 @@ impl Ipsec {
     ) -> Result<(), StoreError> {
         let Protection::Ipsec(on) = arrival.protection else { return Ok(()) };
         self.sets.accept(on, expires_at + MARGIN);
-        self.sets.save(on.ue, now).await
+        self.sets.stage(on.ue, now).await
     }
 
     /// Steps 1 and 2 for a 401.

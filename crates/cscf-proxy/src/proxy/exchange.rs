@@ -106,10 +106,11 @@ impl Exchange {
             }
             last = self.reassure(), if self.request.method != Method::INVITE && self.proxy.trusted.contains(arrival.flow.remote.ip()) => last,
         };
-        if self.is_registration_in(last.as_ref())
-            && let Err(error) = self.proxy.store.flush().await
-        {
-            last = self.refusal(&error.into(), role);
+        if self.is_registration_in(last.as_ref()) {
+            executor::end_of_batch().await;
+            if let Err(error) = self.proxy.store.flush().await {
+                last = self.refusal(&error.into(), role);
+            }
         }
         match last {
             Some(response) if self.is_admitted.load(Ordering::Relaxed) => self.relay(response),
@@ -121,10 +122,9 @@ impl Exchange {
         }
     }
 
-    /// Whether `last` may tell of a binding that the S-CSCF of this node has only staged.
+    /// Whether `last` may tell of a registration, whose records the roles have only staged.
     fn is_registration_in(&self, last: Option<&Response>) -> bool {
         self.request.method == Method::REGISTER
-            && self.proxy.roles.s_cscf.is_some()
             && last.is_some_and(|response| response.status().is_success())
     }
 

@@ -5,7 +5,9 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::task::Poll;
 
 use async_task::Runnable;
 use tokio::runtime::Handle;
@@ -39,6 +41,27 @@ pub(crate) fn spawn_after_batch(procedure: impl Future<Output = ()> + Send + 'st
     } else {
         spawn(procedure);
     }
+}
+
+/// Waits until all the messages of this batch have been taken, so that they can share a write. What
+/// was to run after this procedure waits with it.
+pub(super) async fn end_of_batch() {
+    let mut must_wait = sip_net::is_in_batch();
+    poll_fn(|context| {
+        if !std::mem::take(&mut must_wait) {
+            return Poll::Ready(());
+        }
+        let (waker, following) =
+            (context.waker().clone(), READY.with_borrow_mut(|own| own.split_off(0)));
+        sip_net::after_batch(|| {
+            run(|| {
+                waker.wake();
+                READY.with_borrow_mut(|ready| ready.extend(following));
+            })
+        });
+        Poll::Pending
+    })
+    .await
 }
 
 pub(crate) fn spawn(procedure: impl Future<Output = ()> + Send + 'static) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use ims_types::Rejection;
-use security_assoc::{Found, Stage, UeId};
+use security_assoc::{Found, Stage};
 use sip_core::header::{Headers, REASON};
 use sip_core::transaction::ServerTransaction;
 use sip_core::{
@@ -48,21 +48,43 @@ impl Proxy {
                 Rejection::silent("TS 33.203 §7.1", "no security association covers the message");
             return self.refusals.routine(&rejection, Some(flow));
         }
-        executor::run(|| {
-            if self.tap.is_on() {
-                self.tap_input(flow, role, &message);
-            }
-            let is_response = matches!(message, Ok(Message::Response(_)));
-            set.iter().for_each(|set| self.save_progress(set.id.ue, is_response));
-            if self.shared.is_some() {
-                self.silent_nodes.take(&flow.remote, self.clock.now());
-            }
-            match message {
-                Ok(Message::Request(request)) => self.on_request(flow, set.as_ref(), role, request),
-                Ok(Message::Response(response)) => self.on_response(flow, set.as_ref(), response),
-                Err(malformed) => self.on_malformed(flow, set.as_ref(), role, malformed),
-            }
+        let saved = self.sets.as_ref().zip(set.as_ref().map(|set| set.id.ue));
+        let Some((sets, ue)) = saved.filter(|(sets, ue)| sets.is_saved(*ue)) else {
+            return executor::run(|| self.take(flow, set.as_ref(), role, message));
+        };
+        // No request may be taken again after a restart, so the set's progress is written first, once
+        // for a batch. No procedure waits for a store that is away. A response would find no
+        // transaction after a restart, so its write can go with the next.
+        let (sets, proxy, now) = (sets.clone(), self.clone(), self.clock.now());
+        executor::run(|| executor::spawn(async move { drop(sets.stage(ue, now).await) }));
+        sip_net::after_batch(move || {
+            executor::run(|| {
+                if !matches!(message, Ok(Message::Response(_))) {
+                    proxy.spawn(async |proxy| drop(proxy.store.flush().await));
+                }
+                proxy.take(flow, set.as_ref(), role, message);
+            })
         });
+    }
+
+    fn take(
+        self: &Arc<Self>,
+        flow: Flow,
+        set: Option<&Found>,
+        role: RoleKind,
+        message: Result<Message, Malformed>,
+    ) {
+        if self.tap.is_on() {
+            self.tap_input(flow, role, &message);
+        }
+        if self.shared.is_some() {
+            self.silent_nodes.take(&flow.remote, self.clock.now());
+        }
+        match message {
+            Ok(Message::Request(request)) => self.on_request(flow, set, role, request),
+            Ok(Message::Response(response)) => self.on_response(flow, set, response),
+            Err(malformed) => self.on_malformed(flow, set, role, malformed),
+        }
     }
 
     #[cold]
@@ -77,18 +99,6 @@ impl Proxy {
                 self.tap
                     .miss(&Discard::new("RFC 3261 §16.3", cause, detail).sent_by(flow.remote.ip()));
             }
-        }
-    }
-
-    /// Sees to it that the message's packet is not taken again after a restart. The write runs before
-    /// the message's own procedure. That does not wait for it, so calls go on while the store is away.
-    /// A response would find no transaction after a restart, so its write can go with the next.
-    fn save_progress(&self, ue: UeId, is_response: bool) {
-        if let Some(sets) = self.sets.clone().filter(|sets| sets.is_saved(ue)) {
-            let now = self.clock.now();
-            executor::spawn(async move {
-                drop(if is_response { sets.stage(ue, now).await } else { sets.save(ue, now).await })
-            });
         }
     }
 

@@ -30,7 +30,6 @@ use crate::fault::Fault;
 use crate::set::ENCAPSULATION_PORT;
 use crate::{BackendError, BackendOptions, Mode, Progress, SaBackend, SaSet};
 
-const LARGEST_PACKET: usize = 1 << 16;
 const LARGEST_SEGMENT: usize = 2048;
 /// More than the UEs at one address have ports for.
 const CONNECTIONS_OF_UES: usize = 1 << 18;
@@ -140,7 +139,7 @@ impl Userspace {
         let mut channels = self.channels.lock();
         let channel = channels.by_flow(flow).ok_or_else(no_set)?;
         let packet = channel.seal_datagram(flow.local.port(), payload)?;
-        self.transmit(channel, &packet)
+        self.transmit(channel, packet)
     }
 
     /// Sends what the kernel has written to the TUN device.
@@ -152,10 +151,10 @@ impl Userspace {
         let (header, payload) = tun::readdress(segment, flow.local, flow.remote)?;
         let packet =
             channel.seal(header.source_port, IpNumber::TCP, [&header.to_bytes(), payload])?;
-        self.transmit(channel, &packet)
+        self.transmit(channel, packet)
     }
 
-    fn transmit(&self, channel: &Channel, packet: &[u8]) -> io::Result<()> {
+    fn transmit(&self, channel: &Channel, packet: Vec<u8>) -> io::Result<()> {
         self.outlet(&channel.set)?.send(channel.set.remote.ip, channel.outer_port, packet)
     }
 
@@ -254,7 +253,7 @@ impl SaBackend for Userspace {
             && let Ok(outlet) = self.outlet(set)
         {
             // The next one makes up for one that is lost.
-            let _ = outlet.send(set.remote.ip, ENCAPSULATION_PORT, &KEEP_ALIVE);
+            let _ = outlet.send(set.remote.ip, ENCAPSULATION_PORT, KEEP_ALIVE.into());
         }
     }
 }
@@ -304,12 +303,13 @@ impl Receiver for Userspace {
 }
 
 async fn serve_outlet(backend: Weak<Userspace>, outlet: Arc<Outlet>) {
-    let mut buffer = vec![0; LARGEST_PACKET];
-    loop {
-        let (envelope, packet, wait) = outlet.receive(&mut buffer).await;
+    let take = |envelope, packet: &mut [u8], wait| {
         let Some(backend) = backend.upgrade() else { return };
         backend.receiver().inspect(|receiver| receiver.delayed(wait));
-        sip_net::contained(|| backend.take_packet(envelope, packet));
+        backend.take_packet(envelope, packet);
+    };
+    while backend.strong_count() > 0 {
+        outlet.receive(take).await;
     }
 }
 

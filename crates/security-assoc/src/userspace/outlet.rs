@@ -1,8 +1,8 @@
-use std::io::{self, ErrorKind};
+use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
-use sip_net::{Input, Intake, Readable};
+use sip_net::Datagrams;
 use socket2::{Domain, Socket, Type};
 
 use super::channel::Envelope;
@@ -17,8 +17,7 @@ pub(super) struct Outlet {
     pub(super) ip: IpAddr,
     pub(super) mode: Mode,
     /// A raw socket takes the same calls as one for UDP, with port 0.
-    socket: Readable<UdpSocket>,
-    intake: Intake,
+    socket: Datagrams,
 }
 
 impl Outlet {
@@ -33,48 +32,29 @@ impl Outlet {
     }
 
     pub(super) fn new(ip: IpAddr, mode: Mode, socket: UdpSocket) -> io::Result<Self> {
-        Ok(Self {
-            ip,
-            mode,
-            intake: Intake::of_datagrams(&socket)?,
-            socket: Readable::new(socket)?,
-        })
+        Ok(Self { ip, mode, socket: Datagrams::new(socket)? })
     }
 
-    pub(super) fn send(&self, to: IpAddr, outer_port: u16, packet: &[u8]) -> io::Result<()> {
+    pub(super) fn send(&self, to: IpAddr, outer_port: u16, packet: Vec<u8>) -> io::Result<()> {
         let port = if self.mode == Mode::Transport { 0 } else { outer_port };
-        match self.socket.get().send_to(packet, (to, port)) {
-            // A full buffer is a lost packet, which the transaction or TCP repeats.
-            Err(error) if error.kind() != ErrorKind::WouldBlock => Err(error),
-            _ => Ok(()),
-        }
+        self.socket.send((to, port).into(), packet.into())
     }
 
-    /// Waits for an ESP packet, and says how long that has waited for us.
-    pub(super) async fn receive<'a>(
-        &self,
-        buffer: &'a mut [u8],
-    ) -> (Envelope, &'a mut [u8], Duration) {
-        loop {
-            let Ok(Input { length, source: Some(source), wait, .. }) =
-                self.socket.read(|socket| self.intake.read(socket, buffer)).await
-            else {
-                continue;
-            };
-            let start = match self.mode {
-                Mode::UdpTunnel if buffer[..length] == KEEP_ALIVE => continue,
+    /// Waits for ESP packets, and gives each to `handle` with how long it has waited for us.
+    pub(super) async fn receive(&self, handle: impl Fn(Envelope, &mut [u8], Duration)) {
+        let unwrap = |packet: &mut [u8], source: SocketAddr, wait| {
+            let start = match (self.mode, &*packet) {
+                (Mode::UdpTunnel, packet) if packet == KEEP_ALIVE => return,
                 // A raw socket of IPv4 gives the IP header too.
-                Mode::Transport if self.ip.is_ipv4() => {
-                    length.min(usize::from(buffer[0] & 0xf) * 4)
+                (Mode::Transport, [first, ..]) if self.ip.is_ipv4() => {
+                    packet.len().min(usize::from(first & 0xf) * 4)
                 }
                 _ => 0,
             };
             let outer_port = (self.mode == Mode::UdpTunnel).then_some(source.port());
-            return (
-                Envelope { source: source.ip(), destination: self.ip, outer_port },
-                &mut buffer[start..length],
-                wait,
-            );
-        }
+            let envelope = Envelope { source: source.ip(), destination: self.ip, outer_port };
+            handle(envelope, &mut packet[start..], wait);
+        };
+        self.socket.receive(unwrap).await;
     }
 }

@@ -1,0 +1,155 @@
+//! A socket whose datagrams are taken in batches when it is busy. What a batch causes at its socket
+//! leaves at its end, in one system call.
+
+use std::cell::RefCell;
+use std::io::{self, ErrorKind, IoSlice};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, SocketAddrAny, sendmmsg};
+
+use crate::{Input, Intake, Readable, contained, moderation};
+
+/// Input that has waited so long has more behind it, and loses nothing by a moment more.
+const BACKLOG: Duration = Duration::from_millis(50);
+/// How many datagrams of a backlog are taken before what they cause leaves.
+const BATCH: usize = 64;
+/// The same without a backlog, where they are to wait no more than a millisecond or two.
+const SMALL_BATCH: usize = 32;
+const LARGEST_DATAGRAM: usize = 1 << 16;
+
+thread_local! {
+    /// The sockets of one thread share it, since a load generator has thousands.
+    static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; LARGEST_DATAGRAM]);
+    /// What is left to the end of the batch that is being taken, if one is.
+    static CHORES: RefCell<Option<Vec<Chore>>> = const { RefCell::new(None) };
+}
+
+type Chore = Box<dyn FnOnce()>;
+
+/// A socket of UDP, or a raw one.
+pub struct Datagrams {
+    socket: Readable<UdpSocket>,
+    intake: Intake,
+    /// What is to be sent at the end of the batch that is being taken, if one is.
+    held: Mutex<Option<Vec<(SocketAddr, Bytes)>>>,
+}
+
+enum Taken {
+    One,
+    Batch,
+}
+
+impl Datagrams {
+    /// Registers `socket`, which must not block, with the current tokio runtime.
+    pub fn new(socket: UdpSocket) -> io::Result<Self> {
+        let intake = Intake::of_datagrams(&socket)?;
+        Ok(Self { intake, socket: Readable::new(socket)?, held: Mutex::default() })
+    }
+
+    /// The sender of a datagram that a batch holds hears of no failure.
+    pub fn send(&self, remote: SocketAddr, datagram: Bytes) -> io::Result<()> {
+        if let Some(held) = &mut *self.held.lock() {
+            held.push((remote, datagram));
+            return Ok(());
+        }
+        match self.socket.get().send_to(&datagram, remote) {
+            // A full buffer is a lost datagram, which its transaction repeats.
+            Err(error) if error.kind() != ErrorKind::WouldBlock => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// Sends what is held, if one is for `peer`.
+    pub(crate) fn release(&self, peer: IpAddr) {
+        if let Some(held) = &mut *self.held.lock()
+            && held.iter().any(|own| own.0.ip() == peer)
+        {
+            self.send_all(&std::mem::take(held));
+        }
+    }
+
+    /// Waits for a datagram or a batch, and gives each to `handle` with its sender and how long it has waited.
+    pub async fn receive(&self, mut handle: impl FnMut(&mut [u8], SocketAddr, Duration)) {
+        let take = |_: &_| BUFFER.with_borrow_mut(|buffer| self.take(buffer, &mut handle));
+        // A batch is as much as other tasks should wait for.
+        if let Ok(Taken::Batch) = self.socket.read(take).await {
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Takes one datagram. If they have been left to gather, or it shows a backlog, it takes a batch.
+    fn take(
+        &self,
+        buffer: &mut [u8],
+        handle: &mut impl FnMut(&mut [u8], SocketAddr, Duration),
+    ) -> io::Result<Taken> {
+        let mut take_one = || {
+            let Input { length, source, wait } = self.intake.read(self.socket.get(), buffer)?;
+            source.map(|source| contained(|| handle(&mut buffer[..length], source, wait)));
+            io::Result::Ok(wait)
+        };
+        let mut is_behind = !moderation::is_on();
+        if is_behind && take_one()? < BACKLOG {
+            return Ok(Taken::One);
+        }
+        *self.held.lock() = Some(Vec::with_capacity(SMALL_BATCH));
+        CHORES.set(Some(Vec::new()));
+
+        let outcome = (0..BATCH).try_for_each(|taken| {
+            if is_behind || taken < SMALL_BATCH {
+                is_behind |= take_one()? >= BACKLOG;
+            }
+            Ok(())
+        });
+        do_chores();
+        // The lock lasts until they have left, so that no other thread's message overtakes them.
+        let mut held = self.held.lock();
+        self.send_all(&held.take().unwrap_or_default());
+        outcome.map(|()| Taken::Batch)
+    }
+
+    /// A peer that many are for is woken once.
+    fn send_all(&self, datagrams: &[(SocketAddr, Bytes)]) {
+        let mut parts: Vec<_> = datagrams
+            .iter()
+            .map(|own| {
+                (SocketAddrAny::from(own.0), [IoSlice::new(&own.1)], SendAncillaryBuffer::default())
+            })
+            .collect();
+        let headers = parts
+            .iter_mut()
+            .map(|(remote, bytes, control)| MMsgHdr::new_with_addr(remote, bytes, control));
+        let (mut headers, mut done) = (headers.collect::<Vec<_>>(), 0);
+        while done < headers.len() {
+            // One that fails is lost, and its transaction repeats it.
+            let (peer, socket) = (datagrams[done].0, self.socket.get());
+            let sent = sendmmsg(socket, &mut headers[done..], SendFlags::empty());
+            let log = |error: &_| tracing::debug!(%peer, %error, "cannot send a datagram");
+            done += sent.inspect_err(log).unwrap_or(0).max(1);
+        }
+    }
+}
+
+/// Ends the batch. The chores that chores leave are done together too.
+fn do_chores() {
+    while let Some(chores) = CHORES.replace(Some(Vec::new())).filter(|own| !own.is_empty()) {
+        chores.into_iter().for_each(|chore| _ = contained(chore));
+    }
+    CHORES.set(None);
+}
+
+/// Whether this thread is taking a batch of datagrams. What they cause at their socket leaves at its end.
+pub fn is_in_batch() -> bool {
+    CHORES.with_borrow(Option::is_some)
+}
+
+/// Does `chore` at the end of that batch, before what it holds leaves. Without a batch it does it now.
+pub fn after_batch(chore: impl FnOnce() + 'static) {
+    if !is_in_batch() {
+        return chore();
+    }
+    CHORES.with_borrow_mut(|chores| chores.get_or_insert_default().push(Box::new(chore)));
+}
