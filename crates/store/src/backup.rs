@@ -13,6 +13,7 @@ use ims_types::Timestamp;
 use sha2::{Digest, Sha256};
 
 use crate::folder::unusable;
+use crate::tree::END;
 use crate::{EmbeddedStore, FORMAT, Store, StoreError};
 
 const TITLE: &str = "cscfd backup, format ";
@@ -48,13 +49,16 @@ impl EmbeddedStore {
         };
         write(format!("{TITLE}{FORMAT}\n").as_bytes())?;
         write(&(now.remaining(Timestamp::default()).as_millis() as u64).to_be_bytes())?;
-        for entry in self.records.iter() {
-            let (key, value) = entry.into_inner().map_err(io::Error::other)?;
-            for part in [key, value] {
-                write(&(part.len() as u32).to_be_bytes())?;
-                write(&part)?;
+        let copied = self.with_entries(b"", |entries| {
+            for entry in entries.filter(|own| !own.as_ref().is_ok_and(|own| own.0 == END)) {
+                for part in <[_; 2]>::from(entry.map_err(io::Error::other)?) {
+                    write(&(part.len() as u32).to_be_bytes())?;
+                    write(&part)?;
+                }
             }
-        }
+            io::Result::Ok(())
+        });
+        copied.map_err(io::Error::other)??;
         write(&[0; 4])?;
         to.write_all(&hash.finalize())?;
         to.flush()
@@ -104,8 +108,12 @@ impl Restoration {
         }
         let _ = fs::remove_dir_all(data_dir.join("restoring"));
         let store = Arc::new(EmbeddedStore::open(&data_dir.join("restoring"))?);
-        let backup =
-            Backup::read(path, |key, value| store.written(store.records.insert(key, value)))?;
+        let take = |key: Vec<u8>, value: Vec<u8>| match key == END {
+            // It is of the store that an earlier release has copied.
+            true => Ok(()),
+            false => store.change(&[&key], Some(&value)),
+        };
+        let backup = Backup::read(path, take)?;
         Ok(Self { backup, store, data_dir: data_dir.into(), _lock: lock })
     }
 

@@ -1,44 +1,31 @@
-use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::path::Path;
 use std::sync::{OnceLock, mpsc};
 
 use async_trait::async_trait;
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use crate::folder::{self, Witness};
-use crate::{Store, StoreError, Visitor, full_key};
+use crate::journal::{self, Journal};
+use crate::tree::{self, Entry, Tree};
+use crate::{Store, StoreError, Visitor, full_key, segment};
 
 const FOLDER: &str = "store";
-/// The store is read once, at the start, so a cache would only hold memory.
-const CACHE_SIZE: u64 = 1 << 20;
-const WRITE_BUFFER_SIZE: u64 = 16 << 20;
-/// It leaves a thread a quarter of a core that another wants all of. With less, writers would wait for it.
-const NICENESS: i32 = 5;
-const MOST_STAGED: usize = 256;
-/// The key of the number that the [`Witness`] has too. It is in no table.
-const SYNCS: &str = "syncs";
+/// In bytes.
+const MOST_STAGED: usize = 64 << 10;
 /// How many values of a scan are handed from the thread that reads to that which decodes at once.
 const SCAN_BATCH: usize = 1024;
 
 /// A store in a folder. A write goes to the operating system at once, and to the disk with the
 /// next [`Store::sync`].
 pub struct EmbeddedStore {
-    folder: PathBuf,
-    database: Database,
-    pub(crate) records: Keyspace,
-    /// It is held until they are written, so that the writes keep their order.
-    staged: Mutex<Vec<Change>>,
+    journal: Mutex<Journal>,
+    tree: Tree,
     /// Why it takes no more writes. What has failed once may have left a hole in the journal.
     failure: OnceLock<String>,
-    has_unsynced: AtomicBool,
     witness: Witness,
-    /// How many syncs there have been. It is held during each.
-    syncs: tokio::sync::Mutex<u64>,
+    /// The place in the journal that the last sync has reached. It is held during each.
+    synced: tokio::sync::Mutex<u64>,
 }
-
-/// A key, and its value unless it is removed.
-type Change = (Vec<u8>, Option<Vec<u8>>);
 
 impl EmbeddedStore {
     /// Whether `data_dir` has one.
@@ -55,90 +42,95 @@ impl EmbeddedStore {
             fjall::Error::Io(cause) if cause.raw_os_error().is_some() => unusable(cause),
             _ => StoreError::Damaged("files"),
         };
-        folder::prepare(&folder)?;
+        let is_older = folder::prepare(&folder)? < folder::FORMAT;
+        let tree = Tree::open(&folder).map_err(failed)?;
         let witness = Witness::open(&folder).map_err(unusable)?;
-        let witnessed = witness.last();
-        let open = || Database::builder(&folder).cache_size(CACHE_SIZE).worker_threads(1).open();
-        let database = with_low_priority(open).map_err(failed)?;
-        let options = || KeyspaceCreateOptions::default().max_memtable_size(WRITE_BUFFER_SIZE);
-        let records = database.keyspace("records", options).map_err(failed)?;
-        let syncs = records.get(SYNCS).map_err(failed)?;
-        let syncs = syncs.and_then(|own| own.first_chunk().copied()).map_or(0, u64::from_be_bytes);
-        if syncs < witnessed {
+        let segments = journal::read(&folder, tree.end().map_err(failed)?).map_err(unusable)?;
+        let synced = witness.last();
+        if segments.iter().all(|segment| segment.end() < synced) {
             return Err(StoreError::Damaged("files"));
         }
+        if is_older {
+            tree.sync().map_err(failed)?;
+            folder::note_format(&folder).map_err(unusable)?;
+        }
+        let journal = Journal::resume(&folder, tree.clone(), segments).map_err(failed)?.into();
         folder::restrict(&folder).map_err(unusable)?;
-        let (staged, failure, has_unsynced) = Default::default();
-        let syncs = syncs.into();
-        Ok(Self { folder, database, records, staged, failure, has_unsynced, witness, syncs })
+        Ok(Self { journal, tree, failure: OnceLock::new(), witness, synced: synced.into() })
     }
 
-    pub(crate) fn written(&self, outcome: fjall::Result<()>) -> Result<(), StoreError> {
-        self.has_unsynced.store(true, Ordering::Release);
-        outcome.map_err(|error| {
-            let cause = describe(error);
-            let _ = self.failure.set(cause.clone());
-            StoreError::Unavailable(cause)
-        })
+    /// Adds a change of the key that has these parts to the next write.
+    pub(crate) fn change(&self, key: &[&[u8]], value: Option<&[u8]>) -> Result<(), StoreError> {
+        let mut journal = self.writable()?;
+        let too_long = || StoreError::Unavailable("a record or its key is too long".into());
+        journal.open.stage(key, value).ok_or_else(too_long)?;
+        if journal.open.staged() >= MOST_STAGED { self.write(&mut journal) } else { Ok(()) }
     }
 
-    fn check(&self) -> Result<(), StoreError> {
+    /// Gives `read` the entries under `prefix`, in order and as they are now. Writes may go on meanwhile.
+    pub(crate) fn with_entries<T>(
+        &self,
+        prefix: &[u8],
+        read: impl FnOnce(&mut (dyn Iterator<Item = Entry> + Send)) -> T,
+    ) -> Result<T, StoreError> {
+        let journal = self.readable()?;
+        let (entries, recent) = (self.tree.entries(prefix), journal.copy(prefix));
+        drop(journal);
+        Ok(read(&mut tree::changed(entries, segment::net(recent.changes()).into_iter())))
+    }
+
+    fn writable(&self) -> Result<MutexGuard<'_, Journal>, StoreError> {
         let advice = |cause| format!("a write has failed ({cause}); mend that and restart");
-        self.failure.get().map_or(Ok(()), |cause| Err(StoreError::Unavailable(advice(cause))))
+        let journal = self.journal.lock();
+        self.failure.get().map_or(Ok(journal), |cause| Err(StoreError::Unavailable(advice(cause))))
     }
 
-    /// Writes what is staged and then `changes`, all or none, in one system call.
-    fn write(&self, changes: &mut dyn Iterator<Item = Change>) -> Result<(), StoreError> {
-        let mut staged = self.staged.lock();
-        staged.extend(changes);
-        if staged.is_empty() {
-            return Ok(());
+    /// The journal, with nothing staged. A store that has failed can still be read.
+    fn readable(&self) -> Result<MutexGuard<'_, Journal>, StoreError> {
+        let mut journal = self.journal.lock();
+        if self.failure.get().is_none() {
+            self.write(&mut journal)?;
         }
-        self.check().inspect_err(|_| staged.clear())?;
-        if let [(key, value)] = &staged[..] {
-            let outcome = match value {
-                Some(value) => self.records.insert(key, value),
-                None => self.records.remove(key),
-            };
-            staged.clear();
-            return self.written(outcome);
-        }
-        // The writes of a batch count as made at one moment, so it takes only the last of each key.
-        staged.reverse();
-        staged.sort_by(|a, b| a.0.cmp(&b.0));
-        staged.dedup_by(|a, b| a.0 == b.0);
-        let mut batch = self.database.batch();
-        for (key, value) in staged.drain(..) {
-            match value {
-                Some(value) => batch.insert(&self.records, key, value),
-                None => batch.remove(&self.records, key),
-            }
-        }
-        self.written(batch.commit())
+        Ok(journal)
     }
 
-    fn write_staged(&self) -> Result<(), StoreError> {
-        self.write(&mut std::iter::empty())
+    fn write(&self, journal: &mut Journal) -> Result<(), StoreError> {
+        if journal.open.staged() > 0 {
+            journal.write().map_err(|cause| self.fail(cause.into()))?;
+        }
+        // What is written stands, so it is the next write that fails.
+        let _ = journal.tend().map_err(|error| self.fail(error));
+        Ok(())
+    }
+
+    fn fail(&self, error: fjall::Error) -> StoreError {
+        StoreError::Unavailable(self.failure.get_or_init(|| describe(error)).clone())
     }
 }
 
 #[async_trait]
 impl Store for EmbeddedStore {
     async fn get(&self, table: &str, key: &[u8]) -> Result<Option<Vec<u8>>, StoreError> {
-        self.write_staged()?;
-        Ok(self.records.get(full_key(table, key)).map_err(unavailable)?.map(|value| value.to_vec()))
+        let key = full_key(table, key);
+        if let Some((_, value)) = self.readable()?.last_of(&key) {
+            return Ok(value.map(Vec::from));
+        }
+        Ok(self.tree.get(&key).map_err(unavailable)?.map(|value| value.to_vec()))
     }
 
     async fn put(&self, table: &str, key: &[u8], value: Vec<u8>) -> Result<(), StoreError> {
-        self.write(&mut std::iter::once((full_key(table, key), Some(value))))
+        self.change(&parts(table, key), Some(&value))?;
+        self.write(&mut *self.writable()?)
     }
 
     async fn put_all(&self, table: &str, values: Vec<(&[u8], Vec<u8>)>) -> Result<(), StoreError> {
-        self.write(&mut values.into_iter().map(|(key, value)| (full_key(table, key), Some(value))))
+        values.iter().try_for_each(|(key, value)| self.change(&parts(table, key), Some(value)))?;
+        self.write(&mut *self.writable()?)
     }
 
     async fn remove(&self, table: &str, key: &[u8]) -> Result<(), StoreError> {
-        self.write(&mut std::iter::once((full_key(table, key), None)))
+        self.change(&parts(table, key), None)?;
+        self.write(&mut *self.writable()?)
     }
 
     async fn stage(
@@ -147,79 +139,61 @@ impl Store for EmbeddedStore {
         key: &[u8],
         value: Option<Vec<u8>>,
     ) -> Result<(), StoreError> {
-        self.check()?;
-        let mut staged = self.staged.lock();
-        staged.push((full_key(table, key), value));
-        let is_full = staged.len() >= MOST_STAGED;
-        drop(staged);
-        if is_full { self.write_staged() } else { Ok(()) }
+        self.change(&parts(table, key), value.as_deref())
     }
 
     /// Another caller's write may have taken the staged ones along, and failed.
     async fn flush(&self) -> Result<(), StoreError> {
-        self.write_staged().and_then(|()| self.check())
+        self.write(&mut *self.writable()?)
     }
 
     async fn scan(&self, table: &str, visit: &mut Visitor<'_>) -> Result<(), StoreError> {
-        self.write_staged()?;
-        let (batches, taken) = mpsc::sync_channel(4);
-        let read = move || {
-            let mut values = self.records.prefix(full_key(table, b"")).map(|entry| entry.value());
-            let next = || Some(Vec::from_iter(values.by_ref().take(SCAN_BATCH)));
-            std::iter::from_fn(next)
-                .take_while(|own| !own.is_empty())
-                .try_for_each(|own| batches.send(own).ok())
-        };
-        std::thread::scope(|scope| {
-            scope.spawn(read);
-            taken.into_iter().flatten().try_for_each(|value| visit(&value.map_err(unavailable)?))
-        })
+        self.with_entries(&full_key(table, b""), |entries| {
+            let (batches, taken) = mpsc::sync_channel(4);
+            let read = move || {
+                let mut values = entries.map(|entry| entry.map(|own| own.1));
+                let next = || Some(Vec::from_iter(values.by_ref().take(SCAN_BATCH)));
+                std::iter::from_fn(next)
+                    .take_while(|own| !own.is_empty())
+                    .try_for_each(|own| batches.send(own).ok())
+            };
+            std::thread::scope(|scope| {
+                scope.spawn(read);
+                taken.into_iter().flatten().try_for_each(|own| visit(&own.map_err(unavailable)?))
+            })
+        })?
     }
 
     async fn sync(&self) -> Result<(), StoreError> {
         // A caller whose write another sync has taken on must wait for that one to end.
-        let mut syncs = self.syncs.lock().await;
-        self.flush().await?;
-        if !self.has_unsynced.swap(false, Ordering::AcqRel) {
-            return Ok(());
-        }
-        *syncs += 1;
-        let (database, records, number) = (self.database.clone(), self.records.clone(), *syncs);
-        let folder = self.folder.clone();
-        let outcome = tokio::task::spawn_blocking(move || {
-            records.insert(SYNCS, number.to_be_bytes())?;
-            // The database's own sync keeps every writer waiting until the disk has answered.
-            match folder::journal(&folder) {
-                Some(journal) => Ok(journal.sync_data()?),
-                None => database.persist(PersistMode::SyncData),
+        let mut synced = self.synced.lock().await;
+        let (end, files) = {
+            let mut journal = self.writable()?;
+            self.write(&mut journal)?;
+            if journal.open.end() == *synced {
+                return Ok(());
             }
-        })
-        .await;
-        let outcome = outcome.unwrap_or_else(|cause| Err(std::io::Error::from(cause).into()));
-        outcome.or_else(|error| self.written(Err(error)))?;
+            (journal.open.end(), journal.unsynced())
+        };
+        let sync = move || files.iter().try_for_each(|file| file.sync_data());
+        let outcome = tokio::task::spawn_blocking(sync).await;
+        outcome.unwrap_or_else(|cause| Err(cause.into())).map_err(|own| self.fail(own.into()))?;
+        self.journal.lock().note_synced(end);
         // The journal is whole, so this is only tried again.
-        let noted = self.witness.note(number);
-        self.has_unsynced.fetch_or(noted.is_err(), Ordering::Release);
-        noted.map_err(|cause| unavailable(cause.into()))
+        self.witness.note(end).map_err(|cause| unavailable(cause.into()))?;
+        *synced = end;
+        Ok(())
     }
 }
 
 impl Drop for EmbeddedStore {
     fn drop(&mut self) {
-        let _ = self.write_staged();
+        drop(self.readable());
     }
 }
 
-/// The threads that `start` starts give way to others. The database's own sorts its files for tens
-/// of milliseconds at a time, and no message should share a core with that on equal terms.
-fn with_low_priority<T: Send>(start: impl FnOnce() -> T + Send) -> T {
-    let lowered = || {
-        // On Linux this is for one thread, and for those that it starts.
-        let _ = rustix::process::nice(NICENESS);
-        start()
-    };
-    let outcome = std::thread::scope(|scope| scope.spawn(lowered).join());
-    outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+fn parts<'a>(table: &'a str, key: &'a [u8]) -> [&'a [u8]; 3] {
+    [table.as_bytes(), b"/", key]
 }
 
 fn unavailable(error: fjall::Error) -> StoreError {
@@ -228,10 +202,13 @@ fn unavailable(error: fjall::Error) -> StoreError {
 
 fn describe(error: fjall::Error) -> String {
     match error {
-        fjall::Error::Io(cause) => cause.to_string(),
+        fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause)) => cause.to_string(),
         fjall::Error::Poisoned => {
             "the database cannot write its files, as on a full disk".to_owned()
         }
         other => other.to_string(),
     }
 }
+
+#[cfg(test)]
+mod tests;

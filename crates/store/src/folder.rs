@@ -5,41 +5,40 @@ use std::io::{self, ErrorKind};
 use std::os::unix::fs::{DirBuilderExt, FileExt, OpenOptionsExt, PermissionsExt};
 use std::path::Path;
 
-use crate::{FORMAT, StoreError};
+use crate::StoreError;
 
-/// The number of the last sync that has ended. The database has the same, or a later one, unless it
-/// has lost the end of its journal: it takes damage there for a write that a crash has cut short.
+/// It rises whenever a release writes a folder that the one before it cannot read. Format 1 had no
+/// journal but the database's own.
+pub(crate) const FORMAT: u32 = 2;
+
+/// The place in the journal that the last sync has reached. Damage in the journal looks like a write
+/// that a crash has cut short, and only this shows that more is missing.
 pub(crate) struct Witness(File);
 
-/// Makes the folder if there is none. One of a newer format is refused before anything is written.
-pub(crate) fn prepare(folder: &Path) -> Result<(), StoreError> {
+/// Makes the folder if there is none, and returns its format. A newer one is refused before anything
+/// is written.
+pub(crate) fn prepare(folder: &Path) -> Result<u32, StoreError> {
     let unusable = |cause| unusable(folder, &cause);
     match fs::read(folder.join("format")) {
         Ok(text) => match String::from_utf8_lossy(&text).trim().parse::<u32>() {
-            Ok(FORMAT) => return Ok(()),
-            Ok(format) if format > FORMAT => return Err(StoreError::Newer("files")),
-            _ => return Err(StoreError::Damaged("files")),
+            Ok(format @ 1..=FORMAT) => Ok(format),
+            Ok(format) if format > FORMAT => Err(StoreError::Newer("files")),
+            _ => Err(StoreError::Damaged("files")),
         },
-        Err(cause) if cause.kind() == ErrorKind::NotFound => {}
-        Err(cause) => return Err(unusable(cause)),
+        Err(cause) if cause.kind() == ErrorKind::NotFound => {
+            DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(unusable)?;
+            note_format(folder).map(|()| FORMAT).map_err(unusable)
+        }
+        Err(cause) => Err(unusable(cause)),
     }
-    DirBuilder::new().recursive(true).mode(0o700).create(folder).map_err(unusable)?;
-    let draft = folder.join("format.new");
-    let file = private(&draft).map_err(unusable)?;
-    file.write_all_at(format!("{FORMAT}\n").as_bytes(), 0)
-        .and_then(|()| file.sync_all())
-        .and_then(|()| fs::rename(draft, folder.join("format")))
-        .map_err(unusable)
 }
 
-/// The journal that the database writes to: the last of `0.jnl`, `1.jnl` and so on. It has synced
-/// each of the others before it began the next.
-pub(crate) fn journal(folder: &Path) -> Option<File> {
-    let names = fs::read_dir(folder).ok()?.map(|entry| entry.map(|own| own.file_name()));
-    let names: Vec<_> = names.collect::<Result<_, _>>().ok()?;
-    let numbers =
-        names.iter().filter_map(|own| own.to_str()?.strip_suffix(".jnl")?.parse::<u64>().ok());
-    File::open(folder.join(format!("{}.jnl", numbers.max()?))).ok()
+pub(crate) fn note_format(folder: &Path) -> io::Result<()> {
+    let draft = folder.join("format.new");
+    let file = private(&draft)?;
+    file.write_all_at(format!("{FORMAT}\n").as_bytes(), 0)?;
+    file.sync_all()?;
+    fs::rename(draft, folder.join("format"))
 }
 
 /// Lets only their owner read `path` and all that is in it.
@@ -61,7 +60,7 @@ pub(crate) fn unusable(path: &Path, cause: &io::Error) -> StoreError {
     StoreError::Unavailable(format!("{}: {cause}", path.display()))
 }
 
-fn private(path: &Path) -> io::Result<File> {
+pub(crate) fn private(path: &Path) -> io::Result<File> {
     OpenOptions::new().read(true).write(true).create(true).truncate(false).mode(0o600).open(path)
 }
 

@@ -6,9 +6,12 @@ mod embedded;
 mod expiring;
 mod folder;
 mod index;
+mod journal;
 mod memory;
+mod segment;
 mod shared;
 mod table;
+mod tree;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -23,8 +26,8 @@ pub use memory::MemoryStore;
 pub use shared::{Follower, News, RedisAddress, RedisOptions, RedisStore, Revision, Shared};
 pub use table::{Record, Table, secret_key};
 
-/// The version of all that is stored: in a folder, in Redis and in a backup. It rises whenever a
-/// release writes what the one before it cannot read.
+/// The version of what is stored in Redis and in a backup. It rises whenever a release writes what the
+/// one before it cannot read.
 const FORMAT: u32 = 1;
 
 /// A table in memory. Its hash is quick and secret, but not proof against long study: the keys that

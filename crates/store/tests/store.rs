@@ -63,10 +63,8 @@ async fn an_older_record_is_migrated_and_a_newer_or_damaged_one_is_refused() {
 async fn staged_changes_reach_the_journal_together_and_the_last_of_a_key_counts() {
     let folder = tempfile::tempdir().unwrap();
     let is_in_journal = |text: &[u8]| {
-        let mut start = [0; 4096];
-        let journal = std::fs::File::open(folder.path().join("store/0.jnl")).unwrap();
-        std::os::unix::fs::FileExt::read_at(&journal, &mut start, 0).unwrap();
-        start.windows(text.len()).any(|own| own == text)
+        let journal = std::fs::read(folder.path().join("store/journal-0")).unwrap();
+        journal.windows(text.len()).any(|own| own == text)
     };
     let store = EmbeddedStore::open(folder.path()).unwrap();
     store.put("notes", b"gone", b"old".into()).await.unwrap();
@@ -77,9 +75,9 @@ async fn staged_changes_reach_the_journal_together_and_the_last_of_a_key_counts(
     store.flush().await.unwrap();
     assert!(is_in_journal(b"second"));
 
-    for _ in 0..256 {
+    for _ in 0..13 {
         assert!(!is_in_journal(b"crowd"));
-        store.stage("notes", b"many", Some(b"crowd".into())).await.unwrap();
+        store.stage("notes", b"many", Some(b"crowd".repeat(1024))).await.unwrap();
     }
     assert!(is_in_journal(b"crowd"));
 

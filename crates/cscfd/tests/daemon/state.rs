@@ -108,7 +108,7 @@ fn a_store_is_private_and_for_one_process_and_a_newer_one_is_left_untouched() {
         assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600, "{path:?}");
     }
 
-    fs::write(site.path("data/store/format"), "2\n").unwrap();
+    fs::write(site.path("data/store/format"), "3\n").unwrap();
     let before = files(&site.path("data"));
     let (code, text) = outcome(&mut cscfd("run", &site.config));
     assert!(code == 1 && text.contains("written by a newer release"), "{text}");

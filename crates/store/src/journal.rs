@@ -1,0 +1,147 @@
+//! Where each write goes first: to the end of a file. When that is full, a thread gives it to the
+//! database and removes it.
+//!
+//! The database has a journal too. But it sorts each change into a list in memory on the writer's
+//! thread, and holds the writer up while it empties that list.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use crate::folder;
+use crate::segment::{Change, Segment};
+use crate::tree::{self, Tree};
+
+/// A file's name is this and the place of its first byte. So the next is found only if it is whole.
+const NAME: &str = "journal-";
+const SEGMENT_SIZE: usize = if cfg!(test) { 256 } else { 8 << 20 };
+/// A segment grows up to this while the database is busy with the last. Then the writer waits.
+const LARGEST_SEGMENT: usize = 4 * SEGMENT_SIZE;
+
+pub(crate) struct Journal {
+    folder: PathBuf,
+    tree: Tree,
+    pub(crate) open: Segment,
+    file: Arc<File>,
+    /// The one before, and the thread that gives it to the database.
+    closed: Arc<Segment>,
+    handover: Option<JoinHandle<fjall::Result<()>>>,
+    /// What the next sync must see to besides `file`.
+    unsynced: Vec<Arc<File>>,
+}
+
+/// The segments that follow the database's end, as far as they are whole. The last may be empty.
+pub(crate) fn read(folder: &Path, mut start: u64) -> io::Result<Vec<Segment>> {
+    let mut segments = Vec::new();
+    loop {
+        let mut bytes = room();
+        match File::open(path(folder, start)) {
+            Ok(mut file) => drop(file.read_to_end(&mut bytes)?),
+            Err(cause) if cause.kind() != ErrorKind::NotFound => return Err(cause),
+            Err(_) if segments.is_empty() => {}
+            Err(_) => return Ok(segments),
+        }
+        let segment = Segment::new(start, bytes);
+        let is_last = std::mem::replace(&mut start, segment.end()) == segment.end();
+        segments.push(segment);
+        if is_last {
+            return Ok(segments);
+        }
+    }
+}
+
+impl Journal {
+    /// Goes on at the end of what was [read], and removes all else.
+    pub(crate) fn resume(folder: &Path, tree: Tree, mut read: Vec<Segment>) -> fjall::Result<Self> {
+        let open = read.pop().unwrap_or_default();
+        read.iter().try_for_each(|segment| tree.take_in(segment))?;
+        let own = path(folder, open.start);
+        for entry in fs::read_dir(folder)? {
+            let entry = entry?;
+            if entry.file_name().to_string_lossy().starts_with(NAME) && entry.path() != own {
+                fs::remove_file(entry.path())?;
+            }
+        }
+        let file = folder::private(&own)?;
+        file.set_len(open.size() as u64)?;
+        let (unsynced, (closed, handover)) = (vec![File::open(folder)?.into()], Default::default());
+        Ok(Self { folder: folder.into(), tree, open, file: file.into(), closed, handover, unsynced })
+    }
+
+    /// Writes what is staged, all or none, in one system call.
+    pub(crate) fn write(&mut self) -> io::Result<()> {
+        self.open.commit(|bytes, offset| self.file.write_all_at(bytes, offset))
+    }
+
+    /// Begins the next segment if that is due. It fails if the last handover has.
+    pub(crate) fn tend(&mut self) -> fjall::Result<()> {
+        let is_late = self.open.size() >= LARGEST_SEGMENT;
+        if let Some(handover) = self.handover.take_if(|own| is_late || own.is_finished()) {
+            handover.join().unwrap_or(Err(fjall::Error::Poisoned))?;
+        }
+        if self.open.size() < SEGMENT_SIZE || self.handover.is_some() {
+            return Ok(());
+        }
+        let file = folder::private(&path(&self.folder, self.open.end()))?;
+        self.unsynced = vec![self.file.clone(), File::open(&self.folder)?.into()];
+        let former = Arc::into_inner(std::mem::take(&mut self.closed));
+        let former = former.filter(|own| (SEGMENT_SIZE..2 * SEGMENT_SIZE).contains(&own.size()));
+        let next = Segment::new(self.open.end(), former.map_or_else(room, Segment::into_room));
+        (self.closed, self.file) = (std::mem::replace(&mut self.open, next).into(), file.into());
+
+        let (tree, segment) = (self.tree.clone(), self.closed.clone());
+        let path = path(&self.folder, segment.start);
+        let hand_over = move || {
+            tree::give_way();
+            tree.take_in(&segment)?;
+            Ok(fs::remove_file(path)?)
+        };
+        self.handover = Some(std::thread::Builder::new().name("journal".into()).spawn(hand_over)?);
+        Ok(())
+    }
+
+    /// The files to sync, in that order, so that all that is written survives a power cut.
+    pub(crate) fn unsynced(&self) -> Vec<Arc<File>> {
+        self.unsynced.iter().chain([&self.file]).cloned().collect()
+    }
+
+    /// Those files are synced, and the journal had reached `end` when they were asked for.
+    pub(crate) fn note_synced(&mut self, end: u64) {
+        if end > self.open.start {
+            self.unsynced.clear();
+        }
+    }
+
+    /// The last change of `key`, unless only the database has that.
+    pub(crate) fn last_of(&self, key: &[u8]) -> Option<Change<'_>> {
+        self.open.last_of(key).or_else(|| self.closed.last_of(key))
+    }
+
+    /// A copy of the changes under `prefix` that the database may lack.
+    pub(crate) fn copy(&self, prefix: &[u8]) -> Segment {
+        let (mut copy, changes) = (Segment::default(), self.closed.changes().chain(self.open.changes()));
+        for (key, value) in changes.filter(|change| change.0.starts_with(prefix)) {
+            copy.stage(&[key], value);
+        }
+        let Ok(()) = copy.commit(|_, _| Ok::<_, std::convert::Infallible>(()));
+        copy
+    }
+}
+
+impl Drop for Journal {
+    fn drop(&mut self) {
+        self.handover.take().map(JoinHandle::join);
+    }
+}
+
+fn path(folder: &Path, start: u64) -> PathBuf {
+    folder.join(format!("{NAME}{start}"))
+}
+
+/// Enough that a segment is not moved as it fills. The system provides each page when it is first written.
+fn room() -> Vec<u8> {
+    Vec::with_capacity(2 * SEGMENT_SIZE)
+}

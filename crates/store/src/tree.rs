@@ -1,0 +1,110 @@
+//! The database, which gets the journal's changes a whole segment at a time.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fjall::compaction::Leveled;
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Slice};
+
+use crate::segment::{self, Change, Segment};
+
+/// The key of the place in the journal up to which it has all changes. It is in no table.
+pub(crate) const END: &[u8] = b"syncs";
+/// The store is read once, at the start, so a cache would only hold memory.
+const CACHE_SIZE: u64 = 1 << 20;
+/// How many segments it gathers before it merges them into its older files, and their size.
+const SEGMENTS_A_MERGE: u8 = 8;
+const FILE_SIZE: u64 = 32 << 20;
+/// With so many unmerged, the next segment waits.
+const MOST_UNMERGED: usize = 32;
+/// It leaves a thread a quarter of a core that another wants all of. With less, writers would wait for it.
+const NICENESS: i32 = 5;
+
+#[derive(Clone)]
+pub(crate) struct Tree {
+    database: Database,
+    records: Keyspace,
+}
+
+pub(crate) type Entry = fjall::Result<(Slice, Slice)>;
+
+impl Tree {
+    pub(crate) fn open(folder: &Path) -> fjall::Result<Self> {
+        // Its thread inherits the priority of the one that opens it.
+        let open = || {
+            give_way();
+            Database::builder(folder).cache_size(CACHE_SIZE).worker_threads(1).open()
+        };
+        let outcome = std::thread::scope(|scope| scope.spawn(open).join());
+        let database = outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        let merging = Leveled::default().with_l0_threshold(SEGMENTS_A_MERGE);
+        let merging = Arc::new(merging.with_table_target_size(FILE_SIZE));
+        let options = || KeyspaceCreateOptions::default().compaction_strategy(merging);
+        Ok(Self { records: database.keyspace("records", options)?, database })
+    }
+
+    /// See [`END`].
+    pub(crate) fn end(&self) -> fjall::Result<u64> {
+        let end = self.records.get(END)?;
+        Ok(end.and_then(|own| own.first_chunk().copied()).map_or(0, u64::from_be_bytes))
+    }
+
+    /// Format 1 wrote to the database's own journal, whose end may not be on the disk.
+    pub(crate) fn sync(&self) -> fjall::Result<()> {
+        self.database.persist(PersistMode::SyncData)
+    }
+
+    pub(crate) fn get(&self, key: &[u8]) -> fjall::Result<Option<Slice>> {
+        self.records.get(key)
+    }
+
+    /// The entries under `prefix` as they are now, in order.
+    pub(crate) fn entries(&self, prefix: &[u8]) -> impl Iterator<Item = Entry> + Send + use<> {
+        self.records.prefix(prefix).map(fjall::Guard::into_inner)
+    }
+
+    /// Adds all of `segment` or nothing. Once this returns, that survives a power cut.
+    pub(crate) fn take_in(&self, segment: &Segment) -> fjall::Result<()> {
+        while self.records.l0_table_count() >= MOST_UNMERGED {
+            // It fails if the merging has.
+            self.database.persist(PersistMode::Buffer)?;
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        let (end, mut file) = (segment.end().to_be_bytes(), self.records.start_ingestion()?);
+        for (key, value) in segment::net(segment.changes().chain([(END, Some(&end[..]))])) {
+            match value {
+                Some(value) => file.write(key, value)?,
+                None => file.write_tombstone(key)?,
+            }
+        }
+        file.finish()
+    }
+}
+
+/// What `entries` are after `changes`. Both are in the order of their keys.
+pub(crate) fn changed<'a>(
+    entries: impl Iterator<Item = Entry>,
+    changes: impl Iterator<Item = Change<'a>>,
+) -> impl Iterator<Item = Entry> {
+    let (mut entries, mut changes) = (entries.peekable(), changes.peekable());
+    std::iter::from_fn(move || {
+        loop {
+            let is_next = |change: &Change<'_>| match entries.peek() {
+                Some(entry) => entry.as_ref().is_ok_and(|entry| *change.0 <= *entry.0),
+                None => true,
+            };
+            let Some((key, value)) = changes.next_if(is_next) else { return entries.next() };
+            entries.next_if(|entry| entry.as_ref().is_ok_and(|entry| *entry.0 == *key));
+            if let Some(value) = value {
+                return Some(Ok((key.into(), value.into())));
+            }
+        }
+    })
+}
+
+/// Lowers the priority of this thread, and of those that it starts. They sort for tens of
+/// milliseconds at a time, and no message should share a core with that on equal terms.
+pub(crate) fn give_way() {
+    let _ = rustix::process::nice(NICENESS);
+}
