@@ -29,7 +29,7 @@ pub(crate) fn run(seconds: u32) {
         let (start, before) = (Instant::now(), server.cpu());
         let mut tally = load.offer(rate, calls);
         let share = 100.0 * (server.cpu() - before).div_duration_f64(start.elapsed());
-        let (delay, Tally { failed, repeated, .. }) = (p99(&mut tally), tally);
+        let (delay, Tally { failed, repeated, .. }) = (p99(&mut tally.set_up_delays, rate), tally);
         println!(
             "  {}, {rate}/s: {failed} failed, {repeated} repeated, p99 {delay:.2?}, {share:.0}% of its core",
             server.name
@@ -52,7 +52,10 @@ pub(crate) fn run(seconds: u32) {
     }
 }
 
-fn p99(Tally { set_up_delays: delays, .. }: &mut Tally) -> Duration {
+/// Without the first second's calls: until phones answer and hang up, the load is lighter.
+fn p99(delays: &mut [Duration], rate: u32) -> Duration {
+    let first = (rate as usize).min(delays.len() / 2);
+    let delays = &mut delays[first..];
     delays.sort();
     delays[delays.len() * 99 / 100]
 }

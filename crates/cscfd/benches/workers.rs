@@ -5,7 +5,7 @@ use std::error::Error;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Barrier};
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -22,7 +22,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// How many users a worker has, each of whom registers once and calls once.
 const USERS: u32 = 1 << 13;
-const ROUNDS: usize = 7;
+const ROUNDS: usize = 15;
 /// How many tasks a worker has under way.
 const WINDOW: usize = 8;
 
@@ -86,17 +86,21 @@ fn rates(path: &Path, workers: u32, cores: usize) -> Result<[f64; 2], Box<dyn Er
         })
     };
     let cores = runtimes[..cores].iter().map(start).collect::<Result<Vec<_>, Box<dyn Error>>>()?;
-    let call = |user| Task::Call(user, user ^ 1);
-    Ok([Task::Register, call].map(|task: fn(u32) -> Task| {
-        let start = Instant::now();
-        std::thread::scope(|scope| {
-            for ((runtime, inbox), worker) in runtimes.iter().zip(&inboxes.0).zip(0..) {
-                let tasks = (worker * USERS..).take(USERS as usize).map(task);
-                let node = cores[worker as usize % cores.len()].node();
-                scope.spawn(move || runtime.block_on(play(tasks, &**node, local, inbox)));
-            }
-        });
-        f64::from(workers * USERS) / start.elapsed().as_secs_f64()
+    let (together, call) = (Barrier::new(runtimes.len()), |user| Task::Call(user, user ^ 1));
+    let work = |worker: usize| {
+        let (node, inbox) = (cores[worker % cores.len()].node(), &inboxes.0[worker]);
+        [Task::Register, call].map(|task: fn(u32) -> Task| {
+            let tasks = (worker as u32 * USERS..).take(USERS as usize).map(task);
+            together.wait();
+            let start = Instant::now();
+            runtimes[worker].block_on(play(tasks, &**node, local, inbox));
+            together.wait();
+            f64::from(workers * USERS) / start.elapsed().as_secs_f64()
+        })
+    };
+    Ok(std::thread::scope(|scope| {
+        (1..runtimes.len()).for_each(|other| drop(scope.spawn(move || work(other))));
+        work(0)
     }))
 }
 

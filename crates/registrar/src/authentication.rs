@@ -18,7 +18,7 @@ const MAX_CHALLENGES: usize = 200_000;
 
 /// Challenges are found by their nonce, not by their user, so that a stranger who asks for a
 /// challenge in someone's name cannot spoil the one that they are answering.
-pub(crate) struct Challenges(pub(crate) Expiring<NonceKey, Challenge>);
+pub(crate) struct Challenges(pub(crate) Expiring<NonceKey, Box<Challenge>>);
 
 impl Default for Challenges {
     fn default() -> Self {
@@ -27,7 +27,7 @@ impl Default for Challenges {
 }
 
 impl Challenges {
-    pub(crate) fn keep(&self, challenge: Challenge) {
+    pub(crate) fn keep(&self, challenge: Box<Challenge>) {
         let (key, expires_at) = (challenge.key, challenge.expires_at);
         self.0.insert(key, challenge, expires_at);
     }
@@ -83,7 +83,7 @@ impl Authentication<'_> {
 
     async fn answer_to_aka(
         &self,
-        challenge: Challenge,
+        challenge: Box<Challenge>,
         credentials: &AuthParams<'_>,
     ) -> Result<Verdict, Rejection> {
         if let Some(auts) = credentials.get("auts") {
@@ -117,7 +117,7 @@ impl Authentication<'_> {
 
     async fn answer_to_digest(
         &self,
-        mut challenge: Challenge,
+        mut challenge: Box<Challenge>,
         credentials: &AuthParams<'_>,
     ) -> Result<Verdict, Rejection> {
         // §5.4.1.2.1: a response in a REGISTER that is marked as unprotected is ignored.
@@ -230,7 +230,7 @@ impl Authentication<'_> {
             challenge.response(register, options, is_right == Some(true)),
             challenge.private.clone(),
         );
-        self.challenges.keep(challenge);
+        self.challenges.keep(challenge.into());
         if is_right == Some(false) {
             let refusal = Rejection::new(
                 StatusCode::UNAUTHORIZED,

@@ -57,7 +57,7 @@ impl HomeRegistrar {
             }
             // The nonce of any challenge of this user serves, with each count once.
             let count = answer.nonce_count().unwrap_or(u32::MAX);
-            let spend = |known: &mut Challenge| {
+            let spend = |known: &mut Box<Challenge>| {
                 let is_fresh = known.private == next.private && count > known.nonce_count;
                 known.nonce_count = if is_fresh { count } else { known.nonce_count };
                 is_fresh
@@ -74,7 +74,7 @@ impl HomeRegistrar {
             PROXY_AUTHENTICATE,
             next.offers(&self.options, if answered.is_some() { ", stale=true" } else { "" }),
         );
-        self.challenges.keep(next);
+        self.challenges.keep(next.into());
         Ok(Some(response))
     }
 }

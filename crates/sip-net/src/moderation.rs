@@ -10,11 +10,15 @@ use std::time::{Duration, SystemTime};
 /// How long the traffic is watched before each decision.
 const PERIOD: Duration = Duration::from_millis(100);
 /// The longest pause is made if it gathers from so few to so many messages. With more, the thread
-/// hardly has the time to go cold, and the pause shrinks with the square of the gap between them.
+/// hardly has the time to go cold, and the pause shrinks with the cube of the gap between them.
 const FEWEST: u32 = 4;
 const ENOUGH: u32 = 32;
-/// For how many periods there are no pauses after one in which they only held peers up.
-const ABSTENTION: u8 = 20;
+/// A shorter pause is not worth its system call.
+const SHORTEST: Duration = Duration::from_micros(250);
+/// For how long there are no pauses after a period in which they only held peers up, and how many
+/// it takes to show that. Traffic that ends leaves one or two such pauses too.
+const ABSTENTION: Duration = Duration::from_secs(2);
+const FEWEST_PAUSES: u32 = 4;
 
 thread_local! {
     static OWN: RefCell<Moderation> = RefCell::default();
@@ -30,7 +34,8 @@ struct Moderation {
     has_read: bool,
     /// The middle of the last pause, until a message shows that it came later.
     middle: Option<Duration>,
-    abstention: u8,
+    /// What is left of it.
+    abstention: Duration,
     period: Period,
 }
 
@@ -78,7 +83,7 @@ impl Moderation {
         }
         self.middle = None;
         let due = std::mem::take(&mut self.has_read).then_some(self.turn + self.interval)?;
-        let pause = due.checked_sub(now).filter(|pause| !pause.is_zero())?.min(self.interval);
+        let pause = due.checked_sub(now).filter(|&pause| pause >= SHORTEST)?.min(self.interval);
         (self.middle, self.period.pauses) = (Some(now + pause / 2), self.period.pauses + 1);
         Some(pause)
     }
@@ -86,12 +91,13 @@ impl Moderation {
     fn review(&mut self, longest: Duration, length: Duration, now: Duration) {
         let Period { messages, pauses, fruitful, .. } =
             std::mem::replace(&mut self.period, Period { start: now, ..Period::default() });
-        let is_in_vain = 4 * fruitful < pauses;
-        self.abstention = if is_in_vain { ABSTENTION } else { self.abstention.saturating_sub(1) };
+        let is_in_vain = pauses >= FEWEST_PAUSES && 4 * fruitful < pauses;
+        self.abstention =
+            if is_in_vain { ABSTENTION } else { self.abstention.saturating_sub(length) };
         let gap = length.checked_div(messages).filter(|&gap| gap <= longest / FEWEST);
-        let gap = gap.filter(|_| self.abstention == 0).unwrap_or_default();
+        let gap = gap.filter(|_| self.abstention.is_zero()).unwrap_or_default();
         let share = (gap * ENOUGH).div_duration_f64(longest).min(1.0);
-        self.interval = longest.mul_f64(share * share);
+        self.interval = longest.mul_f64(share.powi(3));
     }
 }
 
@@ -137,12 +143,20 @@ mod tests {
 
     #[test]
     fn heavy_traffic_comes_in_batches_and_waits_the_less_the_heavier_it_is() {
-        let [(few, [_, long]), (many, [_, short])] = [1000, 10_000].map(steady);
+        let [(few, [_, long]), (many, [_, short])] = [1000, 6000].map(steady);
         assert!(few >= 8 && long <= LONGEST, "{few} a turn, up to {long:?}");
         let (most, [_, wait]) = steady(3000);
         // Thirty, but for the first period, which has no pauses.
         assert!(most >= 20 && wait <= LONGEST, "{most} a turn, up to {wait:?}");
-        assert!(many >= 8 && short <= LONGEST / 8, "{many} a turn, up to {short:?}");
+        assert!(many >= 8 && short <= LONGEST / 6, "{many} a turn, up to {short:?}");
+        assert_eq!(steady(11_000).1, [Duration::ZERO; 2]);
+    }
+
+    #[test]
+    fn traffic_that_comes_in_spells_is_taken_in_batches_in_each() {
+        let spell = |second| (0..605).map(move |i| Duration::from_millis(1000 * second + i));
+        let (batch, _) = serve((0..20).flat_map(spell).collect(), None, 20 * 605);
+        assert!(batch >= 3, "{batch} a turn");
     }
 
     #[test]

@@ -7,7 +7,7 @@ use parking_lot::{Mutex, MutexGuard};
 use crate::folder::{self, Witness};
 use crate::journal::{self, Journal};
 use crate::tree::{self, Entry, Tree};
-use crate::{Store, StoreError, Visitor, full_key, segment};
+use crate::{Store, StoreError, Visitor, full_key, key_parts, segment};
 
 const FOLDER: &str = "store";
 /// In bytes.
@@ -119,17 +119,19 @@ impl Store for EmbeddedStore {
     }
 
     async fn put(&self, table: &str, key: &[u8], value: Vec<u8>) -> Result<(), StoreError> {
-        self.change(&parts(table, key), Some(&value))?;
+        self.change(&key_parts(table, key), Some(&value))?;
         self.write(&mut *self.writable()?)
     }
 
     async fn put_all(&self, table: &str, values: Vec<(&[u8], Vec<u8>)>) -> Result<(), StoreError> {
-        values.iter().try_for_each(|(key, value)| self.change(&parts(table, key), Some(value)))?;
+        values
+            .iter()
+            .try_for_each(|(key, value)| self.change(&key_parts(table, key), Some(value)))?;
         self.write(&mut *self.writable()?)
     }
 
     async fn remove(&self, table: &str, key: &[u8]) -> Result<(), StoreError> {
-        self.change(&parts(table, key), None)?;
+        self.change(&key_parts(table, key), None)?;
         self.write(&mut *self.writable()?)
     }
 
@@ -139,7 +141,7 @@ impl Store for EmbeddedStore {
         key: &[u8],
         value: Option<Vec<u8>>,
     ) -> Result<(), StoreError> {
-        self.change(&parts(table, key), value.as_deref())
+        self.change(&key_parts(table, key), value.as_deref())
     }
 
     /// Another caller's write may have taken the staged ones along, and failed.
@@ -192,17 +194,15 @@ impl Drop for EmbeddedStore {
     }
 }
 
-fn parts<'a>(table: &'a str, key: &'a [u8]) -> [&'a [u8]; 3] {
-    [table.as_bytes(), b"/", key]
-}
-
 fn unavailable(error: fjall::Error) -> StoreError {
     StoreError::Unavailable(describe(error))
 }
 
 fn describe(error: fjall::Error) -> String {
     match error {
-        fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause)) => cause.to_string(),
+        fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause)) => {
+            cause.to_string()
+        }
         fjall::Error::Poisoned => {
             "the database cannot write its files, as on a full disk".to_owned()
         }

@@ -68,7 +68,15 @@ impl Journal {
         let file = folder::private(&own)?;
         file.set_len(open.size() as u64)?;
         let (unsynced, (closed, handover)) = (vec![File::open(folder)?.into()], Default::default());
-        Ok(Self { folder: folder.into(), tree, open, file: file.into(), closed, handover, unsynced })
+        Ok(Self {
+            folder: folder.into(),
+            tree,
+            open,
+            file: file.into(),
+            closed,
+            handover,
+            unsynced,
+        })
     }
 
     /// Writes what is staged, all or none, in one system call.
@@ -122,7 +130,8 @@ impl Journal {
 
     /// A copy of the changes under `prefix` that the database may lack.
     pub(crate) fn copy(&self, prefix: &[u8]) -> Segment {
-        let (mut copy, changes) = (Segment::default(), self.closed.changes().chain(self.open.changes()));
+        let (mut copy, changes) =
+            (Segment::default(), self.closed.changes().chain(self.open.changes()));
         for (key, value) in changes.filter(|change| change.0.starts_with(prefix)) {
             copy.stage(&[key], value);
         }

@@ -89,7 +89,11 @@ pub trait Store: Send + Sync {
 }
 
 fn full_key(table: &str, key: &[u8]) -> Vec<u8> {
-    [table.as_bytes(), b"/", key].concat()
+    key_parts(table, key).concat()
+}
+
+fn key_parts<'a>(table: &'a str, key: &'a [u8]) -> [&'a [u8]; 3] {
+    [table.as_bytes(), b"/", key]
 }
 
 /// Takes the values of a scan.

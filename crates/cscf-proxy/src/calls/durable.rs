@@ -86,18 +86,25 @@ impl Calls {
         store: &Arc<dyn Store>,
         now: Timestamp,
     ) -> Result<Self, StoreError> {
-        let (table, agenda, recorded) = Default::default();
-        let mut calls =
-            Self { role, run: rand::random(), rules, table, agenda, recorded, journal: None };
+        let (tables, size, agenda, recorded) = Default::default();
+        let mut calls = Self {
+            role,
+            run: rand::random(),
+            rules,
+            tables,
+            size,
+            agenda,
+            recorded,
+            journal: None,
+        };
         let (table, mut state) = (Table::new(store), State::default());
         let take_up = |saved: Saved| {
             let own = saved.key.split_once('/').filter(|(owner, _)| *owner == role.as_str());
             let Some(id) = own.and_then(|(_, id)| id.parse().ok()) else { return };
-            let (mut call, mut table) = (saved.into_call(role), calls.table.lock());
+            let mut call = saved.into_call(role);
             calls.hear(id, &mut call, now);
             state.written.insert(id, true);
-            table.size += call.size;
-            table.calls.insert(id, call);
+            calls.add(&mut calls.table_of(id), id, call);
         };
         table.scan(take_up).await?;
         calls.journal =

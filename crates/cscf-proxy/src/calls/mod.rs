@@ -14,11 +14,12 @@ mod token;
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use charging::{CallRecord, Cause, Charging, Moment};
 use ims_types::Timestamp;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use store::{Agenda, Map};
 
 pub(crate) use self::call::Near;
@@ -31,6 +32,8 @@ pub(crate) use self::token::Token;
 use crate::seal::Seal;
 use crate::settings::{MediaPolicy, RoleKind};
 
+/// So many that two workers seldom want the same.
+const TABLES: usize = 32;
 /// Past it, a new call gets 503.
 const BUDGET: usize = 512 << 20;
 /// A call in which nothing is sent for this long is forgotten.
@@ -46,7 +49,10 @@ pub(crate) struct Calls {
     /// Tells the legs that are in the table, or have ended, from those before a restart.
     run: u32,
     rules: Rules,
-    table: Mutex<Table>,
+    /// Those of one device are in one table.
+    tables: [Mutex<Table>; TABLES],
+    /// About how many bytes they hold.
+    size: AtomicUsize,
     agenda: Agenda<CallKey>,
     /// How many callers' legs each INVITE under way has, so that its callee's makes no second record.
     recorded: Map<Seal, usize>,
@@ -65,36 +71,39 @@ pub(crate) struct Rules {
     pub(crate) charging: Option<Arc<dyn Charging>>,
 }
 
-#[derive(Default)]
-struct Table {
-    calls: BTreeMap<CallKey, Box<Call>>,
-    size: usize,
-}
+type Table = BTreeMap<CallKey, Box<Call>>;
 
 impl Calls {
     /// Whether a call is under way, or the store has not heard of the end of one.
     pub(crate) fn is_busy(&self) -> bool {
         self.journal.as_ref().is_some_and(|journal| journal.is_behind())
-            || self.table.lock().calls.values().any(|call| call.record.is_some())
+            || self.tables().any(|table| table.values().any(|call| call.record.is_some()))
     }
 
     /// Up to `limit` of the calls that have not ended, in the order of their ids.
     pub(crate) fn list(&self, after: Option<CallKey>, limit: usize) -> Vec<(CallKey, CallRecord)> {
-        let table = self.table.lock();
-        let following =
-            table.calls.range((after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded));
-        following.filter_map(|(id, call)| Some((*id, *call.record.clone()?))).take(limit).collect()
+        let following = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
+        let mut found = Vec::new();
+        // The tables are in that order too.
+        for table in self.tables() {
+            let calls = table.range(following);
+            let records = calls.filter_map(|(id, call)| Some((*id, *call.record.clone()?)));
+            found.extend(records.take(limit - found.len()));
+        }
+        found
     }
 
     /// How many have not ended.
     pub(crate) fn count(&self) -> usize {
-        self.table.lock().calls.values().filter(|call| call.record.is_some()).count()
+        self.tables().map(|table| table.values().filter(|call| call.record.is_some()).count()).sum()
     }
 
     /// How many answered dialogs a call has, unless it has ended.
     pub(crate) fn dialogs(&self, id: CallKey) -> Option<usize> {
-        let table = self.table.lock();
-        table.calls.get(&id).filter(|call| !call.has_ended()).map(|call| call.to_callees.len())
+        self.table_of(id)
+            .get(&id)
+            .filter(|call| !call.has_ended())
+            .map(|call| call.to_callees.len())
     }
 
     /// Tells those who take notes what has happened to a call.
@@ -111,9 +120,33 @@ impl Calls {
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        let table = self.table.lock();
+        let calls: usize = self.tables().map(|table| table.len()).sum();
         let journal = self.journal.as_ref().map_or(0, |journal| journal.footprint());
-        table.calls.len() + table.size + self.agenda.count() + self.recorded.len() + journal
+        calls
+            + self.size.load(Ordering::Relaxed)
+            + self.agenda.count()
+            + self.recorded.len()
+            + journal
+    }
+
+    /// An owner is a keyed hash or a random number, so its first bits spread the calls evenly.
+    fn table_of(&self, id: CallKey) -> MutexGuard<'_, Table> {
+        self.tables[(id.leg.owner >> (u64::BITS - TABLES.ilog2())) as usize].lock()
+    }
+
+    fn tables(&self) -> impl Iterator<Item = MutexGuard<'_, Table>> {
+        self.tables.iter().map(Mutex::lock)
+    }
+
+    fn visit(&self, mut visit: impl FnMut(CallKey, &mut Call)) {
+        for mut table in self.tables() {
+            table.iter_mut().for_each(|(id, call)| visit(*id, call));
+        }
+    }
+
+    fn add(&self, table: &mut Table, id: CallKey, call: Box<Call>) {
+        self.size.fetch_add(call.size, Ordering::Relaxed);
+        table.insert(id, call);
     }
 
     /// How long a call may be silent before its parties are asked whether they are still there.
@@ -142,10 +175,10 @@ impl Calls {
     }
 
     fn remove(&self, table: &mut Table, id: CallKey) {
-        if let Some(mut call) = table.calls.remove(&id) {
+        if let Some(mut call) = table.remove(&id) {
             call.stage = Stage::Over;
             self.save(id, &mut call);
-            table.size -= call.size;
+            self.size.fetch_sub(call.size, Ordering::Relaxed);
             self.agenda.reschedule(&id, call.due, None);
         }
     }

@@ -84,8 +84,8 @@ impl Calls {
                 || headers.sender_tag() == headers.recipient_tag(),
             written: None,
         };
-        let mut table = self.table.lock();
-        let call = table.calls.get_mut(&id);
+        let mut table = self.table_of(id);
+        let call = table.get_mut(&id);
         let answer = call.as_ref().and_then(|call| call.answer(sender, &request.headers));
         let stage = call
             .as_ref()
@@ -140,11 +140,8 @@ impl Calls {
 
     /// Whether the table has `leg` for the dialog of `request`.
     pub(crate) fn has(&self, leg: Leg, request: &Request, hop: &Hop<'_>) -> bool {
-        self.table.lock().calls.contains_key(&CallKey::new(
-            leg,
-            &request.headers,
-            &hop.proxy.signer,
-        ))
+        let id = CallKey::new(leg, &request.headers, &hop.proxy.signer);
+        self.table_of(id).contains_key(&id)
     }
 
     /// Whether the far party of that call has its target at `host`.
@@ -155,8 +152,9 @@ impl Calls {
         request: &Request,
         hop: &Hop<'_>,
     ) -> bool {
-        let table = self.table.lock();
-        let call = table.calls.get(&CallKey::new(leg, &request.headers, &hop.proxy.signer));
+        let id = CallKey::new(leg, &request.headers, &hop.proxy.signer);
+        let table = self.table_of(id);
+        let call = table.get(&id);
         let mut parties = call.into_iter().flat_map(|call| {
             if leg.side == Side::Caller {
                 &call.to_callees[..]
@@ -254,7 +252,7 @@ impl Passage<'_> {
     pub(crate) fn note(&self, response: &mut Response, hop: &Hop<'_>) {
         if let Effect::Refresh(negotiation) = self.effect {
             let terms = negotiation.conclude(self.calls, response);
-            if let Some(call) = self.calls.table.lock().calls.get_mut(&self.id) {
+            if let Some(call) = self.calls.table_of(self.id).get_mut(&self.id) {
                 if response.status().is_success() {
                     call.retarget(self.sender, self.sender.other(), &response.headers);
                 }
@@ -284,8 +282,8 @@ impl Passage<'_> {
                 && !matches!(response.status().as_u16(), 408 | 480 | 481)
         };
         let Effect::Bye(callee, sent_at, reason) = &self.effect else { return };
-        let mut table = self.calls.table.lock();
-        let call = table.calls.get_mut(&self.id).filter(|call| call.stage == Stage::Answered);
+        let mut table = self.calls.table_of(self.id);
+        let call = table.get_mut(&self.id).filter(|call| call.stage == Stage::Answered);
         let Some(call) = call.filter(|_| !outcome.iter().flatten().any(is_refused)) else { return };
         let hung_up =
             if self.sender == Side::Caller { Cause::CallerHungUp } else { Cause::CalleeHungUp };

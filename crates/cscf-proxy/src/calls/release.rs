@@ -18,25 +18,24 @@ use crate::settings::RoleKind;
 impl Calls {
     /// Cancels or hangs up a call, and says whether there was one.
     pub(crate) fn release(&self, id: CallKey, cause: Cause, proxy: &Arc<Proxy>) -> bool {
-        let mut table = self.table.lock();
-        let call = table.calls.get_mut(&id).filter(|call| !call.has_ended());
+        let mut table = self.table_of(id);
+        let call = table.get_mut(&id).filter(|call| !call.has_ended());
         call.map(|call| self.release_call(id, call, cause, proxy)).is_some()
     }
 
     /// Releases a call without a bearer whose 2xx is passing, once that has had its ACK.
     pub(crate) fn release_at_ack(&self, id: CallKey, now: Timestamp) {
-        if let Some(call) = self.table.lock().calls.get_mut(&id) {
+        if let Some(call) = self.table_of(id).get_mut(&id) {
             call.deadline = Some((now + ACK_PATIENCE, Cause::NoBearer));
         }
     }
 
     /// §5.4.5.1.2A: releases the calls that have lost their registration.
     pub(crate) fn release_all(&self, ended: &Ended, proxy: &Arc<Proxy>) {
-        let (mut table, owner) = (self.table.lock(), ended.binding.id.0);
-        let own = table
-            .calls
-            .range_mut(CallKey::first_of(owner)..)
-            .take_while(|(id, _)| id.leg.owner == owner);
+        let owner = ended.binding.id.0;
+        let mut table = self.table_of(CallKey::first_of(owner));
+        let own =
+            table.range_mut(CallKey::first_of(owner)..).take_while(|(id, _)| id.leg.owner == owner);
         for (id, call) in own.filter(|(_, call)| !call.has_ended()) {
             if matches!(&call.near, Near::Device(_, served) if ended.survivor.is_none() || ended.has_lost(served))
             {
@@ -47,18 +46,17 @@ impl Calls {
 
     /// Releases the calls that have had no answer, as the node stops.
     pub(crate) fn release_ringing(&self, proxy: &Arc<Proxy>) {
-        for (id, call) in &mut self.table.lock().calls {
+        self.visit(|id, call| {
             if call.stage == Stage::Ringing {
-                self.release_call(*id, call, Cause::NodeStopped, proxy);
+                self.release_call(id, call, Cause::NodeStopped, proxy);
             }
-        }
+        });
     }
 
     /// §5.2.8.1.4: the calls of a flow go with it, without a word.
     pub(crate) fn forget_all(&self, owner: u64) {
-        let mut table = self.table.lock();
+        let mut table = self.table_of(CallKey::first_of(owner));
         let own = table
-            .calls
             .range(CallKey::first_of(owner)..)
             .map(|(id, _)| *id)
             .take_while(|id| id.leg.owner == owner);
@@ -72,8 +70,8 @@ impl Calls {
         let now = proxy.clock.now();
         self.journal.iter().for_each(|journal| journal.retry());
         while let Some(id) = self.agenda.pop_due(now) {
-            let mut table = self.table.lock();
-            let Some(call) = table.calls.get_mut(&id) else { continue };
+            let mut table = self.table_of(id);
+            let Some(call) = table.get_mut(&id) else { continue };
             match call.deadline.filter(|&(at, _)| at <= now) {
                 _ if call.has_ended() => self.remove(&mut table, id),
                 _ if call.stage == Stage::Ringing => {}
@@ -153,14 +151,16 @@ impl Calls {
     /// Writes the record of each call that the next run will not know, as the node stops.
     pub(crate) fn close_records(&self, now: Timestamp) {
         let is_stored = |id| self.journal.as_ref().is_some_and(|journal| journal.has(id));
-        for (_, call) in self.table.lock().calls.iter_mut().filter(|(id, _)| !is_stored(**id)) {
+        self.visit(|id, call| {
             let status = if call.stage == Stage::Ringing {
                 StatusCode::REQUEST_TIMEOUT
             } else {
                 StatusCode::OK
             };
-            self.write_record(call, now, status, Cause::NodeStopped, None);
-        }
+            if !is_stored(id) {
+                self.write_record(call, now, status, Cause::NodeStopped, None);
+            }
+        });
     }
 
     /// The caller's answer to an INVITE that the network has released.
@@ -188,7 +188,7 @@ impl Calls {
 
     /// Drops a call that has ended, once no further answer can come.
     pub(super) fn forget(&self, table: &mut Table, id: CallKey) {
-        match table.calls.get_mut(&id) {
+        match table.get_mut(&id) {
             Some(call) if call.stop.is_some() => {
                 (call.stage, call.near) = (Stage::Over, Near::Nobody);
                 self.save(id, call);

@@ -116,15 +116,15 @@ impl Calls {
             record: claim.is_some().then(|| record_of(invite, self.role, leg.side, hop)),
         });
 
-        let mut table = self.table.lock();
-        let admitted = match table.calls.get(&id) {
+        let mut table = self.table_of(id);
+        let admitted = match table.get(&id) {
             // It could hide the other from a release.
             Some(_) => Err(Rejection::new(
                 StatusCode::LOOP_DETECTED,
                 "RFC 3261 §8.2.2.2",
                 "a call with this Call-ID and From tag is under way",
             )),
-            None if table.size >= BUDGET => Err(Rejection::new(
+            None if self.size.load(Ordering::Relaxed) >= BUDGET => Err(Rejection::new(
                 StatusCode::SERVICE_UNAVAILABLE,
                 "RFC 3261 §21.5.4",
                 "too many calls are under way",
@@ -139,8 +139,7 @@ impl Calls {
         };
         let negotiation =
             admitted.inspect_err(|rejection| self.fail(&mut call, Err(rejection), false, hop))?;
-        table.size += call.size;
-        table.calls.insert(id, call);
+        self.add(&mut table, id, call);
         let behind = headers.values(RECORD_ROUTE).count() + 1;
         Ok(Invite {
             calls: self,
@@ -269,8 +268,8 @@ impl Invite<'_> {
             return;
         }
         let terms = self.negotiation.conclude(calls, response);
-        let mut table = calls.table.lock();
-        let Some(call) = table.calls.get_mut(&self.id) else { return };
+        let mut table = calls.table_of(self.id);
+        let Some(call) = table.get_mut(&self.id) else { return };
         if let Some(record) = call.record.as_mut().filter(|record| record.term_ioi.is_none()) {
             record.term_ioi = ChargingVector::of(&response.headers)
                 .and_then(|vector| vector.term_ioi)
@@ -283,6 +282,7 @@ impl Invite<'_> {
         let Some(dialog) = dialog else { return };
         let size = dialog.size();
         call.size += size;
+        calls.size.fetch_add(size, Ordering::Relaxed);
         call.to_callees.push(dialog);
         if let Some(record) = call.record.as_mut().filter(|record| record.answered_at.is_none()) {
             (record.answered_at, record.answered_by) =
@@ -298,7 +298,6 @@ impl Invite<'_> {
             Stage::Released(cause) => calls.hang_up(self.id, call, cause, hop.proxy),
             Stage::Over => calls.hang_up(self.id, call, Cause::CallerHungUp, hop.proxy),
         }
-        table.size += size;
     }
 
     fn new_dialog(&self, answer: &Response, hop: &Hop<'_>) -> Option<Dialog> {
@@ -318,13 +317,13 @@ impl Invite<'_> {
 
     /// Fails if it is the network that has ended the call before its answer.
     fn conclude(&self, outcome: &Outcome, hop: &Hop<'_>) -> Result<(), Rejection> {
-        let mut table = self.calls.table.lock();
+        let mut table = self.calls.table_of(self.id);
         let failure = outcome
             .as_ref()
             .map(Option::as_ref)
             .transpose()
             .filter(|_| self.answers.lock().is_empty());
-        let (Some(call), Some(failure)) = (table.calls.get_mut(&self.id), failure) else {
+        let (Some(call), Some(failure)) = (table.get_mut(&self.id), failure) else {
             return Ok(());
         };
         let Stage::Released(cause) = call.stage else {
@@ -348,8 +347,8 @@ impl Invite<'_> {
 
 impl Drop for Invite<'_> {
     fn drop(&mut self) {
-        let mut table = self.calls.table.lock();
-        let Some(call) = table.calls.get_mut(&self.id) else { return };
+        let mut table = self.calls.table_of(self.id);
+        let Some(call) = table.get_mut(&self.id) else { return };
         if call.stop.take_if(|own| Arc::ptr_eq(own, &self.stop)).is_some()
             && matches!(call.stage, Stage::Ringing | Stage::Over)
         {

@@ -114,26 +114,25 @@ impl Load {
 impl Proxy {
     /// Whether transactions have taken half of their memory.
     pub(super) fn is_short_of_room(&self) -> bool {
-        self.budget.available_permits() < self.capacity / 2
+        self.budget.left() < self.budget.capacity / 2
     }
 
     /// Whether they have taken enough for their memory to cost time.
     pub(super) fn is_busy(&self) -> bool {
-        self.budget.available_permits() < self.capacity - self.capacity / 128
+        self.budget.left() < self.budget.capacity - self.budget.capacity / 128
     }
 
     pub(super) fn admit(&self, flow: Flow, request: &Request) -> Result<(), Rejection> {
-        let (bar, room) =
-            (self.load.lane().bar.load(Ordering::Relaxed), self.budget.available_permits());
-        if bar == Claim::New as u8 && room > self.capacity / 4 && !self.load.is_draining() {
+        let (bar, room) = (self.load.lane().bar.load(Ordering::Relaxed), self.budget.left());
+        if bar == Claim::New as u8 && room > self.budget.capacity / 4 && !self.load.is_draining() {
             return Ok(());
         }
         let (claim, is_register) = (self.claim(flow, request), request.method == Method::REGISTER);
         // Anybody can send a REGISTER, so a flood of them must leave room for calls.
         let kept = match claim {
-            Claim::New | Claim::Relayed if is_register => self.capacity / 4,
-            Claim::InDialog => self.capacity / 16,
-            _ => self.capacity / 8,
+            Claim::New | Claim::Relayed if is_register => self.budget.capacity / 4,
+            Claim::InDialog => self.budget.capacity / 16,
+            _ => self.budget.capacity / 8,
         };
         let reason = match claim {
             Claim::Vital => return Ok(()),

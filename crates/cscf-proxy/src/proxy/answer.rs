@@ -6,17 +6,29 @@
 //! the first, sends that for each copy, and ends the procedure, which is several times as large.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use bytes::Bytes;
+use ims_types::Timestamp;
 use sip_core::{Response, StatusCode};
-use tokio::sync::OwnedSemaphorePermit;
+use store::Expiring;
 
+use super::budget::Reservation;
 use super::exchange::Exchange;
+use super::wire::Branch;
 use super::{Peer, Proxy};
 use crate::seal::Seal;
 
-/// The client transaction, its task, and what the roles add to the response.
-const OVERHEAD: usize = 2048;
+/// An INVITE that may have been forked keeps every role's state, in order to relay further 2xx. RFC
+/// 6026 §7.2 wants that for 32 seconds. Rather than refuse calls for it, a node that is short of room
+/// keeps it for so long after each 2xx, which outlasts the longest pause between two copies.
+const SHORT_TIMER_M: Duration = Duration::from_secs(5);
+
+/// Its place in the table, and what the roles add to the response.
+const OVERHEAD: usize = 1024;
+
+/// By the branch of the INVITE that the phone has got. The budget bounds them.
+pub(super) type Answers = Expiring<Seal, Arc<Answer>>;
 
 /// The dialogs that the provisional responses of one peer have begun.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -29,9 +41,12 @@ pub(super) enum EarlyDialogs {
 pub(super) struct Answer {
     dialog: Seal,
     caller: Peer,
+    callee: Peer,
+    /// When timer M fires.
+    end: Timestamp,
     /// Unset while a role is still at work on it, as with a media relay.
     wire: OnceLock<Bytes>,
-    _memory: OwnedSemaphorePermit,
+    _memory: Reservation,
 }
 
 impl EarlyDialogs {
@@ -50,16 +65,48 @@ impl Exchange {
         &self,
         success: &Response,
         early: EarlyDialogs,
-    ) -> Option<Arc<Answer>> {
+        (branch, callee): (Branch, Peer),
+    ) -> Option<()> {
         let dialog =
             dialog_of(success, &self.proxy).filter(|&own| early == EarlyDialogs::One(own))?;
         let answer = Arc::new(Answer {
             dialog,
             caller: self.arrival?.peer(),
+            callee,
+            end: self.proxy.clock.now() + self.proxy.timers.timeout(),
             wire: OnceLock::new(),
             _memory: self.proxy.reserve(success.size() + OVERHEAD)?,
         });
-        self.answer.set(answer.clone()).ok().map(|()| answer)
+        self.answer.set(answer.clone()).ok().map(|()| self.proxy.await_copy(branch, answer))
+    }
+}
+
+impl Proxy {
+    /// Takes a response to an INVITE whose answer is kept, if `may_answer` for that one's phone. For
+    /// a copy of the answer, it sends what it has sent for the first.
+    pub(super) fn repeat_answer(
+        self: &Arc<Self>,
+        branch: Branch,
+        response: &Response,
+        may_answer: impl FnOnce(Peer) -> bool,
+    ) -> bool {
+        let kept = self.answers.with(&branch.id, self.clock.now(), |answer| answer.clone());
+        let Some(answer) = kept.filter(|answer| may_answer(answer.callee)) else { return false };
+        if answer.is(response, self) {
+            answer.wire.get().inspect(|&wire| self.send_response(answer.caller, wire.clone()));
+            self.await_copy(branch, answer);
+        }
+        true
+    }
+
+    fn await_copy(&self, branch: Branch, answer: Arc<Answer>) {
+        let end = answer.end.min(self.clock.now() + self.patience_with_answers());
+        self.answers.insert(branch.id, answer, end);
+    }
+
+    /// How long to wait for another 2xx, unless timer M comes sooner.
+    pub(super) fn patience_with_answers(&self) -> Duration {
+        if self.is_short_of_room() { SHORT_TIMER_M } else { self.timers.timeout() }
     }
 }
 
@@ -68,13 +115,6 @@ impl Answer {
     pub(super) fn note(&self, response: &Response, wire: &Bytes, proxy: &Proxy) {
         if self.is(response, proxy) {
             self.wire.get_or_init(|| wire.clone());
-        }
-    }
-
-    /// Sends it again, if `response` is a copy of it.
-    pub(super) fn repeat(&self, response: &Response, proxy: &Arc<Proxy>) {
-        if let Some(wire) = self.wire.get().filter(|_| self.is(response, proxy)) {
-            proxy.send_response(self.caller, wire.clone());
         }
     }
 

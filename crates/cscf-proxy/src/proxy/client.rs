@@ -11,7 +11,7 @@ use sip_core::header::{REASON, VIA};
 use sip_core::transaction::ClientTransaction;
 use sip_core::{Flow, Method, Request, Response, StatusCode};
 
-use super::answer::{Answer, EarlyDialogs};
+use super::answer::EarlyDialogs;
 use super::hop::{CancelReason, Hop};
 use super::mailbox::ClientKey;
 use super::wire::Branch;
@@ -20,11 +20,6 @@ use crate::seal::Seal;
 
 /// How long an INVITE may go on without news. It must be more than three minutes.
 const TIMER_C: Duration = Duration::from_secs(185);
-
-/// An INVITE that may have been forked keeps every role's state, in order to relay further 2xx. RFC
-/// 6026 §7.2 wants that for 32 seconds. Rather than refuse calls for it, a node that is short of room
-/// keeps it for so long after each 2xx, which outlasts the longest pause between two copies.
-const SHORT_TIMER_M: Duration = Duration::from_secs(5);
 
 /// How long a large request waits for a response over TCP before it goes by UDP as well.
 const TCP_SILENCE: Duration = Duration::from_secs(4);
@@ -175,16 +170,18 @@ impl Client {
                         if !response.status().is_final() {
                             early.note(&response, &self.proxy);
                         } else if self.proxy.is_busy()
-                            && let Some(answer) = hop.exchange.keep_answer(&response, early)
+                            && hop
+                                .exchange
+                                .keep_answer(&response, early, (self.key.0, self.peer))
+                                .is_some()
                         {
                             hop.relay(response);
-                            executor::spawn(self.repeat(answer));
                             return Ok(None);
                         }
                     }
                     is_answered |= response.status().is_success();
                     if is_answered {
-                        give_up = self.end_of_answers();
+                        give_up = self.proxy.clock.instant() + self.proxy.patience_with_answers();
                     } else if !matches!(cancel, Cancel::Sent) {
                         give_up = timer_c;
                     }
@@ -216,19 +213,6 @@ impl Client {
     /// Whether the peer has not responded, but has shown the role that it is at work.
     fn is_alive_unheard(&self, hop: &Hop<'_>) -> bool {
         !self.is_heard && hop.vigil.is_some_and(Vigil::is_heard)
-    }
-
-    /// When to stop waiting for another 2xx, unless timer M comes sooner.
-    fn end_of_answers(&self) -> Instant {
-        let patience = if self.proxy.is_short_of_room() { SHORT_TIMER_M } else { TIMER_C };
-        self.proxy.clock.instant() + patience
-    }
-
-    /// Passes the copies of a phone's answer on.
-    async fn repeat(mut self: Box<Self>, answer: Arc<Answer>) {
-        while let Event::Response(response) = self.next(self.end_of_answers()).await {
-            answer.repeat(&response, &self.proxy);
-        }
     }
 
     /// Acknowledges copies of a failure, and cancels a peer that wakes after we gave it up.

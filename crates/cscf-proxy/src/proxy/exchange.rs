@@ -7,10 +7,10 @@ use futures_util::FutureExt;
 use ims_types::Rejection;
 use sip_core::header::{CALL_ID, CSEQ, Headers, VIA};
 use sip_core::{Method, Request, Response, StatusCode, UriBuf};
-use tokio::sync::OwnedSemaphorePermit;
 
 use super::account::Account;
 use super::answer::Answer;
+use super::budget::Reservation;
 use super::hop::{Cancellation, Hop, Upstream};
 use super::server::ServerKey;
 use super::{Arrival, Next, Outcome, Proxy, executor};
@@ -38,7 +38,7 @@ pub(super) struct Exchange {
     pub(super) is_admitted: AtomicBool,
     pub(super) answer: OnceLock<Arc<Answer>>,
     pub(super) account: Account,
-    pub(super) _memory: OwnedSemaphorePermit,
+    pub(super) _memory: Reservation,
 }
 
 /// Keeps the 2xx that a fork relays without waiting for its other branches.

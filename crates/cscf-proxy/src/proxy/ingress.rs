@@ -10,9 +10,9 @@ use sip_core::{
     Discard, Flow, Malformed, Message, Method, ParseError, Protocol, Request, Response, StatusCode,
     UriBuf,
 };
-use tokio::sync::OwnedSemaphorePermit;
 
 use super::account::Account;
+use super::budget::Reservation;
 use super::exchange::Exchange;
 use super::forward::top_route;
 use super::hop::{CancelReason, Cancellation};
@@ -27,7 +27,7 @@ use crate::settings::RoleKind;
 const TRANSACTION_OVERHEAD: usize = 256;
 const PROCEDURE_OVERHEAD: usize = 8192;
 
-type Room = (OwnedSemaphorePermit, OwnedSemaphorePermit);
+type Room = (Reservation, Reservation);
 
 fn overload() -> Rejection {
     Rejection::new(
@@ -181,10 +181,7 @@ impl Proxy {
         ))
     }
 
-    pub(super) fn room_for_procedure(
-        &self,
-        request: &Request,
-    ) -> Result<OwnedSemaphorePermit, Rejection> {
+    pub(super) fn room_for_procedure(&self, request: &Request) -> Result<Reservation, Rejection> {
         self.reserve(2 * request.size() + PROCEDURE_OVERHEAD).ok_or_else(overload)
     }
 
@@ -251,7 +248,7 @@ impl Proxy {
     }
 
     /// RFC 6026 §7.3: a response without a transaction is never forwarded.
-    fn on_response(&self, flow: Flow, set: Option<&Found>, response: Response) {
+    fn on_response(self: &Arc<Self>, flow: Flow, set: Option<&Found>, response: Response) {
         if let Some(Err(rejection)) = set.map(|set| self.hear(set, false)) {
             return self.refusals.routine(&rejection, Some(flow));
         }
@@ -268,7 +265,11 @@ impl Proxy {
                 set.is_none() && (peer.flow.remote.ip() == source || self.trusted.contains(source))
             }
         };
-        if !key.is_some_and(|key| self.mailboxes.deliver(&key, response, may_answer)) {
+        let is_taken = |key: ClientKey| match self.mailboxes.deliver(&key, response, may_answer) {
+            Ok(()) => true,
+            Err(late) => key.1 == Method::INVITE && self.repeat_answer(key.0, &late, may_answer),
+        };
+        if !key.is_some_and(is_taken) {
             self.refusals.routine(
                 &Rejection::silent("RFC 6026 §7.3", "the response matches no transaction"),
                 Some(flow),
@@ -316,8 +317,8 @@ impl Proxy {
     }
 
     /// Takes memory from the budget, until the result is dropped.
-    pub(crate) fn reserve(&self, bytes: usize) -> Option<OwnedSemaphorePermit> {
-        self.budget.clone().try_acquire_many_owned(bytes.try_into().ok()?).ok()
+    pub(crate) fn reserve(&self, bytes: usize) -> Option<Reservation> {
+        self.budget.reserve(bytes).filter(|_| !self.has_stopped())
     }
 
     fn arrival(

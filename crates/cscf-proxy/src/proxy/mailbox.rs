@@ -34,23 +34,23 @@ impl Mailboxes {
         self.0.remove(key);
     }
 
-    /// Delivers a response, if it has a transaction and `may_answer` for that one's peer.
+    /// Delivers a response, if it has a transaction and `may_answer` for that one's peer. Else it gives it back.
     pub(super) fn deliver(
         &self,
         key: &ClientKey,
         response: Response,
         may_answer: impl FnOnce(Peer) -> bool,
-    ) -> bool {
+    ) -> Result<(), Response> {
         let waker = match self.0.get_mut(key) {
             Some(mut mailbox) if mailbox.responses.len() < CAPACITY && may_answer(mailbox.peer) => {
                 mailbox.responses.reserve_exact(1);
                 mailbox.responses.push_back(response);
                 mailbox.waker.take()
             }
-            _ => return false,
+            _ => return Err(response),
         };
         waker.into_iter().for_each(Waker::wake);
-        true
+        Ok(())
     }
 
     pub(super) fn poll(&self, key: &ClientKey, context: &Context<'_>) -> Poll<Response> {

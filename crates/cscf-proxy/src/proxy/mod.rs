@@ -7,6 +7,7 @@ mod account;
 mod admission;
 mod answer;
 mod arrival;
+mod budget;
 mod client;
 mod exchange;
 mod executor;
@@ -26,6 +27,7 @@ use std::net::SocketAddr;
 
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use charging::Charging;
 
@@ -36,10 +38,11 @@ use sip_core::transaction::Timers;
 use sip_core::{Flow, Response, Transport, Uri};
 use sip_net::{Destination, Resolver};
 use store::{Expiring, Shared, Store};
-use tokio::sync::Semaphore;
 
 use self::admission::Load;
+use self::answer::Answers;
 pub(crate) use self::arrival::Arrival;
+use self::budget::Budget;
 pub(crate) use self::executor::{spawn, spawn_after_batch};
 pub(crate) use self::fork::{Failures, Fork};
 pub(crate) use self::forward::{Next, PATIENCE, Target, route_strictly, without_503};
@@ -108,9 +111,9 @@ pub(crate) struct Proxy {
     timers: Timers,
     servers: Servers,
     mailboxes: Mailboxes,
-    /// The bytes that are left of the `capacity` for transactions.
-    budget: Arc<Semaphore>,
-    capacity: usize,
+    answers: Answers,
+    budget: Budget,
+    has_stopped: AtomicBool,
     /// Peers that lately ignored a connection, so that not every large request waits for one.
     without_tcp: Expiring<SocketAddr, ()>,
 }
@@ -151,8 +154,9 @@ impl Proxy {
             timers: Timers::default(),
             servers: Servers::default(),
             mailboxes: Mailboxes::default(),
-            budget: Arc::new(Semaphore::new(settings.transaction_memory)),
-            capacity: settings.transaction_memory,
+            budget: Budget::new(settings.transaction_memory),
+            answers: Answers::new(usize::MAX),
+            has_stopped: false.into(),
             without_tcp: Expiring::new(10_000),
         }
     }
@@ -203,6 +207,7 @@ impl Proxy {
     /// To be called once a second.
     pub(crate) async fn keep_house(self: &Arc<Self>) {
         self.refusals.next_second();
+        self.answers.sweep(self.clock.now(), drop);
         self.without_tcp.sweep(self.clock.now(), drop);
         for role in self.roles.iter().collect::<Vec<_>>() {
             role.expire(self).await;
@@ -218,10 +223,11 @@ impl Proxy {
 
     pub(crate) fn footprint(&self) -> usize {
         let of_roles: usize = self.roles.iter().map(|role| role.footprint()).sum();
-        let is_budget_whole = self.budget.available_permits() == self.capacity;
+        let is_budget_whole = self.budget.left() == self.budget.capacity;
         of_roles
             + self.servers.count()
             + self.mailboxes.count()
+            + self.answers.count()
             + self.without_tcp.count()
             + self.silent_nodes.count()
             + self.server_names.count()
@@ -231,6 +237,10 @@ impl Proxy {
 
     /// Sends nothing from now on. Procedures that are under way end at their timers.
     pub(crate) fn stop(&self) {
-        self.budget.close();
+        self.has_stopped.store(true, Ordering::Relaxed);
+    }
+
+    fn has_stopped(&self) -> bool {
+        self.has_stopped.load(Ordering::Relaxed)
     }
 }

@@ -11,8 +11,9 @@ use sip_core::header::MAGIC_COOKIE;
 use sip_core::transaction::{Output, ServerTransaction};
 use sip_core::{Flow, Method, Request};
 use store::Map;
-use tokio::sync::{Notify, OwnedSemaphorePermit};
+use tokio::sync::Notify;
 
+use super::budget::Reservation;
 use super::hop::Cancellation;
 use super::{Peer, Proxy};
 use crate::seal::Seal;
@@ -32,7 +33,7 @@ pub(super) struct Server {
     pub(super) machine: ServerTransaction,
     pub(super) peer: Peer,
     pub(super) cancellation: Option<Arc<Cancellation>>,
-    pub(super) _memory: OwnedSemaphorePermit,
+    pub(super) _memory: Reservation,
 }
 
 impl Servers {

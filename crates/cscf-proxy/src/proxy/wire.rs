@@ -119,7 +119,7 @@ impl Proxy {
     }
 
     fn put(&self, flow: Flow, wire: Bytes) -> io::Result<()> {
-        if self.budget.is_closed() {
+        if self.has_stopped() {
             return Err(ErrorKind::BrokenPipe.into());
         }
         if self.tap.is_on() {

@@ -26,14 +26,24 @@ async fn it_is_a_map_through_handovers_merges_and_restarts() {
     for _ in 0..12 {
         let store = EmbeddedStore::open(folder.path()).unwrap();
         for _ in 0..random.random_range(0..300) {
-            let (table, key) = (["a", "ab"][random.random_range(0..2)], [random.random_range(0..20)]);
+            let (table, key) =
+                (["a", "ab"][random.random_range(0..2)], [random.random_range(0..20)]);
             let value = vec![random.random(); random.random_range(0..80)];
             match random.random_range(0..8) {
-                0..2 => store.put(table, &key, value.clone()).await.map(|()| model.insert((table, key), value)),
-                2..4 => store.stage(table, &key, Some(value.clone())).await.map(|()| model.insert((table, key), value)),
+                0..2 => store
+                    .put(table, &key, value.clone())
+                    .await
+                    .map(|()| model.insert((table, key), value)),
+                2..4 => store
+                    .stage(table, &key, Some(value.clone()))
+                    .await
+                    .map(|()| model.insert((table, key), value)),
                 4..6 => store.remove(table, &key).await.map(|()| model.remove(&(table, key))),
                 6 => {
-                    assert_eq!(store.get(table, &key).await.unwrap().as_ref(), model.get(&(table, key)));
+                    assert_eq!(
+                        store.get(table, &key).await.unwrap().as_ref(),
+                        model.get(&(table, key))
+                    );
                     continue;
                 }
                 _ => {
@@ -81,7 +91,8 @@ async fn a_segment_that_a_kill_has_kept_from_the_database_is_taken_in_unless_it_
 async fn after_a_handover_has_failed_it_takes_no_write_and_has_lost_none() {
     let folder = tempfile::tempdir().unwrap();
     let store = EmbeddedStore::open(folder.path()).unwrap();
-    let (tables, aside) = (folder.path().join("store/keyspaces/1/tables"), folder.path().join("aside"));
+    let (tables, aside) =
+        (folder.path().join("store/keyspaces/1/tables"), folder.path().join("aside"));
     fs::rename(&tables, &aside).unwrap();
     let mut count = 0;
     while store.put("a", &[count], vec![count; 100]).await.is_ok() {
