@@ -1,6 +1,6 @@
 //! `stores/N` is a `data_dir` of format N, which every later release must open whole. Those folders
 //! never change. For a new format, run this test with `CSCFD_WRITE_STORE` set to a new one, and cut
-//! the zeros off the end of its journal.
+//! the zeros off the end of its `0.jnl`.
 
 use std::fs;
 use std::path::Path;
@@ -10,7 +10,7 @@ use store::EmbeddedStore;
 
 use crate::harness::*;
 
-const FORMATS: [u32; 1] = [1];
+const FORMATS: [u32; 2] = [1, 2];
 
 fn network_on(data_dir: &Path) -> Network {
     let network = Network::new(Topology::OneNode, None, &IPSEC[..1]);

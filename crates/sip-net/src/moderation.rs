@@ -154,7 +154,7 @@ mod tests {
 
     #[test]
     fn traffic_that_comes_in_spells_is_taken_in_batches_in_each() {
-        let spell = |second| (0..605).map(move |i| Duration::from_millis(1000 * second + i));
+        let spell = |second: u64| (0..605).map(move |i| Duration::from_millis(1000 * second + i));
         let (batch, _) = serve((0..20).flat_map(spell).collect(), None, 20 * 605);
         assert!(batch >= 3, "{batch} a turn");
     }

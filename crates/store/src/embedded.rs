@@ -39,7 +39,11 @@ impl EmbeddedStore {
         let unusable = |cause| folder::unusable(&folder, &cause);
         let failed = |error| match error {
             fjall::Error::Locked => StoreError::Locked(data_dir.to_owned()),
-            fjall::Error::Io(cause) if cause.raw_os_error().is_some() => unusable(cause),
+            fjall::Error::Io(cause) | fjall::Error::Storage(fjall::LsmError::Io(cause))
+                if cause.raw_os_error().is_some() =>
+            {
+                unusable(cause)
+            }
             _ => StoreError::Damaged("files"),
         };
         let is_older = folder::prepare(&folder)? < folder::FORMAT;

@@ -1,6 +1,6 @@
 //! The database, which gets the journal's changes a whole segment at a time.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -34,7 +34,12 @@ impl Tree {
         // Its thread inherits the priority of the one that opens it.
         let open = || {
             give_way();
-            Database::builder(folder).cache_size(CACHE_SIZE).worker_threads(1).open()
+            let builder = || Database::builder(folder).cache_size(CACHE_SIZE).worker_threads(1);
+            // In a run that finds no journal of its own, it would rank new changes below the old.
+            if folder.join("keyspaces").exists() && !has_own_journal(folder)? {
+                drop(builder().open()?);
+            }
+            builder().open()
         };
         let outcome = std::thread::scope(|scope| scope.spawn(open).join());
         let database = outcome.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
@@ -66,8 +71,11 @@ impl Tree {
 
     /// Adds all of `segment` or nothing. Once this returns, that survives a power cut.
     pub(crate) fn take_in(&self, segment: &Segment) -> fjall::Result<()> {
-        while self.records.l0_table_count() >= MOST_UNMERGED {
-            // It fails if the merging has.
+        // Only a new segment sets a merge off, so there may be none to wait for.
+        while self.records.l0_table_count() >= MOST_UNMERGED
+            && self.database.active_compactions() > 0
+        {
+            // It fails if the merge has.
             self.database.persist(PersistMode::Buffer)?;
             std::thread::sleep(Duration::from_millis(10));
         }
@@ -80,6 +88,11 @@ impl Tree {
         }
         file.finish()
     }
+}
+
+fn has_own_journal(folder: &Path) -> std::io::Result<bool> {
+    let is_one = |path: PathBuf| path.extension().is_some_and(|own| own == "jnl");
+    Ok(std::fs::read_dir(folder)?.flatten().any(|entry| is_one(entry.path())))
 }
 
 /// What `entries` are after `changes`. Both are in the order of their keys.

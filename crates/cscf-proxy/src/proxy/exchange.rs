@@ -107,7 +107,10 @@ impl Exchange {
             last = self.reassure(), if self.request.method != Method::INVITE && self.proxy.trusted.contains(arrival.flow.remote.ip()) => last,
         };
         if self.is_registration_in(last.as_ref()) {
-            executor::end_of_batch().await;
+            // The 200 of another node does not wait, lest its NOTIFY in the same batch overtake it.
+            if self.proxy.roles.s_cscf.is_some() {
+                executor::end_of_batch().await;
+            }
             if let Err(error) = self.proxy.store.flush().await {
                 last = self.refusal(&error.into(), role);
             }

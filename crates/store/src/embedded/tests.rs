@@ -15,15 +15,37 @@ async fn values(store: &EmbeddedStore, table: &str) -> Vec<Vec<u8>> {
 }
 
 fn segments(data_dir: &Path) -> Vec<std::path::PathBuf> {
+    files(data_dir, "/journal-")
+}
+
+fn files(data_dir: &Path, part: &str) -> Vec<std::path::PathBuf> {
     let paths = fs::read_dir(data_dir.join(FOLDER)).unwrap().map(|own| own.unwrap().path());
-    paths.filter(|own| own.to_str().unwrap().contains("/journal-")).collect()
+    paths.filter(|own| own.to_str().unwrap().contains(part)).collect()
+}
+
+/// A store of format 1, whose records are all in the database's own journal.
+fn write_format_1(data_dir: &Path, records: &BTreeMap<(&str, [u8; 1]), Vec<u8>>) {
+    let folder = data_dir.join(FOLDER);
+    let database = fjall::Database::builder(&folder).open().unwrap();
+    let own = database.keyspace("records", fjall::KeyspaceCreateOptions::default).unwrap();
+    records
+        .iter()
+        .for_each(|((table, key), value)| own.insert(full_key(table, key), value).unwrap());
+    own.insert("syncs", 57_u64.to_be_bytes()).unwrap();
+    fs::write(folder.join("synced"), format!("{:020}\n", 57)).unwrap();
+    fs::write(folder.join("format"), "1\n").unwrap();
 }
 
 #[tokio::test]
-async fn it_is_a_map_through_handovers_merges_and_restarts() {
+async fn from_format_1_on_it_is_a_map_through_handovers_merges_and_restarts() {
     let (folder, mut random) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(24229));
-    let mut model = BTreeMap::new();
-    for _ in 0..12 {
+    let mut model = (0..30).map(|key| (("a", [key]), vec![key])).collect();
+    write_format_1(folder.path(), &model);
+    for run in 0..12 {
+        if run > 6 {
+            // The database no longer writes to it, so someone may remove it.
+            fs::remove_file(&files(folder.path(), ".jnl")[0]).unwrap();
+        }
         let store = EmbeddedStore::open(folder.path()).unwrap();
         for _ in 0..random.random_range(0..300) {
             let (table, key) =
@@ -59,6 +81,7 @@ async fn it_is_a_map_through_handovers_merges_and_restarts() {
         assert_eq!(segments(folder.path()).len(), 1);
     }
     assert!(EmbeddedStore::open(folder.path()).unwrap().tree.end().unwrap() > 20_000);
+    assert_eq!(fs::read(folder.path().join("store/format")).unwrap(), b"2\n");
 }
 
 #[tokio::test]
