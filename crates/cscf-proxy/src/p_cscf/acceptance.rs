@@ -54,7 +54,7 @@ impl PCscf {
         let (added, mut former_ids, mut profile) =
             (contacts.len(), Vec::new(), associated_identities(accepted, &public));
 
-        let turn = self.associations.turn().await;
+        let turn = self.associations.turn_of(&private).await;
         let lately_ended = self
             .associations
             .of_dialog(id)

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::quality::FixedState;
 use hss::Hss;
 use ims_types::{PrivateUserIdentity, PublicUserIdentity, Timestamp};
 use parking_lot::RwLock;
@@ -27,6 +28,7 @@ const LINGER: Duration = Duration::from_secs(40);
 /// One UE has at most this many implicit sets on a flow. More are several users.
 pub(super) const MAX_SETS: usize = 16;
 pub(super) const MAX_FORMER_IDS: usize = 8;
+const TURNS: usize = 16;
 
 pub(super) type List = SmallVec<[Arc<Association>; 1]>;
 
@@ -34,7 +36,8 @@ pub(super) struct Associations {
     table: Table<Association>,
     indexes: RwLock<Indexes>,
     agenda: Agenda<FlowId>,
-    changing: Mutex<()>,
+    /// The rights to change them. Users share each by a hash.
+    turns: [Mutex<()>; TURNS],
     /// They last as long as an association holds them.
     sets: Option<Arc<SaTable>>,
     hss: Arc<dyn Hss>,
@@ -53,7 +56,7 @@ struct Indexes {
 /// The right to change associations.
 pub(super) struct Turn<'a> {
     associations: &'a Associations,
-    _guard: MutexGuard<'a, ()>,
+    _guards: SmallVec<[MutexGuard<'a, ()>; 1]>,
 }
 
 impl Record for Association {
@@ -67,8 +70,8 @@ impl Associations {
         sets: Option<Arc<SaTable>>,
         hss: Arc<dyn Hss>,
     ) -> Result<Self, StoreError> {
-        let (indexes, agenda, changing) = Default::default();
-        let empty = Self { table: Table::new(store), indexes, agenda, changing, sets, hss };
+        let (indexes, agenda, turns) = Default::default();
+        let empty = Self { table: Table::new(store), indexes, agenda, turns, sets, hss };
         let runtime = Handle::current();
         let loading = tokio::task::spawn_blocking(move || runtime.block_on(empty.fill()));
         loading.await.map_err(|cause| StoreError::Unavailable(cause.to_string()))?
@@ -161,8 +164,19 @@ impl Associations {
         first.into_values().flatten().collect()
     }
 
+    /// The right to change anyone's.
     pub(super) async fn turn(&self) -> Turn<'_> {
-        Turn { associations: self, _guard: self.changing.lock().await }
+        let mut _guards = SmallVec::with_capacity(TURNS);
+        for turn in &self.turns {
+            _guards.push(turn.lock().await);
+        }
+        Turn { associations: self, _guards }
+    }
+
+    /// The right to change those of `user`.
+    pub(super) async fn turn_of(&self, user: &PrivateUserIdentity) -> Turn<'_> {
+        let turn = &self.turns[FixedState::default().hash_one(user) as usize % TURNS];
+        Turn { associations: self, _guards: [turn.lock().await].into() }
     }
 
     /// Ends those that have run out, until it can return one that is gone for good.

@@ -103,6 +103,13 @@ impl PCscf {
         change: &Change,
         now: Timestamp,
     ) -> Result<(), StoreError> {
+        let outdated = |binding: &Binding| {
+            let association = self.association_of(binding, now);
+            association.filter(|own| !binding.profile.unbarred().eq(&own.profile.identities))
+        };
+        if change.ended.is_empty() && change.renewed.iter().all(|own| outdated(own).is_none()) {
+            return Ok(());
+        }
         let turn = self.associations.turn().await;
         for ended in change.ended.iter().filter(|ended| ended.survivor.is_none()) {
             let (binding, Some(before)) =
@@ -120,8 +127,7 @@ impl PCscf {
             revise(&turn, &before, after, now).await?;
         }
         for binding in &change.renewed {
-            let Some(before) = self.association_of(binding, now) else { continue };
-            if !binding.profile.unbarred().eq(&before.profile.identities) {
+            if let Some(before) = outdated(binding) {
                 let mut after = Association::clone(&before);
                 *after.entries_mut() = binding.profile.unbarred().cloned().collect();
                 revise(&turn, &before, after, now).await?;

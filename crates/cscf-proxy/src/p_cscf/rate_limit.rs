@@ -28,7 +28,7 @@ pub(super) struct Allowances {
     hasher: RandomState,
 
     /// In microseconds.
-    used_until: Mutex<Vec<u64>>,
+    used_until: Box<[Mutex<u64>]>,
 }
 
 /// That of one key.
@@ -94,7 +94,10 @@ pub(super) fn host_of(source: IpAddr) -> u128 {
 
 impl Default for Allowances {
     fn default() -> Self {
-        Self { hasher: RandomState::new(), used_until: Mutex::new(vec![0; SLOTS]) }
+        Self {
+            hasher: RandomState::new(),
+            used_until: (0..SLOTS).map(|_| Mutex::default()).collect(),
+        }
     }
 }
 
@@ -119,7 +122,7 @@ impl Allowance<'_> {
     }
 
     fn change(self, now: Timestamp, to: impl FnOnce(Duration) -> Duration) -> Duration {
-        let until = &mut self.all.used_until.lock()[self.slot];
+        let mut until = self.all.used_until[self.slot].lock();
         let now = now.remaining(Timestamp::default());
         let used = to(Duration::from_micros(*until).saturating_sub(now));
         *until = (now + used).as_micros() as u64;
