@@ -10,7 +10,11 @@ use super::*;
 
 async fn values(store: &EmbeddedStore, table: &str) -> Vec<Vec<u8>> {
     let mut all = Vec::new();
-    store.scan(table, &mut |value| Ok(all.extend([value.to_vec()]))).await.unwrap();
+    let mut keep = |value: &[u8]| {
+        all.push(value.to_vec());
+        Ok(())
+    };
+    store.scan(table, &mut keep).await.unwrap();
     all
 }
 
