@@ -10,6 +10,9 @@ use crate::server::Server;
 
 const USERS: u32 = 10_000;
 const FIRST_RATE: u32 = 2000;
+const TRIES: usize = 2;
+/// The delay is the median of so many.
+const ROUNDS: usize = 5;
 
 pub(crate) fn run(seconds: u32) {
     let (lab, mut net) = (Lab::new(), 0);
@@ -37,18 +40,30 @@ pub(crate) fn run(seconds: u32) {
         // A queue that only grows would make calls fail in a longer step.
         (1000 * failed < rate * seconds && delay < Duration::from_millis(500)).then_some(delay)
     };
-    let [theirs, ours] = [false, true].map(|is_ours| {
-        let rates = std::iter::successors(Some(FIRST_RATE), |rate| Some(rate + rate / 8));
-        rates.take_while(|&rate| step(is_ours, rate).is_some()).last().unwrap()
-    });
+    // The two take turns, since the machine's speed varies. A stall of it costs only one try.
+    let (mut highest, mut are_in, mut rate) = ([0; 2], [true; 2], FIRST_RATE);
+    while are_in.contains(&true) {
+        for (server, is_ours) in [(0, false), (1, true)] {
+            are_in[server] = are_in[server] && (0..TRIES).any(|_| step(is_ours, rate).is_some());
+            if are_in[server] {
+                highest[server] = rate;
+            }
+        }
+        rate += rate / 8;
+    }
+    let [theirs, ours] = highest;
     println!("calls a second: {ours}, {:.2} times Kamailio's", f64::from(ours) / f64::from(theirs));
-    for (name, is_ours, rate) in [
+    let cases = [
         ("Kamailio at half its rate", false, theirs / 2),
         ("cscfd at the same", true, theirs / 2),
         ("cscfd at half its own", true, ours / 2),
-    ] {
-        let delay = step(is_ours, rate).unwrap();
-        println!("p99 from INVITE to 180, {name}: {delay:.2?}");
+    ];
+    let rounds = [(); ROUNDS]
+        .map(|()| cases.map(|(_, is_ours, rate)| step(is_ours, rate).unwrap_or(Duration::MAX)));
+    for (case, (name, ..)) in cases.into_iter().enumerate() {
+        let mut delays = rounds.map(|round| round[case]);
+        delays.sort();
+        println!("p99 from INVITE to 180, {name}: {:.2?}", delays[ROUNDS / 2]);
     }
 }
 

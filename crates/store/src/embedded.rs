@@ -80,7 +80,7 @@ impl EmbeddedStore {
         let journal = self.readable()?;
         let (entries, recent) = (self.tree.entries(prefix), journal.copy(prefix));
         drop(journal);
-        Ok(read(&mut tree::changed(entries, segment::net(recent.changes()).into_iter())))
+        Ok(read(&mut tree::changed(entries, segment::net(recent.changes(), || ()).into_iter())))
     }
 
     fn writable(&self) -> Result<MutexGuard<'_, Journal>, StoreError> {

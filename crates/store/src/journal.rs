@@ -9,11 +9,12 @@ use std::io::{self, ErrorKind, Read};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 
-use crate::folder;
 use crate::segment::{Change, Segment};
-use crate::tree::{self, Tree};
+use crate::tree::Tree;
+use crate::{folder, priority};
 
 /// A file's name is this and the place of its first byte. So the next is found only if it is whole.
 const NAME: &str = "journal-";
@@ -29,6 +30,8 @@ pub(crate) struct Journal {
     /// The one before, and the thread that gives it to the database.
     closed: Arc<Segment>,
     handover: Option<JoinHandle<fjall::Result<()>>>,
+    /// Whether that thread should stop offering its core to others.
+    is_urgent: Arc<AtomicBool>,
     /// What the next sync must see to besides `file`.
     unsynced: Vec<Arc<File>>,
 }
@@ -57,7 +60,7 @@ impl Journal {
     /// Goes on at the end of what was [read], and removes all else.
     pub(crate) fn resume(folder: &Path, tree: Tree, mut read: Vec<Segment>) -> fjall::Result<Self> {
         let open = read.pop().unwrap_or_default();
-        read.iter().try_for_each(|segment| tree.take_in(segment))?;
+        read.iter().try_for_each(|segment| tree.take_in(segment, || ()))?;
         let own = path(folder, open.start);
         for entry in fs::read_dir(folder)? {
             let entry = entry?;
@@ -75,6 +78,7 @@ impl Journal {
             file: file.into(),
             closed,
             handover,
+            is_urgent: Arc::default(),
             unsynced,
         })
     }
@@ -86,6 +90,9 @@ impl Journal {
 
     /// Begins the next segment if that is due. It fails if the last handover has.
     pub(crate) fn tend(&mut self) -> fjall::Result<()> {
+        if self.open.size() >= SEGMENT_SIZE / 2 {
+            self.is_urgent.store(true, Ordering::Relaxed);
+        }
         let is_late = self.open.size() >= LARGEST_SEGMENT;
         if let Some(handover) = self.handover.take_if(|own| is_late || own.is_finished()) {
             handover.join().unwrap_or(Err(fjall::Error::Poisoned))?;
@@ -101,10 +108,11 @@ impl Journal {
         (self.closed, self.file) = (std::mem::replace(&mut self.open, next).into(), file.into());
 
         let (tree, segment) = (self.tree.clone(), self.closed.clone());
-        let path = path(&self.folder, segment.start);
+        self.is_urgent = Arc::default();
+        let (path, is_urgent) = (path(&self.folder, segment.start), self.is_urgent.clone());
         let hand_over = move || {
-            tree::give_way();
-            tree.take_in(&segment)?;
+            priority::lower();
+            tree.take_in(&segment, priority::courtesy(&is_urgent))?;
             Ok(fs::remove_file(path)?)
         };
         self.handover = Some(std::thread::Builder::new().name("journal".into()).spawn(hand_over)?);
@@ -142,6 +150,7 @@ impl Journal {
 
 impl Drop for Journal {
     fn drop(&mut self) {
+        self.is_urgent.store(true, Ordering::Relaxed);
         self.handover.take().map(JoinHandle::join);
     }
 }

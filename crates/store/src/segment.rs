@@ -145,11 +145,17 @@ impl Segment {
     }
 }
 
-/// The last of the `changes` of each key, in the order of the keys.
-pub(crate) fn net<'a>(changes: impl Iterator<Item = Change<'a>>) -> Vec<Change<'a>> {
-    let mut changes = Vec::from_iter(changes);
+/// The last of the `changes` of each key, in the order of the keys. It tells of each `step` of that work.
+pub(crate) fn net<'a>(
+    changes: impl Iterator<Item = Change<'a>>,
+    mut step: impl FnMut(),
+) -> Vec<Change<'a>> {
+    let mut changes = Vec::from_iter(changes.inspect(|_| step()));
     changes.reverse();
-    changes.sort_by_key(|change| change.0);
+    changes.sort_by(|one, other| {
+        step();
+        one.0.cmp(other.0)
+    });
     changes.dedup_by_key(|change| change.0);
     changes
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use fjall::compaction::Leveled;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Slice};
 
+use crate::priority;
 use crate::segment::{self, Change, Segment};
 
 /// The key of the place in the journal up to which it has all changes. It is in no table.
@@ -18,8 +19,6 @@ const SEGMENTS_A_MERGE: u8 = 8;
 const FILE_SIZE: u64 = 32 << 20;
 /// With so many unmerged, the next segment waits.
 const MOST_UNMERGED: usize = 32;
-/// It leaves a thread a quarter of a core that another wants all of. With less, writers would wait for it.
-const NICENESS: i32 = 5;
 
 #[derive(Clone)]
 pub(crate) struct Tree {
@@ -33,7 +32,7 @@ impl Tree {
     pub(crate) fn open(folder: &Path) -> fjall::Result<Self> {
         // Its thread inherits the priority of the one that opens it.
         let open = || {
-            give_way();
+            priority::lower();
             let builder = || Database::builder(folder).cache_size(CACHE_SIZE).worker_threads(1);
             // In a run that finds no journal of its own, it would rank new changes below the old.
             if folder.join("keyspaces").exists() && !has_own_journal(folder)? {
@@ -69,8 +68,8 @@ impl Tree {
         self.records.prefix(prefix).map(fjall::Guard::into_inner)
     }
 
-    /// Adds all of `segment` or nothing. Once this returns, that survives a power cut.
-    pub(crate) fn take_in(&self, segment: &Segment) -> fjall::Result<()> {
+    /// Adds all of `segment` or nothing, and tells of each `step`. Once this returns, that survives a power cut.
+    pub(crate) fn take_in(&self, segment: &Segment, mut step: impl FnMut()) -> fjall::Result<()> {
         // Only a new segment sets a merge off, so there may be none to wait for.
         while self.records.l0_table_count() >= MOST_UNMERGED
             && self.database.active_compactions() > 0
@@ -80,7 +79,9 @@ impl Tree {
             std::thread::sleep(Duration::from_millis(10));
         }
         let (end, mut file) = (segment.end().to_be_bytes(), self.records.start_ingestion()?);
-        for (key, value) in segment::net(segment.changes().chain([(END, Some(&end[..]))])) {
+        let changes = segment.changes().chain([(END, Some(&end[..]))]);
+        for (key, value) in segment::net(changes, &mut step) {
+            step();
             match value {
                 Some(value) => file.write(key, value)?,
                 None => file.write_tombstone(key)?,
@@ -114,10 +115,4 @@ pub(crate) fn changed<'a>(
             }
         }
     })
-}
-
-/// Lowers the priority of this thread, and of those that it starts. They sort for tens of
-/// milliseconds at a time, and no message should share a core with that on equal terms.
-pub(crate) fn give_way() {
-    let _ = rustix::process::nice(NICENESS);
 }

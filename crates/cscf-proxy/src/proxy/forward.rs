@@ -9,6 +9,7 @@ use sip_core::{Flow, Method, ParseError, Protocol, Request, Response, StatusCode
 use sip_net::{Destination, ResolveError};
 use smallvec::{SmallVec, smallvec};
 
+use super::frame::Frame;
 use super::hop::Upstream;
 use super::{Hop, Hunt, Outcome, Peer, Protection, Proxy, Vigil, boxed, client};
 use crate::boundary;
@@ -174,7 +175,9 @@ impl Hop<'_> {
             Target::Peer(peer) if patience == Some(PATIENCE) && self.is_sibling(target) => {
                 boxed(|| self.try_sibling(request, peer)).await
             }
-            Target::Peer(peer) => boxed(|| client::transact(self, request, peer, patience)).await,
+            Target::Peer(peer) => {
+                Frame(boxed(|| client::transact(self, request, peer, patience))).await
+            }
         }
     }
 

@@ -6,6 +6,7 @@ use sip_core::{Message, Method, Request, Response, StatusCode, Uri, UriBuf};
 use tokio::sync::SetOnce;
 
 use super::exchange::Exchange;
+use super::frame::Frame;
 use super::{Arrival, Procedure, Proxy, Vigil};
 use crate::history::Entry;
 use crate::routes::Routes;
@@ -162,7 +163,7 @@ impl<'a> Hop<'a> {
             depth: self.depth + 1,
             ..*self
         };
-        let outcome = async { hop.serve(request)?.await }.await;
+        let outcome = async { Frame(hop.serve(request)?).await }.await;
         let last = outcome.unwrap_or_else(|rejection| self.exchange.refusal(&rejection, role));
         if let Some(response) = last.as_ref().filter(|_| is_tapped) {
             proxy.tap.show(back.passage, &Message::Response(response.clone()));

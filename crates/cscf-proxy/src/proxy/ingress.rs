@@ -15,6 +15,7 @@ use super::account::Account;
 use super::budget::Reservation;
 use super::exchange::Exchange;
 use super::forward::top_route;
+use super::frame::{Frame, boxed};
 use super::hop::{CancelReason, Cancellation};
 use super::mailbox::ClientKey;
 use super::server::{Server, ServerKey};
@@ -217,7 +218,7 @@ impl Proxy {
                 answer: Default::default(),
                 _memory: procedure,
             };
-            executor::spawn(exchange.run(role, route));
+            executor::spawn(Frame(boxed(|| exchange.run(role, route))));
         }
     }
 

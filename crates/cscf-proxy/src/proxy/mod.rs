@@ -13,6 +13,7 @@ mod exchange;
 mod executor;
 mod fork;
 mod forward;
+mod frame;
 mod hop;
 mod hunt;
 mod ingress;
@@ -46,6 +47,7 @@ use self::budget::Budget;
 pub(crate) use self::executor::{spawn, spawn_after_batch};
 pub(crate) use self::fork::{Failures, Fork};
 pub(crate) use self::forward::{Next, PATIENCE, Target, route_strictly, without_503};
+pub(crate) use self::frame::boxed;
 pub(crate) use self::hop::{CancelReason, Cancellation, Hop, Upstream};
 pub(crate) use self::hunt::{Hunt, route_by};
 use self::mailbox::Mailboxes;
@@ -73,13 +75,6 @@ pub(crate) type Outcome = Result<Option<Response>, Rejection>;
 
 /// What one role does with one request.
 pub(crate) type Procedure<'a> = Pin<Box<dyn Future<Output = Outcome> + Send + 'a>>;
-
-/// Makes a future on the heap. `Box::pin` would make it on the stack and copy all of it, though
-/// most of a new future is room for its later states.
-#[inline]
-pub(crate) fn boxed<F: Future>(make: impl FnOnce() -> F) -> Pin<Box<F>> {
-    Box::into_pin(Box::write(Box::new_uninit(), make()))
-}
 
 pub(crate) struct Proxy {
     pub(crate) domain: Domain,

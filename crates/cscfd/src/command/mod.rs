@@ -4,6 +4,7 @@ mod backup;
 mod check;
 mod client;
 mod demo;
+mod huge_pages;
 mod init;
 mod registrations;
 mod run;

@@ -16,8 +16,8 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::{JoinHandle, JoinSet};
 
 use super::{
-    Failure, Interrupts, backup, describe_listeners, keep_files_private, load, outline, print,
-    raise_descriptor_limit,
+    Failure, Interrupts, backup, describe_listeners, huge_pages, keep_files_private, load, outline,
+    print, raise_descriptor_limit,
 };
 use crate::admin::{self, Token};
 use crate::spool::Spool;
@@ -107,6 +107,7 @@ async fn serve(path: Option<&Path>, batch: &Batch) -> Result<(), Failure> {
         Err(cause) => tracing::warn!(%cause, "commands can reach this node only over HTTP"),
     }
     drop(interface);
+    tasks.spawn(huge_pages::forgo_while_small(core.clone()));
 
     if let Some((hangups, path)) = hangups.zip(path) {
         tasks.spawn(reload_at(hangups, path.into(), core.clone()));

@@ -1,11 +1,11 @@
-//! A node whose UDP senders are shared out among threads, and a thread that works in batches.
+//! A node whose UDP senders are shared out among threads, a thread that works in batches, and its memory.
 
 use std::fs;
 
 use scripted::{Crowd, Errand};
 
 use crate::command_line::outcome;
-use crate::{Daemon, cscfd, folder_with, free_address};
+use crate::{BASE, Daemon, cscfd, folder_with, free_address};
 
 const CROWDS: u32 = 16;
 const USERS: u32 = 8;
@@ -74,4 +74,24 @@ fn calls_that_come_in_batches_are_answered_and_leave_the_store() {
         (&USERS.into(), &0.into()),
         "{status}"
     );
+}
+
+#[test]
+fn only_a_large_node_keeps_huge_pages() {
+    let has_them = |process: &str| {
+        fs::read_to_string(format!("/proc/{process}/status")).unwrap().contains("THP_enabled:\t1")
+    };
+    for (users, is_large) in [(10, false), (100_000, true)] {
+        let address = free_address();
+        let folder = folder_with(format!(
+            "{BASE}hss.subscribers = 'users.csv'\n[p-cscf]\nlisten = ['{address}']"
+        ));
+        let rows: String = (0..users).map(|user| format!("u{user},secret\n")).collect();
+        fs::write(folder.path().join("users.csv"), format!("user,password\n{rows}")).unwrap();
+        let config = folder.path().join("node.toml");
+        let daemon = Daemon::start(&config);
+        // By the time that it answers, it has chosen.
+        assert_eq!(outcome(&mut cscfd("health", &config)).0, 0);
+        assert_eq!(has_them(&daemon.child.id().to_string()), is_large && has_them("self"));
+    }
 }

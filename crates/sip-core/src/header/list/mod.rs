@@ -1,6 +1,7 @@
 mod parties;
 mod places;
 mod search;
+mod spare;
 mod wire;
 
 use std::fmt::{self, Display, Write};
@@ -15,8 +16,7 @@ use crate::syntax::{self, TOKEN};
 use bytes::Bytes;
 use bytestring::ByteString;
 
-/// The bytes and the lines that the roles of a node add to a message.
-const USUAL_EDITS: usize = 1024;
+/// The lines that the roles of a node add to a message.
 const USUAL_ADDITIONS: usize = 8;
 
 /// The headers of a message, in order.
@@ -48,7 +48,8 @@ impl Clone for Lines {
     fn clone(&self) -> Self {
         let mut copy = self.without_fields(self.fields.len() + USUAL_ADDITIONS);
         copy.fields.extend_from_slice(&self.fields);
-        Self { places: self.places, ..copy }
+        copy.places = self.places;
+        copy
     }
 }
 
@@ -271,7 +272,7 @@ impl Headers {
     fn begin_line(&mut self, name: HeaderName) -> usize {
         let (start, edits) = (self.0.edits.len(), &mut self.0.edits);
         if start == 0 {
-            *edits = String::with_capacity(USUAL_EDITS);
+            *edits = spare::edits(0);
         }
         edits.push_str(name.as_str());
         edits.push_str(": ");
@@ -298,10 +299,10 @@ impl Lines {
     fn without_fields(&self, room: usize) -> Self {
         let mut edits = String::new();
         if !self.edits.is_empty() {
-            edits = String::with_capacity(USUAL_EDITS.max(self.edits.len() + USUAL_EDITS / 2));
+            edits = spare::edits(self.edits.len() + spare::USUAL_EDITS / 2);
             edits.push_str(&self.edits);
         }
-        let (wire, text, fields) = (self.wire.clone(), self.text.clone(), Vec::with_capacity(room));
+        let (wire, text, fields) = (self.wire.clone(), self.text.clone(), spare::fields(room));
         Self { wire, text, edits, fields, places: FirstPlaces::default(), ..*self }
     }
 }
