@@ -105,7 +105,8 @@ impl Journal {
         let former = Arc::into_inner(std::mem::take(&mut self.closed));
         let former = former.filter(|own| (SEGMENT_SIZE..2 * SEGMENT_SIZE).contains(&own.size()));
         let next = Segment::new(self.open.end(), former.map_or_else(room, Segment::into_room));
-        (self.closed, self.file) = (std::mem::replace(&mut self.open, next).into(), file.into());
+        self.closed = std::mem::replace(&mut self.open, next).into();
+        let full = std::mem::replace(&mut self.file, file.into());
 
         let (tree, segment) = (self.tree.clone(), self.closed.clone());
         self.is_urgent = Arc::default();
@@ -113,7 +114,9 @@ impl Journal {
         let hand_over = move || {
             priority::lower();
             tree.take_in(&segment, priority::courtesy(&is_urgent))?;
-            Ok(fs::remove_file(path)?)
+            fs::remove_file(path)?;
+            // Else whoever closes it last would wait while its blocks are freed.
+            Ok(full.set_len(0)?)
         };
         self.handover = Some(std::thread::Builder::new().name("journal".into()).spawn(hand_over)?);
         Ok(())
