@@ -92,6 +92,19 @@ fn a_shared_identity_rings_each_owner_and_each_ends_only_its_own_contacts() {
 }
 
 #[test]
+fn a_range_is_asserted_after_a_first_registration_that_waits_for_the_store() {
+    each_network(|network| {
+        let alice = network.register("alice");
+        network.slow_disks_down();
+        let pbx = network.register("pbx");
+        network.advance(5);
+        let message =
+            pbx.request("MESSAGE", &alice.identity).plus("P-Preferred-Identity", "<tel:+15557777>");
+        assert_eq!(pbx.delivers(message, &alice).get("P-Asserted-Identity"), "<tel:+15557777>");
+    });
+}
+
+#[test]
 fn a_range_is_called_and_asserted_but_yields_to_a_distinct_identity() {
     each_network(|network| {
         let (alice, pbx) = (network.register("alice"), network.phone("pbx"));

@@ -37,6 +37,9 @@ pub(crate) fn run(seconds: u32) {
             "  {}, {rate}/s: {failed} failed, {repeated} repeated, p99 {delay:.2?}, {share:.0}% of its core",
             server.name
         );
+        // The next step is not to pay for writing these files.
+        drop(server);
+        lab.output("sync", &[]);
         // A queue that only grows would make calls fail in a longer step.
         (1000 * failed < rate * seconds && delay < Duration::from_millis(500)).then_some(delay)
     };
@@ -52,18 +55,20 @@ pub(crate) fn run(seconds: u32) {
         rate += rate / 8;
     }
     let [theirs, ours] = highest;
+    assert!(theirs > 0 && ours > 0, "this machine is too slow for {FIRST_RATE} calls a second");
     println!("calls a second: {ours}, {:.2} times Kamailio's", f64::from(ours) / f64::from(theirs));
     let cases = [
         ("Kamailio at half its rate", false, theirs / 2),
         ("cscfd at the same", true, theirs / 2),
         ("cscfd at half its own", true, ours / 2),
     ];
-    let rounds = [(); ROUNDS]
-        .map(|()| cases.map(|(_, is_ours, rate)| step(is_ours, rate).unwrap_or(Duration::MAX)));
+    let rounds = [(); ROUNDS].map(|()| cases.map(|(_, is_ours, rate)| step(is_ours, rate)));
     for (case, (name, ..)) in cases.into_iter().enumerate() {
         let mut delays = rounds.map(|round| round[case]);
-        delays.sort();
-        println!("p99 from INVITE to 180, {name}: {:.2?}", delays[ROUNDS / 2]);
+        delays.sort_by_key(|delay| (delay.is_none(), *delay));
+        let median =
+            delays[ROUNDS / 2].map_or("most rounds failed".into(), |own| format!("{own:.2?}"));
+        println!("p99 from INVITE to 180, {name}: {median}");
     }
 }
 

@@ -6,7 +6,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -116,7 +116,10 @@ impl Journal {
             tree.take_in(&segment, priority::courtesy(&is_urgent))?;
             fs::remove_file(path)?;
             // Else whoever closes it last would wait while its blocks are freed.
-            Ok(full.set_len(0)?)
+            if full.metadata().is_ok_and(|own| own.nlink() == 0) {
+                let _ = full.set_len(0);
+            }
+            Ok(())
         };
         self.handover = Some(std::thread::Builder::new().name("journal".into()).spawn(hand_over)?);
         Ok(())

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use async_trait::async_trait;
 use store::{Store, StoreError, Visitor};
@@ -10,9 +11,15 @@ pub(super) struct Disk {
     pub(super) records: Arc<dyn Store>,
     /// The disk is full, or the run has been killed.
     pub(super) refuses: AtomicBool,
+    /// A write has to wait, as one to Redis does.
+    pub(super) is_slow: AtomicBool,
 }
 
 impl Disk {
+    pub(super) fn of(records: Arc<dyn Store>) -> Arc<Self> {
+        Self { records, refuses: false.into(), is_slow: false.into() }.into()
+    }
+
     fn writable(&self) -> Result<&dyn Store, StoreError> {
         let full = || StoreError::Unavailable("no space is left".into());
         (!self.refuses.load(Ordering::Relaxed)).then_some(&*self.records).ok_or_else(full)
@@ -26,6 +33,9 @@ impl Store for Disk {
     }
 
     async fn put(&self, table: &str, key: &[u8], value: Vec<u8>) -> Result<(), StoreError> {
+        if self.is_slow.load(Ordering::Relaxed) {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
         self.writable()?.put(table, key, value).await
     }
 

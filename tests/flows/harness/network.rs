@@ -146,12 +146,7 @@ impl Network {
             let config = folder.path().join(format!("{i}.toml"));
             std::fs::write(&config, text).unwrap();
             let memory = Arc::<MemoryStore>::default();
-            Node {
-                config,
-                disk: Disk { records: memory.clone(), refuses: false.into() }.into(),
-                memory,
-                core: None,
-            }
+            Node { config, disk: Disk::of(memory.clone()), memory, core: None }
         };
         let nodes = RefCell::new(configurations.into_iter().enumerate().map(write).collect());
         let (files, overrides): (Vec<_>, Vec<_>) =
@@ -218,7 +213,7 @@ impl Network {
 
     /// Starts the first node again, on `records`.
     pub(crate) fn restart_on(&self, records: Arc<dyn Store>) {
-        self.nodes.borrow_mut()[0].disk = Disk { records, refuses: false.into() }.into();
+        self.nodes.borrow_mut()[0].disk = Disk::of(records);
         self.restart(0);
     }
 
@@ -230,13 +225,20 @@ impl Network {
             .for_each(|node| node.disk.refuses.store(are_full, Ordering::Relaxed));
     }
 
+    pub(crate) fn slow_disks_down(&self) {
+        self.nodes
+            .borrow()
+            .iter()
+            .for_each(|node| node.disk.is_slow.store(true, Ordering::Relaxed));
+    }
+
     /// Kills the node with this number, or the last, and starts it again on its store.
     pub(crate) fn restart(&self, number: usize) {
         let mut nodes = self.nodes.borrow_mut();
         let node = nodes.iter_mut().take(number + 1).next_back().unwrap();
         node.disk.refuses.store(true, Ordering::Relaxed);
         node.core = None;
-        node.disk = Disk { records: node.disk.records.clone(), refuses: false.into() }.into();
+        node.disk = Disk::of(node.disk.records.clone());
         let config = Config::load(&node.config, &self.overrides).unwrap();
         let mut listeners: Vec<_> =
             config.settings.listeners().map(|(_, address)| address).collect();

@@ -103,11 +103,15 @@ impl PCscf {
         change: &Change,
         now: Timestamp,
     ) -> Result<(), StoreError> {
-        let outdated = |binding: &Binding| {
-            let association = self.association_of(binding, now);
-            association.filter(|own| !binding.profile.unbarred().eq(&own.profile.identities))
+        let agrees = |binding: &Binding, own: &Association| {
+            binding.profile.unbarred().eq(&own.profile.identities)
         };
-        if change.ended.is_empty() && change.renewed.iter().all(|own| outdated(own).is_none()) {
+        // A REGISTER may still be at work on the association, or be about to make it.
+        drop(self.associations.turn_of(&change.private).await);
+        let is_known = |binding: &Binding| {
+            self.association_of(binding, now).is_some_and(|own| agrees(binding, &own))
+        };
+        if change.ended.is_empty() && change.renewed.iter().all(|own| is_known(own)) {
             return Ok(());
         }
         let turn = self.associations.turn().await;
@@ -127,7 +131,8 @@ impl PCscf {
             revise(&turn, &before, after, now).await?;
         }
         for binding in &change.renewed {
-            if let Some(before) = outdated(binding) {
+            let Some(before) = self.association_of(binding, now) else { continue };
+            if !agrees(binding, &before) {
                 let mut after = Association::clone(&before);
                 *after.entries_mut() = binding.profile.unbarred().cloned().collect();
                 revise(&turn, &before, after, now).await?;
