@@ -1,5 +1,6 @@
 //! Stands for a PCRF and a CDF behind the agent. It agrees to all, and keeps what it is asked.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use async_trait::async_trait;
@@ -42,9 +43,15 @@ impl PacketCore {
         self.requests.0.lock().iter().filter(|own| own.command == command).count()
     }
 
-    /// The Accounting-Record-Type of each record so far.
+    /// The Accounting-Record-Type of each record so far. One whose answer is lost comes again, with
+    /// the same session and number (RFC 6733 §9.4).
     pub(super) fn records(&self) -> Vec<u32> {
-        self.requests.0.lock().iter().filter_map(|own| own.avps.number(Name::new(480, 0))).collect()
+        let (requests, mut seen) = (self.requests.0.lock(), BTreeSet::new());
+        let first_copies = requests
+            .iter()
+            .map(|own| &own.avps)
+            .filter(|avps| seen.insert((avps.text(SESSION_ID), avps.number(Name::new(485, 0)))));
+        first_copies.filter_map(|avps| avps.number(Name::new(480, 0))).collect()
     }
 
     /// Says that the bearer of the latest session is gone.
