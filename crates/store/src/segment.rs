@@ -150,14 +150,22 @@ pub(crate) fn net<'a>(
     changes: impl Iterator<Item = Change<'a>>,
     mut step: impl FnMut(),
 ) -> Vec<Change<'a>> {
-    let mut changes = Vec::from_iter(changes.inspect(|_| step()));
+    let changes = changes.inspect(|_| step()).map(|change| (head(change.0), change));
+    let mut changes = Vec::from_iter(changes);
     changes.reverse();
-    changes.sort_by(|one, other| {
+    changes.sort_by(|(head, one), (other_head, other)| {
         step();
-        one.0.cmp(other.0)
+        head.cmp(other_head).then_with(|| one.0.cmp(other.0))
     });
-    changes.dedup_by_key(|change| change.0);
-    changes
+    changes.dedup_by(|(head, one), (other_head, other)| head == other_head && one.0 == other.0);
+    changes.into_iter().map(|(_, change)| change).collect()
+}
+
+/// The first 32 bytes of `key`. They settle nearly every comparison, and the keys lie far apart.
+fn head(key: &[u8]) -> [u128; 2] {
+    let mut words = [[0; 16]; 2];
+    words.as_flattened_mut().iter_mut().zip(key).for_each(|(own, byte)| *own = *byte);
+    words.map(u128::from_be_bytes)
 }
 
 #[cfg(test)]
@@ -167,6 +175,17 @@ mod tests {
     use super::*;
 
     proptest! {
+        #[test]
+        fn the_net_changes_are_those_that_a_map_is_left_with(
+            keys in prop::collection::vec((prop::sample::select(vec![0, 15, 31, 32]), "[\\x00a]{0,3}"), 0..40),
+        ) {
+            let keys = Vec::from_iter(keys.iter().map(|(length, end)| "a".repeat(*length) + end));
+            let values = Vec::from_iter(0..keys.len() as u8);
+            let changes = || keys.iter().map(String::as_bytes).zip(values.chunks(1).map(Some));
+            let map = std::collections::BTreeMap::from_iter(changes());
+            prop_assert_eq!(net(changes(), || ()), Vec::from_iter(map));
+        }
+
         #[test]
         fn a_file_that_is_cut_or_damaged_gives_the_writes_before_that(
             writes in prop::collection::vec(prop::collection::vec((1..4_u8, any::<Option<Vec<u8>>>()), 1..4), 1..6),
