@@ -25,7 +25,7 @@ use ims_types::Rejection;
 pub use index::Index;
 pub use memory::MemoryStore;
 pub use shared::{Follower, News, RedisAddress, RedisOptions, RedisStore, Revision, Shared};
-pub use table::{Record, Table, secret_key};
+pub use table::{Record, Table, encode, secret_key};
 
 /// The version of what is stored in Redis and in a backup. It rises whenever a release writes what the
 /// one before it cannot read.

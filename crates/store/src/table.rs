@@ -127,8 +127,9 @@ impl<T: Record> Table<T> {
     }
 }
 
-fn encode<T: Record>(record: &T) -> Result<Vec<u8>, StoreError> {
-    const USUAL_SIZE: usize = 512;
+/// The value that a [`Table`] would give its store, for a writer who cannot keep the record until then.
+pub fn encode<T: Record>(record: &T) -> Result<Vec<u8>, StoreError> {
+    const USUAL_SIZE: usize = 1024;
     let mut bytes = Vec::with_capacity(USUAL_SIZE);
     bytes.push(T::VERSION);
     postcard::to_io(record, bytes).map_err(|_| StoreError::Damaged(T::TABLE))

@@ -7,6 +7,7 @@ mod leg;
 mod media;
 mod passage;
 mod release;
+mod saved;
 mod session_timer;
 mod setup;
 mod token;
