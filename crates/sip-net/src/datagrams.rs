@@ -12,10 +12,13 @@ use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, SocketAddrAny, sendmm
 
 use crate::{Input, Intake, Readable, contained, moderation};
 
-/// Input that has waited so long has more behind it, and loses nothing by a moment more.
+/// Input that has waited so long has more behind it.
+const QUEUE: Duration = Duration::from_millis(2);
+/// After so long, it loses nothing by a few milliseconds more.
 const BACKLOG: Duration = Duration::from_millis(50);
-/// How many datagrams of a backlog are taken before what they cause leaves.
-const BATCH: usize = 64;
+/// How many datagrams of a backlog are taken before what they cause leaves. More could overflow the
+/// usual buffer of a peer's socket.
+const BATCH: usize = 128;
 /// The same without a backlog, where they are to wait no more than a millisecond or two.
 const SMALL_BATCH: usize = 32;
 const LARGEST_DATAGRAM: usize = 1 << 16;
@@ -80,7 +83,7 @@ impl Datagrams {
         }
     }
 
-    /// Takes one datagram. If they have been left to gather, or it shows a backlog, it takes a batch.
+    /// Takes one datagram. If they have been left to gather, or it shows a queue, it takes a batch.
     fn take(
         &self,
         buffer: &mut [u8],
@@ -91,13 +94,13 @@ impl Datagrams {
             source.map(|source| contained(|| handle(&mut buffer[..length], source, wait)));
             io::Result::Ok(wait)
         };
-        let mut is_behind = !moderation::is_on();
-        if is_behind && take_one()? < BACKLOG {
+        if !moderation::is_on() && take_one()? < QUEUE {
             return Ok(Taken::One);
         }
         *self.held.lock() = Some(Vec::with_capacity(SMALL_BATCH));
         CHORES.set(Some(Vec::new()));
 
+        let mut is_behind = false;
         let outcome = (0..BATCH).try_for_each(|taken| {
             if is_behind || taken < SMALL_BATCH {
                 is_behind |= take_one()? >= BACKLOG;

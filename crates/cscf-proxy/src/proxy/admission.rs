@@ -44,6 +44,13 @@ struct Lane {
     wait: AtomicU64,
 }
 
+/// A copy of that.
+#[derive(Clone, Copy)]
+pub(super) struct Delay {
+    bar: u8,
+    wait: u64,
+}
+
 struct Spell {
     first: Instant,
     last: Instant,
@@ -78,8 +85,18 @@ impl Load {
             _ if wait < VERY_LATE => Claim::Relayed,
             _ => Claim::InDialog,
         };
-        self.lane().bar.store(bar as u8, Ordering::Relaxed);
-        self.lane().wait.store(wait.as_micros() as u64, Ordering::Relaxed);
+        self.set_delay(Delay { bar: bar as u8, wait: wait.as_micros() as u64 });
+    }
+
+    /// What has been noted last, for a message that is taken later.
+    pub(super) fn delay(&self) -> Delay {
+        let Lane { bar, wait } = self.lane();
+        Delay { bar: bar.load(Ordering::Relaxed), wait: wait.load(Ordering::Relaxed) }
+    }
+
+    pub(super) fn set_delay(&self, Delay { bar, wait }: Delay) {
+        self.lane().bar.store(bar, Ordering::Relaxed);
+        self.lane().wait.store(wait, Ordering::Relaxed);
     }
 
     pub(super) fn wait(&self) -> Duration {

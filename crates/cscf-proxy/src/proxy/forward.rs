@@ -176,7 +176,7 @@ impl Hop<'_> {
                 boxed(|| self.try_sibling(request, peer)).await
             }
             Target::Peer(peer) => {
-                Frame(boxed(|| client::transact(self, request, peer, patience))).await
+                Frame::new(boxed(|| client::transact(self, request, peer, patience))).await
             }
         }
     }

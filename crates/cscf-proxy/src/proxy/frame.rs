@@ -6,8 +6,17 @@ use std::task::{Context, Poll};
 const CACHE_LINE: usize = 64;
 
 /// By the time that a response comes, a frame has left the caches. So it is fetched as a whole
-/// before it runs, and not line by line as it does.
-pub(super) struct Frame<F: ?Sized>(pub(super) Pin<Box<F>>);
+/// before it runs again, and not line by line as it does.
+pub(super) struct Frame<F: ?Sized> {
+    state: Pin<Box<F>>,
+    has_waited: bool,
+}
+
+impl<F: ?Sized> Frame<F> {
+    pub(super) fn new(state: Pin<Box<F>>) -> Self {
+        Self { state, has_waited: false }
+    }
+}
 
 /// Makes a future on the heap. `Box::pin` would make it on the stack and copy all of it, though
 /// most of a new future is room for its later states.
@@ -21,10 +30,12 @@ impl<F: Future + ?Sized> Future for Frame<F> {
 
     #[inline]
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
-        let start = std::ptr::from_ref::<F>(&self.0).cast::<u8>();
-        for offset in (0..size_of_val::<F>(&self.0)).step_by(CACHE_LINE) {
-            branches::prefetch_read_data::<u8, 0>(start.wrapping_add(offset));
+        if std::mem::replace(&mut self.has_waited, true) {
+            let start = std::ptr::from_ref::<F>(&self.state).cast::<u8>();
+            for offset in (0..size_of_val::<F>(&self.state)).step_by(CACHE_LINE) {
+                branches::prefetch_read_data::<u8, 0>(start.wrapping_add(offset));
+            }
         }
-        self.0.as_mut().poll(context)
+        self.state.as_mut().poll(context)
     }
 }

@@ -163,7 +163,7 @@ impl<'a> Hop<'a> {
             depth: self.depth + 1,
             ..*self
         };
-        let outcome = async { Frame(hop.serve(request)?).await }.await;
+        let outcome = async { Frame::new(hop.serve(request)?).await }.await;
         let last = outcome.unwrap_or_else(|rejection| self.exchange.refusal(&rejection, role));
         if let Some(response) = last.as_ref().filter(|_| is_tapped) {
             proxy.tap.show(back.passage, &Message::Response(response.clone()));

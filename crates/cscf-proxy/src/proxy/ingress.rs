@@ -41,34 +41,7 @@ fn overload() -> Rejection {
 }
 
 impl Proxy {
-    pub(crate) fn receive(self: &Arc<Self>, flow: Flow, message: Result<Message, Malformed>) {
-        let Some(role) = self.sites.role_at(flow.local) else { return };
-        let set = self.set_of(flow);
-        if set.is_none() && self.sites.is_protected(flow.local) {
-            let rejection =
-                Rejection::silent("TS 33.203 §7.1", "no security association covers the message");
-            return self.refusals.routine(&rejection, Some(flow));
-        }
-        let saved = self.sets.as_ref().zip(set.as_ref().map(|set| set.id.ue));
-        let Some((sets, ue)) = saved.filter(|(sets, ue)| sets.is_saved(*ue)) else {
-            return executor::run(|| self.take(flow, set.as_ref(), role, message));
-        };
-        // No request may be taken again after a restart, so the set's progress is written first, once
-        // for a batch. No procedure waits for a store that is away. A response would find no
-        // transaction after a restart, so its write can go with the next.
-        let (sets, proxy, now) = (sets.clone(), self.clone(), self.clock.now());
-        executor::run(|| executor::spawn(async move { drop(sets.stage(ue, now).await) }));
-        sip_net::after_batch(move || {
-            executor::run(|| {
-                if !matches!(message, Ok(Message::Response(_))) {
-                    proxy.spawn(async |proxy| drop(proxy.store.flush().await));
-                }
-                proxy.take(flow, set.as_ref(), role, message);
-            })
-        });
-    }
-
-    fn take(
+    pub(super) fn take(
         self: &Arc<Self>,
         flow: Flow,
         set: Option<&Found>,
@@ -218,7 +191,7 @@ impl Proxy {
                 answer: Default::default(),
                 _memory: procedure,
             };
-            executor::spawn(Frame(boxed(|| exchange.run(role, route))));
+            executor::spawn(Frame::new(boxed(|| exchange.run(role, route))));
         }
     }
 

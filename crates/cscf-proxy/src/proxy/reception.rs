@@ -1,0 +1,76 @@
+//! When a message from the network is taken: at once, or in its turn once its batch has been read.
+
+use std::cell::RefCell;
+use std::sync::Arc;
+
+use ims_types::Rejection;
+use security_assoc::Found;
+use sip_core::{Flow, Malformed, Message};
+
+use super::admission::Delay;
+use super::cohorts::Cohorts;
+use super::{Proxy, executor};
+use crate::settings::RoleKind;
+
+thread_local! {
+    static WAITING: RefCell<Cohorts<Input>> = RefCell::default();
+}
+
+struct Input {
+    proxy: Arc<Proxy>,
+    flow: Flow,
+    set: Option<Found>,
+    role: RoleKind,
+    message: Result<Message, Malformed>,
+    delay: Delay,
+}
+
+impl Proxy {
+    pub(crate) fn receive(self: &Arc<Self>, flow: Flow, message: Result<Message, Malformed>) {
+        let Some(role) = self.sites.role_at(flow.local) else { return };
+        let set = self.set_of(flow);
+        if set.is_none() && self.sites.is_protected(flow.local) {
+            let rejection =
+                Rejection::silent("TS 33.203 §7.1", "no security association covers the message");
+            return self.refusals.routine(&rejection, Some(flow));
+        }
+        if let Some((sets, ue)) = self.sets.as_ref().zip(set.as_ref().map(|set| set.id.ue)) {
+            // A REGISTER may change what such a set admits, so the next message must not be looked at yet.
+            if !sets.is_saved(ue) {
+                return executor::run(|| self.take(flow, set.as_ref(), role, message));
+            }
+            let (sets, now) = (sets.clone(), self.clock.now());
+            executor::run(|| executor::spawn(async move { drop(sets.stage(ue, now).await) }));
+        }
+        Input { proxy: self.clone(), flow, set, role, message, delay: self.load.delay() }.queue();
+    }
+}
+
+impl Input {
+    fn queue(self) {
+        if !sip_net::is_in_batch() {
+            return self.take();
+        }
+        WAITING.with_borrow_mut(|waiting| {
+            if waiting.is_empty() {
+                let next = || WAITING.with_borrow_mut(Cohorts::pop);
+                sip_net::after_batch(move || std::iter::from_fn(next).for_each(Self::take));
+            }
+            waiting.push(self, |own| own.message.as_ref().ok());
+        });
+    }
+
+    fn take(self) {
+        let Self { proxy, flow, set, role, message, delay } = self;
+        proxy.load.set_delay(delay);
+        executor::run(|| {
+            // No request may be taken again after a restart, so its set's progress is written first, once
+            // for a batch. No procedure waits for a store that is away. A response would find no
+            // transaction after a restart, so its write can go with the next.
+            if set.is_some() && !matches!(message, Ok(Message::Response(_))) {
+                proxy.spawn(async |proxy| drop(proxy.store.flush().await));
+            }
+            proxy.take(flow, set.as_ref(), role, message);
+        });
+    }
+}
