@@ -18,7 +18,7 @@ use store::MemoryStore;
 use tokio::runtime::{Builder, Runtime};
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 /// How many users a worker has, each of whom registers once and calls once.
 const USERS: u32 = 1 << 13;

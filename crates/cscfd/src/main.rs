@@ -14,8 +14,9 @@ use std::process::ExitCode;
 use clap::{Args, CommandFactory, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
+/// It hands out the block that was freed last, which is still in the caches however large the heap is.
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
 /// An IMS core in one binary. Without a command, it runs the lab core on 127.0.0.1:5060.
 #[derive(Parser)]

@@ -1,7 +1,6 @@
 mod parties;
 mod places;
 mod search;
-mod spare;
 mod wire;
 
 use std::fmt::{self, Display, Write};
@@ -18,6 +17,9 @@ use bytestring::ByteString;
 
 /// The lines that the roles of a node add to a message.
 const USUAL_ADDITIONS: usize = 8;
+/// Room for the lines of most messages with those, and for the bytes of all the roles' edits.
+const USUAL_FIELDS: usize = 32;
+const USUAL_EDITS: usize = 2048;
 
 /// The headers of a message, in order.
 ///
@@ -272,7 +274,7 @@ impl Headers {
     fn begin_line(&mut self, name: HeaderName) -> usize {
         let (start, edits) = (self.0.edits.len(), &mut self.0.edits);
         if start == 0 {
-            *edits = spare::edits(0);
+            *edits = String::with_capacity(USUAL_EDITS);
         }
         edits.push_str(name.as_str());
         edits.push_str(": ");
@@ -299,10 +301,11 @@ impl Lines {
     fn without_fields(&self, room: usize) -> Self {
         let mut edits = String::new();
         if !self.edits.is_empty() {
-            edits = spare::edits(self.edits.len() + spare::USUAL_EDITS / 2);
+            edits = String::with_capacity(USUAL_EDITS.max(self.edits.len()));
             edits.push_str(&self.edits);
         }
-        let (wire, text, fields) = (self.wire.clone(), self.text.clone(), spare::fields(room));
+        let (wire, text) = (self.wire.clone(), self.text.clone());
+        let fields = Vec::with_capacity(USUAL_FIELDS.max(room));
         Self { wire, text, edits, fields, places: FirstPlaces::default(), ..*self }
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use bytestring::ByteString;
 
-use super::{Field, Headers, Lines, spare};
+use super::{Field, Headers, Lines, USUAL_FIELDS};
 use crate::header::key::NameKey;
 use crate::header::{CONTENT_LENGTH, delta_seconds};
 use crate::syntax::TOKEN;
@@ -15,7 +15,7 @@ impl Headers {
     /// Indexes whole header lines. After a fault it keeps what it can, for the sake of an answer.
     pub(crate) fn index(wire: Bytes) -> (Self, Result<(), ParseError>) {
         let mut lines = Box::<Lines>::default();
-        (lines.wire, lines.fields) = (wire, spare::fields(0));
+        (lines.wire, lines.fields) = (wire, Vec::with_capacity(USUAL_FIELDS));
         let outcome =
             ByteString::try_from(lines.wire.clone()).ok().and_then(|text| lines.index(text));
         let outcome = outcome.or_else(|| lines.index(readable(&lines.wire)));
