@@ -108,7 +108,7 @@ async fn register(is_full: bool) -> (Vec<u16>, Vec<(usize, usize)>) {
 async fn the_registrations_of_a_batch_share_a_write_before_which_no_200_leaves() {
     let (statuses, writes) = register(false).await;
     assert_eq!(statuses, [200; USERS as usize]);
-    // A binding and a flow each. The first has shown the backlog, and is not of the batch.
+    // A binding and a flow each. The first has shown the queue, and is not of the batch.
     assert_eq!(writes, [(2, 0), (2 * (USERS as usize - 1), 1)]);
 }
 

@@ -16,9 +16,9 @@ use crate::{Input, Intake, Readable, contained, moderation};
 const QUEUE: Duration = Duration::from_millis(2);
 /// After so long, it loses nothing by a few milliseconds more.
 const BACKLOG: Duration = Duration::from_millis(50);
-/// How many datagrams of a backlog are taken before what they cause leaves. More could overflow the
-/// usual buffer of a peer's socket.
-const BATCH: usize = 128;
+/// How many datagrams of a backlog are taken before what they cause leaves. That may all be for one
+/// peer, and the usual buffer of a socket holds about 90 INVITEs.
+const BATCH: usize = 96;
 /// The same without a backlog, where they are to wait no more than a millisecond or two.
 const SMALL_BATCH: usize = 32;
 const LARGEST_DATAGRAM: usize = 1 << 16;

@@ -77,9 +77,10 @@ impl Calls {
         let (Some(journal), is_up) = (&self.journal, call.stage == Stage::Answered) else { return };
         if std::mem::replace(&mut call.is_saved, is_up) || is_up {
             let key = line(&format_args!("{}/{id}", self.role));
-            // Texts and numbers always encode.
-            let value = is_up.then(|| store::encode(&Saved::of(&key, call)).ok()).flatten();
-            journal.note(id, Change { key, value });
+            match is_up.then(|| store::encode(&Saved::of(&key, call))).transpose() {
+                Ok(value) => journal.note(id, Change { key, value }),
+                Err(error) => tracing::warn!(%error, "a call is not in the store"),
+            }
         }
     }
 }

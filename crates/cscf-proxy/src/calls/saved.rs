@@ -16,7 +16,7 @@ type Text<'a> = Cow<'a, str>;
 
 #[derive(Deserialize, Serialize)]
 pub(super) struct Saved<'a> {
-    /// The role, a slash and the [`CallKey`].
+    /// The role, a slash and the [`CallKey`](super::CallKey).
     pub(super) key: Text<'a>,
     near: SavedNear<'a>,
     icid: Option<Text<'a>>,

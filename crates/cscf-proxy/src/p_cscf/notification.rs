@@ -106,10 +106,12 @@ impl PCscf {
         let agrees = |binding: &Binding, own: &Association| {
             binding.profile.unbarred().eq(&own.profile.identities)
         };
-        // A REGISTER may still be at work on the association, or be about to make it.
+        // A REGISTER may still be at work on the association, or be about to make it. One that another
+        // node has served mostly has its association there too.
         drop(self.associations.turn_of(&change.private).await);
         let is_known = |binding: &Binding| {
-            self.association_of(binding, now).is_some_and(|own| agrees(binding, &own))
+            self.association_of(binding, now)
+                .map_or(change.is_siblings, |own| agrees(binding, &own))
         };
         if change.ended.is_empty() && change.renewed.iter().all(|own| is_known(own)) {
             return Ok(());

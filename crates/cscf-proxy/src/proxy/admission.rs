@@ -70,6 +70,12 @@ enum Claim {
     Vital,
 }
 
+impl Delay {
+    pub(super) fn plus(self, more: Duration) -> Self {
+        Self { wait: self.wait.saturating_add(more.as_micros() as u64), ..self }
+    }
+}
+
 impl Default for Load {
     fn default() -> Self {
         let (spell, is_draining) = Default::default();

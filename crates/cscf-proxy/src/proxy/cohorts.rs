@@ -1,7 +1,7 @@
 //! The order in which the messages of a batch are taken: kind by kind, so that the processor runs the
 //! same code several times in a row.
 //!
-//! Only what carries on work under way goes ahead: a response, an ACK or a BYE. And nothing passes a
+//! Only what carries on work under way goes ahead: a response, an ACK or a BYE. And none of them passes a
 //! message of its own Call-ID.
 
 use std::collections::VecDeque;
@@ -37,6 +37,8 @@ impl Kind {
             Message::Response(response) if !response.status().is_final() => Self::Provisional,
             Message::Response(response) => match response.headers.cseq() {
                 Ok(cseq) if cseq.method == Method::INVITE => Self::EndOfInvite,
+                // It must keep its place among the NOTIFYs that tell of the same registration.
+                Ok(cseq) if cseq.method == Method::REGISTER => Self::Other,
                 _ => Self::OtherResponse,
             },
             Message::Request(request) if request.method == Method::ACK => Self::Ack,
@@ -84,8 +86,17 @@ mod tests {
 
     use super::*;
 
-    const KINDS: [&str; 8] =
-        ["180 INVITE", "200 INVITE", "200 BYE", "ACK", "BYE", "INVITE", "CANCEL", "REGISTER"];
+    const KINDS: [&str; 9] = [
+        "180 INVITE",
+        "200 INVITE",
+        "200 BYE",
+        "ACK",
+        "BYE",
+        "INVITE",
+        "CANCEL",
+        "NOTIFY",
+        "200 REGISTER",
+    ];
 
     /// The places of `messages`, each a kind and a Call-ID, in the order in which they are taken.
     fn order(cohorts: &mut Cohorts<(usize, Message)>, messages: &[(&str, u8)]) -> Vec<usize> {
@@ -114,7 +125,7 @@ mod tests {
 
     proptest! {
         #[test]
-        fn each_is_taken_once_and_a_call_and_new_requests_keep_their_order(
+        fn each_is_taken_once_and_a_call_and_all_that_is_new_keep_their_order(
             messages in prop::collection::vec((prop::sample::select(&KINDS[..]), 0..5_u8), 0..24),
         ) {
             let mut taken = order(&mut Cohorts::default(), &messages);

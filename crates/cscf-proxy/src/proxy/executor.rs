@@ -1,6 +1,6 @@
 //! Runs procedures on the thread that received their message, before it takes the next.
 //!
-//! That keeps the messages of a socket in their order and wakes no other thread. A procedure that
+//! That keeps messages in the order in which they are taken, and wakes no other thread. A procedure that
 //! is woken by anything else, such as a timer or DNS, gets its turn through tokio.
 
 use std::cell::{Cell, RefCell};

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::sync::Arc;
+use std::time::Instant;
 
 use ims_types::Rejection;
 use security_assoc::Found;
@@ -22,7 +23,9 @@ struct Input {
     set: Option<Found>,
     role: RoleKind,
     message: Result<Message, Malformed>,
+    /// How long it had waited when it was read, and when that was.
     delay: Delay,
+    read_at: Instant,
 }
 
 impl Proxy {
@@ -42,7 +45,8 @@ impl Proxy {
             let (sets, now) = (sets.clone(), self.clock.now());
             executor::run(|| executor::spawn(async move { drop(sets.stage(ue, now).await) }));
         }
-        Input { proxy: self.clone(), flow, set, role, message, delay: self.load.delay() }.queue();
+        let (delay, read_at) = (self.load.delay(), self.clock.instant());
+        Input { proxy: self.clone(), flow, set, role, message, delay, read_at }.queue();
     }
 }
 
@@ -53,17 +57,22 @@ impl Input {
         }
         WAITING.with_borrow_mut(|waiting| {
             if waiting.is_empty() {
-                let next = || WAITING.with_borrow_mut(Cohorts::pop);
-                sip_net::after_batch(move || std::iter::from_fn(next).for_each(Self::take));
+                sip_net::after_batch(Self::take_all);
             }
             waiting.push(self, |own| own.message.as_ref().ok());
         });
     }
 
+    fn take_all() {
+        while let Some(input) = WAITING.with_borrow_mut(Cohorts::pop) {
+            sip_net::contained(|| input.take());
+        }
+    }
+
     fn take(self) {
-        let Self { proxy, flow, set, role, message, delay } = self;
-        proxy.load.set_delay(delay);
+        let Self { proxy, flow, set, role, message, delay, read_at } = self;
         executor::run(|| {
+            proxy.load.set_delay(delay.plus(proxy.clock.instant() - read_at));
             // No request may be taken again after a restart, so its set's progress is written first, once
             // for a batch. No procedure waits for a store that is away. A response would find no
             // transaction after a restart, so its write can go with the next.
