@@ -12,7 +12,7 @@ const USERS: u32 = 10_000;
 const FIRST_RATE: u32 = 2000;
 const TRIES: usize = 2;
 /// The delay is the median of so many.
-const ROUNDS: usize = 5;
+const ROUNDS: usize = 15;
 
 pub(crate) fn run(seconds: u32) {
     let (lab, mut net) = (Lab::new(), 0);
@@ -57,18 +57,19 @@ pub(crate) fn run(seconds: u32) {
     let [theirs, ours] = highest;
     assert!(theirs > 0 && ours > 0, "this machine is too slow for {FIRST_RATE} calls a second");
     println!("calls a second: {ours}, {:.2} times Kamailio's", f64::from(ours) / f64::from(theirs));
-    let cases = [
-        ("Kamailio at half its rate", false, theirs / 2),
-        ("cscfd at the same", true, theirs / 2),
-        ("cscfd at half its own", true, ours / 2),
+    let mut cases = vec![
+        ("Kamailio at half its rate", false, theirs / 2, Vec::new()),
+        ("cscfd at the same", true, theirs / 2, Vec::new()),
     ];
-    let rounds = [(); ROUNDS].map(|()| cases.map(|(_, is_ours, rate)| step(is_ours, rate)));
-    for (case, (name, ..)) in cases.into_iter().enumerate() {
-        let mut delays = rounds.map(|round| round[case]);
+    cases.extend((ours != theirs).then_some(("cscfd at half its own", true, ours / 2, Vec::new())));
+    for _ in 0..ROUNDS {
+        cases.iter_mut().for_each(|(_, is_ours, rate, delays)| delays.push(step(*is_ours, *rate)));
+    }
+    for (name, _, _, mut delays) in cases {
         delays.sort_by_key(|delay| (delay.is_none(), *delay));
-        let median =
-            delays[ROUNDS / 2].map_or("most rounds failed".into(), |own| format!("{own:.2?}"));
-        println!("p99 from INVITE to 180, {name}: {median}");
+        let [best, median, worst] = [0, ROUNDS / 2, ROUNDS - 1]
+            .map(|place| delays[place].map_or("failed".into(), |own| format!("{own:.2?}")));
+        println!("p99 from INVITE to 180, {name}: {median}, between {best} and {worst}");
     }
 }
 
