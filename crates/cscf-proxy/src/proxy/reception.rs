@@ -45,16 +45,32 @@ impl Proxy {
             let (sets, now) = (sets.clone(), self.clock.now());
             executor::run(|| executor::spawn(async move { drop(sets.stage(ue, now).await) }));
         }
+        if !sip_net::is_in_batch() {
+            return executor::run(|| self.flush_and_take(flow, set.as_ref(), role, message));
+        }
         let (delay, read_at) = (self.load.delay(), self.clock.instant());
         Input { proxy: self.clone(), flow, set, role, message, delay, read_at }.queue();
+    }
+
+    /// No request may be taken again after a restart, so the progress of its `set` is written first, once
+    /// for a batch. No procedure waits for a store that is away. A response would find no
+    /// transaction after a restart, so its write can go with the next.
+    fn flush_and_take(
+        self: &Arc<Self>,
+        flow: Flow,
+        set: Option<&Found>,
+        role: RoleKind,
+        message: Result<Message, Malformed>,
+    ) {
+        if set.is_some() && !matches!(message, Ok(Message::Response(_))) {
+            self.spawn(async |proxy| drop(proxy.store.flush().await));
+        }
+        self.take(flow, set, role, message);
     }
 }
 
 impl Input {
     fn queue(self) {
-        if !sip_net::is_in_batch() {
-            return self.take();
-        }
         WAITING.with_borrow_mut(|waiting| {
             if waiting.is_empty() {
                 sip_net::after_batch(Self::take_all);
@@ -73,13 +89,7 @@ impl Input {
         let Self { proxy, flow, set, role, message, delay, read_at } = self;
         executor::run(|| {
             proxy.load.set_delay(delay.plus(proxy.clock.instant() - read_at));
-            // No request may be taken again after a restart, so its set's progress is written first, once
-            // for a batch. No procedure waits for a store that is away. A response would find no
-            // transaction after a restart, so its write can go with the next.
-            if set.is_some() && !matches!(message, Ok(Message::Response(_))) {
-                proxy.spawn(async |proxy| drop(proxy.store.flush().await));
-            }
-            proxy.take(flow, set.as_ref(), role, message);
+            proxy.flush_and_take(flow, set.as_ref(), role, message);
         });
     }
 }
