@@ -8,6 +8,8 @@ use crate::header::{
 };
 use crate::{Method, ParseError, Request, Response, UriBuf};
 
+const USUAL_SIZE: usize = 1024;
+
 /// One end of a dialog (RFC 3261 §12).
 #[derive(Clone, Debug)]
 pub struct Dialog {
@@ -37,15 +39,16 @@ struct Parts<Text, Target> {
 impl Dialog {
     /// The end that receives `request`. `local` is the To of its responses, with our tag.
     pub fn of_request(request: &Headers, local: &str) -> Result<Self, ParseError> {
-        Ok(Self::of(Parts {
+        let parts = Parts {
             call_id: request.call_id(),
             local,
             remote: request.required(FROM)?,
             target: target(request)?,
-            route: &route(request.values(RECORD_ROUTE)),
+            route: "",
             local_cseq: 0,
             remote_cseq: Some(request.cseq()?.number),
-        }))
+        };
+        Ok(Self::along(parts, request.values(RECORD_ROUTE)))
     }
 
     /// The end that receives `response`. The last `behind` entries of Record-Route are left out,
@@ -53,15 +56,16 @@ impl Dialog {
     pub fn of_response(response: &Response, behind: usize) -> Result<Self, ParseError> {
         let headers = &response.headers;
         let recorded: SmallVec<[_; 8]> = headers.values(RECORD_ROUTE).collect();
-        Ok(Self::of(Parts {
+        let parts = Parts {
             call_id: headers.call_id(),
             local: headers.required(FROM)?,
             remote: headers.required(TO)?,
             target: target(headers)?,
-            route: &route(recorded.into_iter().rev().skip(behind)),
+            route: "",
             local_cseq: headers.cseq()?.number,
             remote_cseq: None,
-        }))
+        };
+        Ok(Self::along(parts, recorded.into_iter().rev().skip(behind)))
     }
 
     /// Our next request.
@@ -141,13 +145,26 @@ impl Dialog {
     }
 
     fn of(parts: Parts<impl AsRef<str>, UriBuf>) -> Self {
+        Self::along(parts, std::iter::empty())
+    }
+
+    /// `hops` are the route of `parts` that have none.
+    fn along<'a>(
+        parts: Parts<impl AsRef<str>, UriBuf>,
+        hops: impl Iterator<Item = &'a str>,
+    ) -> Self {
         let Parts { call_id, local, remote, target, route, local_cseq, remote_cseq } = parts;
-        let (texts, mut end) = ([&call_id, &local, &remote, &route].map(AsRef::as_ref), 0);
-        let ends = std::array::from_fn(|i| {
-            end += texts[i].len() as u32;
-            end
+        let mut texts = String::with_capacity(USUAL_SIZE);
+        let ends = [call_id, local, remote].map(|text| {
+            texts.push_str(text.as_ref());
+            texts.len() as u32
         });
-        Self { texts: texts.concat().into(), ends, target, local_cseq, remote_cseq }
+        texts.push_str(route.as_ref());
+        for (place, hop) in hops.enumerate() {
+            texts.push_str(if place > 0 { ", " } else { "" });
+            texts.push_str(hop);
+        }
+        Self { texts: texts.into(), ends, target, local_cseq, remote_cseq }
     }
 
     fn parts(&self) -> Parts<&str, &UriBuf> {
@@ -183,8 +200,4 @@ fn target(headers: &Headers) -> Result<UriBuf, ParseError> {
         .uri
         .without_headers()
         .into())
-}
-
-fn route<'a>(hops: impl Iterator<Item = &'a str>) -> String {
-    hops.collect::<SmallVec<[_; 8]>>().join(", ")
 }

@@ -113,6 +113,6 @@ fn part(bytes: Bytes) -> Result<Part, ParseError> {
     } else {
         return Err(ParseError::Multipart);
     };
-    let (headers, indexing) = Headers::index(bytes.slice(..end.lines));
+    let (headers, indexing) = Headers::index(bytes.slice(..end.lines), 0..end.lines);
     indexing.map(|()| Part { headers, body: bytes.slice(end.body..) })
 }

@@ -76,10 +76,16 @@ impl<'a> Params<'a> {
         self.0
     }
 
+    #[inline]
     pub(crate) fn are_well_formed(self) -> bool {
+        self.0.is_empty() || self.follow_grammar()
+    }
+
+    #[inline(never)]
+    fn follow_grammar(self) -> bool {
         let mut rest = self.0.as_bytes();
         while let Some(after) = rest.strip_prefix(b";").map(<[u8]>::trim_ascii_start) {
-            let name = TOKEN.span_of_word(after);
+            let name = TOKEN.span_of_name(after);
             if name == 0 {
                 return false;
             }
@@ -99,7 +105,7 @@ impl<'a> Iterator for Pairs<'a> {
     #[inline(never)]
     fn next(&mut self) -> Option<Self::Item> {
         let list = self.0.strip_prefix(';').unwrap_or(self.0);
-        let (name, rest) = list.split_at(TOKEN.span_of_word(list.as_bytes()));
+        let (name, rest) = list.split_at(TOKEN.span_of_name(list.as_bytes()));
         let length = match rest.as_bytes() {
             [] if name.is_empty() => return None,
             [] | [b';', ..] if !name.is_empty() => 0,

@@ -73,6 +73,29 @@ pub(crate) fn count_letters(text: &[u8]) -> usize {
     })
 }
 
+/// Where the letters, digits, dots, hyphens and `marks` end that follow `start`. `None` if `text` is
+/// shorter than a block.
+#[inline]
+pub(crate) fn end_of_word<const N: usize>(
+    text: &[u8],
+    mut start: usize,
+    marks: [u8; N],
+) -> Option<usize> {
+    let last = text.len().checked_sub(BLOCK)?;
+    loop {
+        // The last block overlaps the one before it.
+        let from = start.min(last);
+        let block = block_at(text, from)?;
+        let members =
+            marks.iter().fold(plain(block), |any, &own| any | block.simd_eq(u8x16::splat(own)));
+        let end = start + (members.to_bitmask() >> (start - from)).trailing_ones() as usize;
+        if end < from + BLOCK || from == last {
+            return Some(end);
+        }
+        start = from + BLOCK;
+    }
+}
+
 /// The place of the first LF that CR or LF follows.
 pub(crate) fn find_blank_line(text: &[u8]) -> Option<usize> {
     let [cr, lf] = [b'\r', b'\n'].map(u8x16::splat);
@@ -93,16 +116,12 @@ pub(crate) fn find_mark(
     text: &[u8],
     mut is_wanted: impl FnMut(usize, u8) -> bool,
 ) -> Option<usize> {
-    let marked = |block: u8x16| {
-        let lower = block | u8x16::splat(0x20);
-        !(within(lower, b'a', b'z') | within(block, b'0', b'9') | within(block, b'-', b'.'))
-    };
     let mut start = 0;
     while start < text.len() {
         // The last block overlaps the one before it.
         let from = start.min(text.len().saturating_sub(BLOCK));
         let mut bits = match block_at(text, from) {
-            Some(block) => marked(block).to_bitmask() >> (start - from),
+            Some(block) => (!plain(block)).to_bitmask() >> (start - from),
             None => (1 << text.len()) - 1,
         };
         while bits != 0 {
@@ -115,6 +134,13 @@ pub(crate) fn find_mark(
         start += BLOCK;
     }
     None
+}
+
+/// Marks the letters, digits, dots and hyphens.
+#[inline]
+fn plain(block: u8x16) -> u8x16 {
+    let lower = block | u8x16::splat(0x20);
+    within(lower, b'a', b'z') | within(block, b'0', b'9') | within(block, b'-', b'.')
 }
 
 #[inline]
@@ -154,6 +180,9 @@ mod tests {
             prop_assert_eq!(end, plainly(&|b| b == b'\r' || b == b'\n'));
             prop_assert!(has_comma != Some(false) || !text[..end.unwrap()].contains(&b','));
             prop_assert!(text[..count_letters(&text)].iter().all(|&b| b.is_ascii_alphabetic() || b == b'-'));
+            let start = usize::from(mark) % (text.len() + 1);
+            let word = text[start..].iter().take_while(|&&b| !is_wanted(b)).count();
+            prop_assert_eq!(end_of_word(&text, start, *b";="), (text.len() >= BLOCK).then_some(start + word));
             let places = (0..text.len()).filter(|&at| text[at] == b'e');
             prop_assert!(find_each(&text, b'e').eq(places));
         }

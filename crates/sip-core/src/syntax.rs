@@ -50,6 +50,13 @@ impl Alphabet {
         text.iter().position(|&byte| !self.has(byte)).unwrap_or(text.len())
     }
 
+    /// The same, where those are mostly letters.
+    #[inline]
+    pub(crate) fn span_of_name(&self, text: &[u8]) -> usize {
+        let letters = scan::count_letters(text);
+        letters + self.span_of_word(&text[letters..])
+    }
+
     #[inline]
     pub(crate) fn has(&self, byte: u8) -> bool {
         self.0[usize::from(byte)]
@@ -88,7 +95,7 @@ pub(crate) fn mismatch<T>(input: &str) -> Parsed<'_, T> {
 }
 
 pub(crate) fn token(input: &str) -> Parsed<'_, &str> {
-    match TOKEN.span_of_word(input.as_bytes()) {
+    match TOKEN.span_of_name(input.as_bytes()) {
         0 => mismatch(input),
         length => Ok((&input[length..], &input[..length])),
     }
@@ -165,14 +172,15 @@ pub(crate) fn cut(text: &str, mark: u8) -> (&str, Option<&str>) {
 #[inline(never)]
 pub(crate) fn end_of_item(text: &[u8], mark: u8) -> usize {
     let mut at = 0;
-    while let Some(offset) = scan::find(&text[at..], [mark, b'"', b'<']) {
-        at += offset;
-        let enclosed = match text[at] {
-            b'"' => quoted_length(&text[at..]),
-            b'<' => scan::find(&text[at..], [b'>']),
-            _ => return at,
+    while let Some(&byte) = text.get(at) {
+        let rest = &text[at..];
+        let passed = match byte {
+            b'"' => quoted_length(rest),
+            b'<' => scan::find(rest, [b'>']).map(|end| end + 1),
+            _ if byte == mark => return at,
+            _ => scan::find(rest, [mark, b'"', b'<']),
         };
-        let Some(length) = enclosed else { break };
+        let Some(length) = passed else { break };
         at += length;
     }
     text.len()

@@ -78,6 +78,11 @@ impl NameKey {
     pub(super) const fn place(self) -> usize {
         self.0 as usize
     }
+
+    #[inline]
+    pub(super) const fn bit(self) -> u128 {
+        1 << self.0
+    }
 }
 
 #[inline]

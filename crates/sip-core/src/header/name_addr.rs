@@ -18,12 +18,7 @@ impl<'a> NameAddr<'a> {
     /// Reads one `name-addr` or `addr-spec` with its parameters (RFC 3261 §20.10).
     #[inline(never)]
     pub fn parse(text: &'a str) -> Option<Self> {
-        let (params, (display_name, uri)) = bracketed(text).or_else(|| bare(text))?;
-        let address = Self {
-            display_name: display_name.trim_ascii(),
-            uri: Uri::parse(uri.trim_ascii()).ok()?,
-            params: Params::new(params),
-        };
+        let address = Self::of_plain(text).or_else(|| Self::of_any(text))?;
         address.params.are_well_formed().then_some(address)
     }
 
@@ -35,6 +30,25 @@ impl<'a> NameAddr<'a> {
     /// The `tag` parameter.
     pub fn tag(&self) -> Option<&'a str> {
         self.params.get("tag").filter(|tag| !tag.is_empty())
+    }
+
+    /// One that has a plain URI in brackets, and no display name.
+    fn of_plain(text: &'a str) -> Option<Self> {
+        let inside = text.strip_prefix('<')?;
+        let (layout, length) = Layout::of_plain(inside)?;
+        let (uri, rest) = inside.split_at_checked(length)?;
+        let params = Params::new(rest.strip_prefix('>')?);
+        Some(Self { display_name: "", uri: layout.over(uri), params })
+    }
+
+    #[inline(never)]
+    fn of_any(text: &'a str) -> Option<Self> {
+        let (params, (display_name, uri)) = bracketed(text).or_else(|| bare(text))?;
+        Some(Self {
+            display_name: display_name.trim_ascii(),
+            uri: Uri::parse(uri.trim_ascii()).ok()?,
+            params: Params::new(params),
+        })
     }
 }
 

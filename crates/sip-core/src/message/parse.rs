@@ -44,8 +44,8 @@ impl Message {
         let Some(end) = HeadEnd::find(&datagram, 0) else {
             return Err(Head::salvage(&datagram, ParseError::Unterminated));
         };
-        let head = Head::index(datagram.slice(..end.lines));
         let mut body = datagram.split_off(end.body);
+        let head = Head::index(datagram, end.lines);
         match head.content_length() {
             Err(error) => return Err(head.refuse(error)),
             Ok(Some(length)) if length > body.len() => {
@@ -81,7 +81,8 @@ impl HeadEnd {
 
 /// A start line and indexed headers, not yet checked.
 pub(super) struct Head {
-    start_line: Bytes,
+    /// Where the start line ends.
+    first_header: usize,
     headers: Headers,
     indexing: Result<(), ParseError>,
 }
@@ -92,18 +93,19 @@ enum StartLine<'a> {
 }
 
 impl Head {
-    pub(super) fn index(mut lines: Bytes) -> Self {
-        let first = scan::find(&lines, [b'\n']).map_or(lines.len(), |at| at + 1);
-        let start_line = lines.split_to(first);
-        let (headers, indexing) = Headers::index(lines);
-        Self { start_line, headers, indexing }
+    /// The lines of `head` go up to `end`.
+    pub(super) fn index(head: Bytes, end: usize) -> Self {
+        let first_header = scan::find(&head[..end], [b'\n']).map_or(end, |at| at + 1);
+        let (headers, indexing) = Headers::index(head, first_header..end);
+        Self { first_header, headers, indexing }
     }
 
     /// Refuses input whose head may have no end.
     #[cold]
     pub(super) fn salvage(input: &Bytes, error: ParseError) -> Malformed {
         let end = HeadEnd::find(input, 0).map_or(input.len(), |end| end.lines);
-        Self::index(input.slice(..end.min(MAX_MESSAGE_SIZE))).refuse(error)
+        let end = end.min(MAX_MESSAGE_SIZE);
+        Self::index(input.slice(..end), end).refuse(error)
     }
 
     pub(super) fn content_length(&self) -> Result<Option<usize>, ParseError> {
@@ -112,7 +114,7 @@ impl Head {
 
     #[cold]
     pub(super) fn refuse(&self, error: ParseError) -> Malformed {
-        let is_answered = !self.is_response() && !self.start_line.starts_with(b"ACK ");
+        let is_answered = !self.is_response() && !self.start_line().starts_with(b"ACK ");
         let answer = (is_answered && self.headers.top_via().is_ok())
             .then(|| Box::new(Response::echoing(&self.headers, error.status())));
         Malformed { error, answer }
@@ -128,21 +130,28 @@ impl Head {
                 body,
             })),
             StartLine::Response(status, reason) => {
-                let reason = self.start_line.slice_ref(reason);
+                let reason = match status.reason() {
+                    usual if usual.as_bytes() == reason => usual.into(),
+                    _ => self.headers.head().slice_ref(reason),
+                };
                 Ok(Message::Response(Response { status, reason, headers: self.headers, body }))
             }
         }
     }
 
+    fn start_line(&self) -> &[u8] {
+        &self.headers.head()[..self.first_header]
+    }
+
     fn is_response(&self) -> bool {
-        self.start_line.get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/"))
+        self.start_line().get(..4).is_some_and(|start| start.eq_ignore_ascii_case(b"SIP/"))
     }
 
     fn check(
         &self,
         [via, parties]: [Result<(), ParseError>; 2],
     ) -> Result<StartLine<'_>, ParseError> {
-        let line = self.start_line.strip_suffix(b"\n").unwrap_or(&self.start_line);
+        let line = self.start_line().strip_suffix(b"\n").unwrap_or(self.start_line());
         let line = line.strip_suffix(b"\r").unwrap_or(line);
         let start_line = if self.is_response() { status_line(line) } else { request_line(line) }?;
 

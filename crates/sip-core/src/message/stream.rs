@@ -84,7 +84,7 @@ impl StreamDecoder {
             return Ok(None);
         };
         (self.searched, self.head_size) = (0, end.body);
-        let head = Head::index(self.take(end.body).slice(..end.lines));
+        let head = Head::index(self.take(end.body), end.lines);
         match head.content_length() {
             Ok(Some(length)) if length <= MAX_MESSAGE_SIZE - end.body => Ok(Some((head, length))),
             Ok(Some(_)) => Err(head.refuse(ParseError::TooLarge)),

@@ -29,11 +29,37 @@ pub(crate) struct Part(u16, u16);
 
 impl Layout {
     pub(super) fn of(text: &str) -> Option<Self> {
-        match text.as_bytes() {
-            _ if text.len() > Part::LONGEST => None,
-            [b's', b'i', b'p', b':', ..] => Self::of_sip(Scheme::Sip, text, "sip:".len()),
+        match Self::of_plain(text) {
+            Some((layout, length)) if length == text.len() => Some(layout),
             _ => Self::of_any(text),
         }
+    }
+
+    /// Reads the commonest form, `sip:user@host:port;params` in letters and digits, from the start of
+    /// `text`, and says how far that goes. It counts only if the URI is known to end there.
+    #[inline(never)]
+    pub(crate) fn of_plain(text: &str) -> Option<(Self, usize)> {
+        let (bytes, mut layout) = (text.as_bytes(), Self::blank(Scheme::Sip));
+        let rest = bytes.strip_prefix(b"sip:").filter(|_| bytes.len() <= Part::LONGEST)?;
+        let (mut start, is_signed) = ("sip:".len(), rest.starts_with(b"+"));
+        let mut end = scan::end_of_word(bytes, start + usize::from(is_signed), [])?;
+        if end > start && bytes.get(end) == Some(&b'@') {
+            (layout.user, start) = (Part::new(start, end), end + 1);
+            end = scan::end_of_word(bytes, start, [])?;
+        } else if is_signed {
+            return None;
+        }
+        layout.host = (end > start).then(|| Part::new(start, end))?;
+        if let Some(rest) = text.get(end..)?.strip_prefix(':') {
+            let (port, _) = split_before(rest, |byte| !byte.is_ascii_digit());
+            (layout.port, end) =
+                (Some(delta_seconds(port)?.try_into().ok()?), end + 1 + port.len());
+        }
+        if bytes.get(end) == Some(&b';') {
+            (start, end) = (end, scan::end_of_word(bytes, end, *b";=")?);
+            layout.params = Part::new(start, end);
+        }
+        Some((layout, end))
     }
 
     /// The URI `text`, which this is the layout of.
@@ -86,7 +112,7 @@ impl Layout {
 
     #[inline(never)]
     fn of_any(text: &str) -> Option<Self> {
-        let (rest, name) = SCHEME.take(text).ok()?;
+        let (rest, name) = SCHEME.take(text).ok().filter(|_| text.len() <= Part::LONGEST)?;
         let rest = rest.strip_prefix(':').filter(|rest| !rest.is_empty() && URI.covers(rest))?;
         name.starts_with(|c: char| c.is_ascii_alphabetic()).then_some(())?;
         let known = [
@@ -133,5 +159,38 @@ impl Part {
 
     fn new(start: usize, end: usize) -> Self {
         Self(start as u16, end as u16)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn parts(text: &str, own: Layout) -> (Scheme, Option<u16>, [&str; 5]) {
+        let parts = [own.user, own.password, own.host, own.params, own.headers];
+        (own.scheme, own.port, parts.map(|part| part.within(text)))
+    }
+
+    #[test]
+    fn the_usual_uris_are_plain() {
+        for text in ["sip:+15550100@example.org;user=phone", "sip:192.0.2.1:5060;lr"] {
+            assert_eq!(Layout::of_plain(text).unwrap().1, text.len());
+        }
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(5000))]
+
+        #[test]
+        fn a_plain_uri_has_the_parts_that_the_whole_grammar_finds(
+            text in "sip:(\\+?[aZ1.-]{0,20}@)?\\+?[aZ1.-]{0,20}(:[0-9]{0,6})?(;[a;=]{0,20})?[@:?_%é>;a]{0,2}",
+        ) {
+            if let Some((plain, length)) = Layout::of_plain(&text) {
+                let text = &text[..length];
+                prop_assert_eq!(Layout::of_any(text).map(|own| parts(text, own)), Some(parts(text, plain)));
+            }
+        }
     }
 }

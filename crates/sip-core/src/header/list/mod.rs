@@ -32,12 +32,11 @@ pub struct Headers(Box<Lines>);
 /// Boxed, because a message is moved through many calls and futures on its way.
 #[derive(Default)]
 struct Lines {
-    /// The lines as they came.
-    wire: Bytes,
-    /// `wire` with folds and bytes that are not UTF-8 overwritten, offset for offset. For nearly
-    /// every message the two are one buffer.
+    /// The head as it came, with folds and bytes that are not UTF-8 overwritten, offset for offset.
     text: ByteString,
-    /// Lines that we wrote. Their offsets continue where those of `wire` end.
+    /// What came, if that differs.
+    original: Option<Bytes>,
+    /// Lines that we wrote. Their offsets continue where those of `text` end.
     edits: String,
     fields: Vec<Field>,
     places: FirstPlaces,
@@ -127,8 +126,15 @@ impl Headers {
     }
 
     /// Removes every line of each of `names`.
-    #[inline(never)]
+    #[inline]
     pub fn remove_all(&mut self, names: &[HeaderName]) {
+        if self.0.places.may_have(keys_of(names)) {
+            self.remove_each(names);
+        }
+    }
+
+    #[inline(never)]
+    fn remove_each(&mut self, names: &[HeaderName]) {
         names.iter().for_each(|&name| self.remove(name));
     }
 
@@ -187,9 +193,9 @@ impl Headers {
     /// A copy that has only the lines of `names`.
     pub(crate) fn only(&self, names: &[HeaderName]) -> Self {
         let mut copy = Self(Box::new(self.0.without_fields(names.len() + USUAL_ADDITIONS)));
-        let keys = names.iter().fold(0_u128, |keys, name| keys | 1 << name.key().place());
+        let keys = keys_of(names);
         let is_wanted = |field: &&Field| {
-            keys >> field.key.place() & 1 == 1
+            keys & field.key.bit() != 0
                 && (field.key.is_exact() || names.iter().any(|&name| self.is(field, name)))
         };
         self.0.fields.iter().filter(is_wanted).for_each(|&field| copy.0.push(field));
@@ -287,6 +293,12 @@ impl Headers {
     }
 }
 
+/// A bit for each. For a list of constants the compiler works it out.
+#[inline]
+fn keys_of(names: &[HeaderName]) -> u128 {
+    names.iter().fold(0, |keys, name| keys | name.key().bit())
+}
+
 impl Lines {
     #[inline]
     fn push(&mut self, field: Field) {
@@ -304,9 +316,9 @@ impl Lines {
             edits = String::with_capacity(USUAL_EDITS.max(self.edits.len()));
             edits.push_str(&self.edits);
         }
-        let (wire, text) = (self.wire.clone(), self.text.clone());
+        let (text, original) = (self.text.clone(), self.original.clone());
         let fields = Vec::with_capacity(USUAL_FIELDS.max(room));
-        Self { wire, text, edits, fields, places: FirstPlaces::default(), ..*self }
+        Self { text, original, edits, fields, places: FirstPlaces::default(), ..*self }
     }
 }
 

@@ -51,11 +51,11 @@ impl Headers {
         if !via.params.are_well_formed() {
             return Err(ParseError::Invalid(VIA));
         }
-        let outline = |field| via::Outline::of(self.value(field), &via);
-        self.0.via = self
-            .first(VIA)
-            .filter(|field| field.is_one_value())
-            .and_then(|field| Some((field.value(), outline(field)?)));
+        let line = self.first(VIA).map(|field| (field.value(), self.value(field)));
+        // A line can be empty, or start with a comma.
+        self.0.via = line
+            .filter(|(_, line)| std::ptr::eq(line.as_ptr(), via.head.as_ptr()))
+            .and_then(|(span, line)| Some((span, via::Outline::of(line, &via)?)));
         Ok(())
     }
 

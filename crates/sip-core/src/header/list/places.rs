@@ -8,13 +8,15 @@ use crate::header::key::NameKey;
 pub(super) struct FirstPlaces {
     /// By key, and counted from 1.
     first: [u16; NameKey::COUNT.next_multiple_of(8)],
+    /// A bit for each key that has or has had a line.
+    seen: u128,
     /// A bit for each key of which there may be several lines.
     repeated: u128,
 }
 
 impl Default for FirstPlaces {
     fn default() -> Self {
-        Self { first: [0; _], repeated: 0 }
+        Self { first: [0; _], seen: 0, repeated: 0 }
     }
 }
 
@@ -29,7 +31,13 @@ impl FirstPlaces {
 
     #[inline]
     pub(super) fn may_repeat(&self, key: NameKey) -> bool {
-        self.repeated >> key.place() & 1 == 1
+        self.repeated & key.bit() != 0
+    }
+
+    /// Whether there may be a line of any of `keys`, which has a bit for each.
+    #[inline]
+    pub(super) fn may_have(&self, keys: u128) -> bool {
+        self.seen & keys != 0
     }
 
     /// There is a line of `key` `at` a place that no other has had.
@@ -38,9 +46,10 @@ impl FirstPlaces {
         let (first, place) = (&mut self.first[key.place()], at as u16 + 1);
         if *first == 0 {
             *first = place;
+            self.seen |= key.bit();
         } else {
             *first = place.min(*first);
-            self.repeated |= 1 << key.place();
+            self.repeated |= key.bit();
         }
     }
 

@@ -12,19 +12,30 @@ use crate::syntax::TOKEN;
 use crate::{MAX_HEADERS, ParseError, scan};
 
 impl Headers {
-    /// Indexes whole header lines. After a fault it keeps what it can, for the sake of an answer.
-    pub(crate) fn index(wire: Bytes) -> (Self, Result<(), ParseError>) {
-        let mut lines = Box::<Lines>::default();
-        (lines.wire, lines.fields) = (wire, Vec::with_capacity(USUAL_FIELDS));
-        let outcome =
-            ByteString::try_from(lines.wire.clone()).ok().and_then(|text| lines.index(text));
-        let outcome = outcome.or_else(|| lines.index(readable(&lines.wire)));
-        (Self(lines), outcome.unwrap_or(Err(ParseError::HeaderLine)))
+    /// Indexes the whole header lines at `lines` of a `head`. After a fault it keeps what it can, for
+    /// the sake of an answer.
+    pub(crate) fn index(head: Bytes, lines: Range<usize>) -> (Self, Result<(), ParseError>) {
+        let mut own = Box::<Lines>::default();
+        own.fields = Vec::with_capacity(USUAL_FIELDS);
+        // The conversion would lose the bytes if it failed, and a second handle on them has its cost.
+        own.original = (!head.is_ascii()).then(|| head.clone());
+        let mut outcome = None;
+        if let Ok(text) = ByteString::try_from(head) {
+            own.text = text;
+            outcome = own.index(lines.clone());
+        }
+        let outcome = outcome.or_else(|| own.make_readable(lines.start).index(lines));
+        (Self(own), outcome.unwrap_or(Err(ParseError::HeaderLine)))
+    }
+
+    /// The head that it was made from, as that came.
+    pub(crate) fn head(&self) -> &Bytes {
+        self.0.original.as_ref().unwrap_or(self.0.text.as_bytes())
     }
 
     /// Writes the lines, a true Content-Length, the empty line and `body`.
     pub(crate) fn encode(&self, body: &[u8], out: &mut Vec<u8>) {
-        let mut length_written = false;
+        let (wire, mut length_written) = (self.head(), false);
         // Received lines that still follow each other are copied as one.
         let mut run = 0..0;
         for field in &self.0.fields {
@@ -36,24 +47,24 @@ impl Headers {
                 length_written = true;
             }
             let Range { start, end } = field.line.range();
-            let has_line_end = !field.is_cut && self.0.wire.get(end..end + 2) == Some(b"\r\n");
+            let has_line_end = !field.is_cut && wire.get(end..end + 2) == Some(b"\r\n");
             if has_line_end && start == run.end {
                 run.end = end + 2;
                 continue;
             }
-            out.extend_from_slice(&self.0.wire[run]);
+            out.extend_from_slice(&wire[run]);
             run = if has_line_end { start..end + 2 } else { 0..0 };
             if field.is_cut {
                 for part in [self.name(field), ": ", self.value(field), "\r\n"] {
                     out.extend_from_slice(part.as_bytes());
                 }
             } else if !has_line_end {
-                let received = self.0.wire.get(start..end);
+                let received = wire.get(start..end);
                 out.extend_from_slice(received.unwrap_or_else(|| self.text(field.line).as_bytes()));
                 out.extend_from_slice(b"\r\n");
             }
         }
-        out.extend_from_slice(&self.0.wire[run]);
+        out.extend_from_slice(&wire[run]);
         if !length_written {
             let _ = std::io::Write::write_fmt(
                 out,
@@ -76,16 +87,20 @@ impl Headers {
 }
 
 impl Lines {
-    /// `None` if `text` has a folded line.
+    /// `None` if one of those lines is folded.
     #[inline(never)]
-    fn index(&mut self, text: ByteString) -> Option<Result<(), ParseError>> {
-        let (mut outcome, mut rest) = (Ok(()), str::as_bytes(&text));
-        if !self.fields.is_empty() {
-            (self.fields, self.places) = Default::default();
-        }
+    fn index(&mut self, lines: Range<usize>) -> Option<Result<(), ParseError>> {
+        let text = std::mem::take(&mut self.text);
+        let outcome = self.index_text(&str::as_bytes(&text)[..lines.end], lines.start);
+        self.text = text;
+        outcome
+    }
+
+    fn index_text(&mut self, text: &[u8], first: usize) -> Option<Result<(), ParseError>> {
+        let (mut outcome, mut rest) = (Ok(()), &text[first..]);
         loop {
             let start = text.len() - rest.len();
-            if matches!(rest, [b' ' | b'\t', ..]) && start > 0 {
+            if matches!(rest, [b' ' | b'\t', ..]) && start > first {
                 return None;
             }
             let Some((length, field)) = first_line(rest, start) else { break };
@@ -99,8 +114,15 @@ impl Lines {
             }
             rest = &rest[length..];
         }
-        self.text = text;
         Some(outcome)
+    }
+
+    /// Starts again, with text that has one line per header from `first` on.
+    #[cold]
+    fn make_readable(&mut self, first: usize) -> &mut Self {
+        let original = self.original.get_or_insert_with(|| self.text.as_bytes().clone());
+        (self.text, (self.fields, self.places)) = (readable(original, first), Default::default());
+        self
     }
 }
 
@@ -124,11 +146,10 @@ fn first_line(text: &[u8], start: usize) -> Option<(usize, Option<Field>)> {
     Some((length, (name > 0 && text[colon] == b':').then(field)))
 }
 
-/// The same bytes as text with one line per header, each offset unchanged.
-#[cold]
-fn readable(wire: &Bytes) -> ByteString {
-    let folds =
-        scan::find_each(wire, b'\n').filter(|at| matches!(wire.get(at + 1), Some(b' ' | b'\t')));
+/// The same bytes as text without the folds that follow `first`, each offset unchanged.
+fn readable(wire: &Bytes, first: usize) -> ByteString {
+    let is_fold = |&at: &usize| at >= first && matches!(wire.get(at + 1), Some(b' ' | b'\t'));
+    let folds = scan::find_each(wire, b'\n').filter(is_fold);
     let mut bytes = wire.to_vec();
     for at in folds {
         bytes[at] = b' ';
