@@ -12,11 +12,13 @@ const FAR_OFF: Duration = Duration::from_secs(4);
 
 thread_local! {
     static HELD: Cell<Option<Instant>> = const { Cell::new(None) };
+    /// The same by the clock that was asked last, since a step asks dozens of times.
+    static READING: Cell<Option<(Clock, Timestamp)>> = const { Cell::new(None) };
 }
 
 /// The node's time. It follows tokio's clock, so it is virtual when that is paused, and a step of
 /// the system's clock does not end anyone's registration.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) struct Clock {
     started: Instant,
     started_at: Timestamp,
@@ -32,14 +34,21 @@ impl Clock {
         HELD.set(Some(tokio::time::Instant::now().into_std()));
         step();
         HELD.set(None);
+        READING.set(None);
     }
 
     pub(crate) fn instant(self) -> Instant {
         HELD.get().unwrap_or_else(|| tokio::time::Instant::now().into_std())
     }
 
+    #[inline(never)]
     pub(crate) fn now(self) -> Timestamp {
-        self.started_at + (self.instant() - self.started)
+        if let Some((_, now)) = READING.get().filter(|(clock, _)| *clock == self) {
+            return now;
+        }
+        let now = self.started_at + (self.instant() - self.started);
+        READING.set(HELD.get().map(|_| (self, now)));
+        now
     }
 
     /// The first tick that is not before `deadline`.

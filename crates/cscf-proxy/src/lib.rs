@@ -9,6 +9,7 @@ mod bearers;
 mod boundary;
 mod calls;
 mod clock;
+mod digits;
 mod e_cscf;
 mod emergency;
 mod history;

@@ -1,26 +1,14 @@
 //! Header values that are written for every request.
 
-use std::fmt::{self, Write};
-use std::net::SocketAddr;
+use std::fmt;
 
-use sip_core::Host;
-
-/// An address as a URI or a Via has it. It takes a fraction of the time of `SocketAddr`'s `Display`.
-pub(crate) struct HostPort(pub(crate) SocketAddr);
-
-impl fmt::Display for HostPort {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Host::Ip(self.0.ip()).fmt(f)?;
-        f.write_char(':')?;
-        self.0.port().fmt(f)
-    }
+/// Displays `parts` one after another, in half the time that `format_args!` takes.
+pub(crate) fn joined<const N: usize>(parts: [&str; N]) -> impl fmt::Display {
+    fmt::from_fn(move |f| parts.iter().try_for_each(|part| f.write_str(part)))
 }
 
-/// The same as `to_string`, which grows its text four times on the way.
-pub(crate) fn line(value: &dyn fmt::Display) -> String {
+/// Room for a value, so that it does not grow four times as it is written.
+pub(crate) fn blank() -> String {
     const USUAL_LENGTH: usize = 160;
-    let mut line = String::with_capacity(USUAL_LENGTH);
-    // Only a faulty `Display` fails here.
-    let _ = write!(line, "{value}");
-    line
+    String::with_capacity(USUAL_LENGTH)
 }

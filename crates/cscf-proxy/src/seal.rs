@@ -10,6 +10,8 @@ use sip_core::Host;
 use sip_core::header::NameAddr;
 use siphasher::sip::SipHasher24;
 
+use crate::digits::Hex;
+
 pub(crate) struct Signer(pub(crate) Secret<[u8; 16]>);
 
 /// A keyed hash of some facts. It is written as 16 hex digits.
@@ -30,53 +32,81 @@ impl Signer {
 
 impl Sealing {
     pub(crate) fn text(mut self, text: &str) -> Self {
-        self.0.write(text.as_bytes());
-        self.0.write_u8(0xff);
+        self.add_text(text);
         self
     }
 
     pub(crate) fn number(mut self, number: u64) -> Self {
-        // It hashes the bytes of its argument as they lie in memory.
-        self.0.write_u64(number.to_le());
+        self.add_number(number);
         self
     }
 
     pub(crate) fn address(mut self, address: SocketAddr) -> Self {
-        self.0.write(&match address.ip() {
-            IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
-            IpAddr::V6(ip) => ip.octets(),
-        });
-        self.number(address.port().into())
+        self.add_address(address);
+        self
     }
 
     /// A route set, by meaning: a UE may reorder the parameters of a URI, or change their case.
-    pub(crate) fn route<'a>(self, hops: impl Iterator<Item = &'a str>) -> Self {
-        hops.fold(self, |sealing, hop| {
-            let Some(NameAddr { uri, .. }) = NameAddr::parse(hop) else { return sealing.text(hop) };
-            let sealing =
-                sealing.text(uri.user().unwrap_or_default()).number(uri.port().unwrap_or(0).into());
-            let sealing = match uri.host() {
-                Some(Host::Ip(ip)) => sealing.address((ip, 0).into()),
-                Some(Host::Name(name)) => sealing.caseless(name),
-                None => sealing,
-            };
-            let params = uri.params().iter().filter(|(name, _)| !name.eq_ignore_ascii_case("lr"));
-            let params = params
-                .map(|(name, value)| sealing.clone().caseless(name).caseless(value).finish().0);
-            let sum = params.fold(0, u64::wrapping_add);
-            sealing.number(sum)
-        })
+    pub(crate) fn route<'a>(mut self, hops: impl Iterator<Item = &'a str>) -> Self {
+        hops.for_each(|hop| self.add_hop(hop));
+        self
     }
 
-    pub(crate) fn finish(self) -> Seal {
+    #[inline(never)]
+    pub(crate) fn finish(&self) -> Seal {
         Seal(self.0.finish())
     }
+}
 
-    fn caseless(self, text: &str) -> Self {
-        if text.bytes().any(|byte| byte.is_ascii_uppercase()) {
-            return self.text(&text.to_ascii_lowercase());
+/// A copy of the hash function at each use would be a tenth of all the code that a call runs.
+impl Sealing {
+    #[inline(never)]
+    fn add_text(&mut self, text: &str) {
+        self.0.write(text.as_bytes());
+        self.0.write_u8(0xff);
+    }
+
+    #[inline(never)]
+    fn add_number(&mut self, number: u64) {
+        // It hashes the bytes of its argument as they lie in memory.
+        self.0.write_u64(number.to_le());
+    }
+
+    #[inline(never)]
+    fn add_address(&mut self, address: SocketAddr) {
+        let octets = match address.ip() {
+            IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
+            IpAddr::V6(ip) => ip.octets(),
+        };
+        octets.as_chunks().0.iter().for_each(|&half| self.add_number(u64::from_le_bytes(half)));
+        self.add_number(address.port().into());
+    }
+
+    #[inline(never)]
+    fn add_hop(&mut self, hop: &str) {
+        let Some(NameAddr { uri, .. }) = NameAddr::parse(hop) else { return self.add_text(hop) };
+        self.add_text(uri.user().unwrap_or_default());
+        self.add_number(uri.port().unwrap_or(0).into());
+        match uri.host() {
+            Some(Host::Ip(ip)) => self.add_address((ip, 0).into()),
+            Some(Host::Name(name)) => self.add_caseless(name),
+            None => {}
         }
-        self.text(text)
+        let mut sum = 0_u64;
+        for (name, value) in uri.params().iter().filter(|own| !own.0.eq_ignore_ascii_case("lr")) {
+            let mut own = self.clone();
+            own.add_caseless(name);
+            own.add_caseless(value);
+            sum = sum.wrapping_add(own.finish().0);
+        }
+        self.add_number(sum);
+    }
+
+    fn add_caseless(&mut self, text: &str) {
+        if text.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            return self.add_text(&text.to_ascii_lowercase());
+        }
+        self.add_text(text)
     }
 }
 
@@ -84,14 +114,33 @@ impl Seal {
     pub(crate) const DIGITS: usize = 16;
 
     pub(crate) fn parse(text: &str) -> Option<Self> {
-        u64::from_str_radix(text, 16).ok().filter(|_| text.len() == Self::DIGITS).map(Self)
+        Hex::read::<{ Self::DIGITS }>(text).map(Self)
+    }
+
+    pub(crate) fn digits(self) -> Hex {
+        Hex::of(self.0)
     }
 }
 
 impl fmt::Display for Seal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let digit = |at| b"0123456789abcdef"[(self.0 >> (60 - 4 * at)) as usize & 0xf];
-        let digits: [u8; Self::DIGITS] = std::array::from_fn(digit);
-        f.write_str(str::from_utf8(&digits).map_err(|_| fmt::Error)?)
+        f.write_str(self.digits().as_str())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The routes of calls that an earlier release has set up carry such seals.
+    #[test]
+    fn a_route_is_hashed_as_these_bytes() {
+        let (key, hop) = ([7; 16], "<sip:u@192.0.2.1:5060;lr;Role=S>");
+        let hash = |parts: &[&[u8]]| SipHasher24::new_with_key(&key).hash(&parts.concat());
+        let address = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff, 192, 0, 2, 1];
+        let start = [&b"test\xffu\xff"[..], &5060_u64.to_le_bytes(), &address, &[0; 8]].concat();
+        let params = hash(&[&start, b"role\xffs\xff"]);
+        let seal = Signer(Secret::new(key)).seal("test").route([hop].into_iter()).finish();
+        assert_eq!(seal.0, hash(&[&start, &params.to_le_bytes()]));
     }
 }

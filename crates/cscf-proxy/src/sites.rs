@@ -1,5 +1,6 @@
 //! Where this node's roles are: which URIs mean them, and how they name themselves.
 
+use std::borrow::Cow;
 use std::cmp::Reverse;
 use std::net::{IpAddr, SocketAddr};
 
@@ -14,6 +15,10 @@ const ROLE_PARAM: &str = "role";
 pub(crate) struct Sites {
     listeners: Vec<Listener>,
     sites: Vec<Site>,
+    /// The listeners' addresses as they are written.
+    texts: Vec<(SocketAddr, String)>,
+    /// What follows the user part in the routes that we write, with the role that it names.
+    own_routes: Vec<(String, RoleKind)>,
 }
 
 #[derive(Clone, Copy)]
@@ -44,7 +49,10 @@ struct Site {
 
 impl Sites {
     pub(crate) fn new(settings: &Settings) -> Self {
-        let mut sites = Self { listeners: listeners(settings), sites: Vec::new() };
+        let (listeners, (sites, own_routes)) = (listeners(settings), Default::default());
+        let addresses = listeners.iter().flat_map(|own| [own.address, own.public]);
+        let texts = addresses.map(|own| (own, host_port(own))).collect();
+        let mut sites = Self { listeners, sites, texts, own_routes };
         for (role, _, name) in settings.roles() {
             let has_own = sites.has_listener(role);
             let listener = sites.facing_core(role, settings.trusted.first());
@@ -75,7 +83,21 @@ impl Sites {
             };
             sites.sites.push(Site { role, name, authority, record_route });
         }
+        sites.own_routes = sites.usual_routes();
         sites
+    }
+
+    fn usual_routes(&self) -> Vec<(String, RoleKind)> {
+        let of_sites = self.sites.iter().flat_map(|Site { authority, record_route, .. }| {
+            [record_route.clone(), format!("{authority};lr"), authority.clone()]
+        });
+        let mut routes = Vec::from_iter(of_sites);
+        routes.extend(self.texts.iter().map(|(_, text)| format!("{text};lr")));
+        routes.extend(self.get(RoleKind::PCscf).map(|own| format!("{};lr;ob", own.authority)));
+        routes.sort();
+        routes.dedup();
+        let role = |route: &str| self.role_named(Uri::parse(&format!("sip:{route}")).ok()?);
+        routes.into_iter().filter_map(|route| role(&route).map(|role| (route, role))).collect()
     }
 
     /// The listener by which other nodes reach `role`: its own if it has any, one for TLS between
@@ -113,6 +135,12 @@ impl Sites {
     /// The same as [`Self::sent_by`], for a peer outside the trust domain.
     pub(crate) fn public(&self, address: SocketAddr) -> SocketAddr {
         self.sent_by(self.at(address).map_or(address, |own| own.public))
+    }
+
+    /// An address as a URI or a Via has it.
+    pub(crate) fn written(&self, address: SocketAddr) -> Cow<'_, str> {
+        let known = self.texts.iter().find(|own| own.0 == address);
+        known.map_or_else(|| host_port(address).into(), |own| own.1.as_str().into())
     }
 
     pub(crate) fn is_protected(&self, address: SocketAddr) -> bool {
@@ -187,7 +215,15 @@ impl Sites {
     }
 
     /// The role of this node that `uri` names, as far as that shows without DNS.
+    #[inline(never)]
     pub(crate) fn role_of(&self, uri: Uri<'_>) -> Option<RoleKind> {
+        let user = uri.user().map_or(0, |user| user.len() + "@".len());
+        let route = uri.as_str().strip_prefix("sip:").and_then(|rest| rest.get(user..));
+        let own = self.own_routes.iter().find(|own| Some(&*own.0) == route);
+        own.map(|own| own.1).or_else(|| self.role_named(uri))
+    }
+
+    fn role_named(&self, uri: Uri<'_>) -> Option<RoleKind> {
         match uri.host()? {
             Host::Ip(ip) => {
                 let port =
@@ -248,6 +284,10 @@ impl Sites {
         };
         usable.min_by_key(rank).map(|own| own.address)
     }
+}
+
+fn host_port(address: SocketAddr) -> String {
+    format!("{}:{}", Host::Ip(address.ip()), address.port())
 }
 
 fn listeners(settings: &Settings) -> Vec<Listener> {

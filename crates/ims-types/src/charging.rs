@@ -25,10 +25,10 @@ impl<'a> ChargingVector<'a> {
 
     /// An ICID that no other node or run will make (TS 32.260 §5.1.2.2).
     pub fn new_icid() -> String {
-        let digit = |half: u8| char::from(b"0123456789abcdef"[usize::from(half & 0xf)]);
-        let mut icid = String::with_capacity(32);
-        icid.extend(rand::random::<[u8; 32]>().map(digit));
-        icid
+        let digit = |half: u8| b"0123456789abcdef"[usize::from(half & 0xf)];
+        let bytes = rand::random::<u128>().to_ne_bytes();
+        let digits = bytes.map(|byte| [digit(byte >> 4), digit(byte)]);
+        str::from_utf8(digits.as_flattened()).unwrap_or_default().into()
     }
 
     /// The vector in `headers`. Release 5's `icid` is read as `icid-value`.

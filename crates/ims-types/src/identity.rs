@@ -133,7 +133,8 @@ impl PublicUserIdentity {
             && start.starts_with("sip:")
             && start.as_bytes()["sip:".len() + user.len()] == b'@'
             && is_plain(user)
-            && !name.bytes().fold(name.ends_with('.'), |any, byte| any | byte.is_ascii_uppercase())
+            && !name.ends_with('.')
+            && is_lower_case(name)
         {
             return (start.len() <= LONGEST).then(|| Self(start.into()));
         }
@@ -191,6 +192,14 @@ impl PublicUserIdentity {
         let rest = self.0.split_once(':').map_or("", |(_, rest)| rest);
         rest.split_once('@').map_or(rest, |(user, _)| user)
     }
+}
+
+/// Whether a host's name surely has no capital. Of its characters, only those and `_` lack one bit.
+fn is_lower_case(name: &str) -> bool {
+    const LOWER: u64 = u64::from_ne_bytes([0x20; 8]);
+    let (words, last) = (name.as_bytes().as_chunks().0, name.as_bytes().last_chunk());
+    let common = |bits, &word: &[u8; 8]| bits & u64::from_ne_bytes(word);
+    last.is_some_and(|last| words.iter().fold(common(LOWER, last), common) == LOWER)
 }
 
 /// Whether a user part needs no escape, and holds none.
@@ -256,7 +265,7 @@ mod tests {
 
     proptest::proptest! {
         #[test]
-        fn a_uri_names_the_identity_of_its_user_and_host(text in "sips?:[aB+#%41]{1,3}(:x)?@[aB1]{1,2}\\.?(:5)?(;a)?") {
+        fn a_uri_names_the_identity_of_its_user_and_host(text in "sips?:[aB+#%41]{1,3}(:x)?@[a1-]{0,12}[aB1_][a1-]{0,9}\\.?(:5)?(;a)?") {
             let uri = Uri::parse(&text).unwrap();
             let user: Vec<_> = percent_decode_str(uri.user().unwrap()).collect();
             proptest::prop_assert_eq!(PublicUserIdentity::of_sip(uri), PublicUserIdentity::at(&user, uri.host().unwrap()));

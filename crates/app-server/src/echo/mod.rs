@@ -300,8 +300,8 @@ impl ApplicationServer for Echo {
             format!("<RequestURI>^(sip|tel):({NAME}|{number}|{global})($|[;@])</RequestURI>");
         crate::criteria(&[
             &["<Method>INVITE</Method>"],
-            &[&target],
             &["<SessionCase>0</SessionCase>", "<SessionCase>3</SessionCase>"],
+            &[&target],
         ])
     }
 

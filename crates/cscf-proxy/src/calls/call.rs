@@ -13,6 +13,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::{Leg, Side};
 
+use crate::line::joined;
 use crate::proxy::Cancellation;
 
 pub(super) struct Call {
@@ -118,7 +119,7 @@ impl Call {
     /// TS 24.229 §4.5.2: the ICID holds for the whole dialog.
     pub(super) fn name_icid(&self, headers: &mut Headers) {
         if let Some(icid) = self.icid.as_ref().filter(|_| !headers.contains(P_CHARGING_VECTOR)) {
-            headers.append(P_CHARGING_VECTOR, format_args!("icid-value={icid}"));
+            headers.append(P_CHARGING_VECTOR, joined(["icid-value=", icid]));
         }
     }
 }

@@ -1,19 +1,26 @@
 //! The answered calls of one role, in the store, so that the next run times, releases and records them.
 
+use std::fmt::Write;
 use std::sync::Arc;
+use std::time::Duration;
 
 use foldhash::HashMap;
 use futures_util::future::join_all;
 use ims_types::Timestamp;
 use parking_lot::Mutex;
 use store::{Record, Store, StoreError, Table};
+use tokio::time::Instant;
 
 use super::call::{Call, Stage};
 use super::saved::Saved;
 use super::{CallKey, Calls, Rules};
-use crate::line::line;
-use crate::proxy;
 use crate::settings::RoleKind;
+use crate::{line, proxy};
+
+/// While changes come so often, those of a few milliseconds share a write.
+const MANY_CHANGES: u32 = 400;
+const PERIOD: Duration = Duration::from_millis(100);
+const GATHERING: Duration = Duration::from_millis(2);
 
 /// Writes each change once the message that made it has been handled, or the batch of that message. No
 /// message waits for it, so calls go on while the store is away.
@@ -30,6 +37,14 @@ struct State {
     /// A write is under way, or has failed in this second.
     is_busy: bool,
     has_failed: bool,
+    pace: Pace,
+}
+
+/// How many changes this period has had, and the one before it.
+#[derive(Default)]
+struct Pace {
+    start: Option<Instant>,
+    changes: [u32; 2],
 }
 
 struct Change {
@@ -76,7 +91,8 @@ impl Calls {
     pub(super) fn save(&self, id: CallKey, call: &mut Call) {
         let (Some(journal), is_up) = (&self.journal, call.stage == Stage::Answered) else { return };
         if std::mem::replace(&mut call.is_saved, is_up) || is_up {
-            let key = line(&format_args!("{}/{id}", self.role));
+            let mut key = line::blank() + self.role.as_str() + "/";
+            let _ = write!(key, "{id}");
             match is_up.then(|| store::encode(&Saved::of(&key, call))).transpose() {
                 Ok(value) => journal.note(id, Change { key, value }),
                 Err(error) => tracing::warn!(%error, "a call is not in the store"),
@@ -113,9 +129,17 @@ impl Journal {
             return;
         }
         state.unwritten.insert(id, change);
+        state.pace.changes[0] = state.pace.changes[0].saturating_add(1);
         if !std::mem::replace(&mut state.is_busy, true) {
+            let gathers = state.pace.is_high(Instant::now());
             drop(state);
-            proxy::spawn_after_batch(self.clone().write());
+            let own = self.clone();
+            proxy::spawn_after_batch(async move {
+                if gathers {
+                    tokio::time::sleep(GATHERING).await;
+                }
+                own.write().await
+            });
         }
     }
 
@@ -153,5 +177,34 @@ impl Journal {
         });
         join_all(stages).await.into_iter().collect::<Result<(), _>>()?;
         self.store.flush().await
+    }
+}
+
+impl Pace {
+    fn is_high(&mut self, now: Instant) -> bool {
+        let length = now - *self.start.get_or_insert(now);
+        if length >= PERIOD {
+            let last = if length < 2 * PERIOD { self.changes[0] } else { 0 };
+            (self.start, self.changes) = (Some(now), [0, last]);
+        }
+        self.changes[1] >= MANY_CHANGES
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn changes_wait_for_each_other_only_right_after_a_period_with_many() {
+        let (mut pace, start) = (Pace::default(), Instant::now());
+        let mut is_high_after = |changes, periods: u32| {
+            pace.changes[0] += changes;
+            pace.is_high(start + periods * PERIOD)
+        };
+        assert!(!is_high_after(MANY_CHANGES, 0));
+        assert!(is_high_after(0, 1));
+        assert!(!is_high_after(MANY_CHANGES - 1, 2));
+        assert!(!is_high_after(MANY_CHANGES, 4));
     }
 }

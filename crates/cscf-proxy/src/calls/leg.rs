@@ -1,4 +1,4 @@
-use std::fmt;
+use std::fmt::{self, Write};
 use std::str::FromStr;
 
 use ims_types::Rejection;
@@ -6,6 +6,7 @@ use sip_core::header::Headers;
 use sip_core::{Method, Request, StatusCode};
 
 use super::Calls;
+use crate::digits::Hex;
 use crate::privacy::Veil;
 use crate::seal::{Seal, Signer};
 
@@ -35,7 +36,7 @@ pub(crate) enum Side {
 /// Names a call at one node. It is written as letters and digits.
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct CallKey {
-    /// First, so that the calls of one device stand together.
+    /// First, so that the tables of calls are in the order of their keys.
     pub(super) leg: Leg,
     call_id: Seal,
 }
@@ -110,8 +111,7 @@ impl Leg {
             LETTERS.into_iter().find(|&(letter, ..)| text.starts_with(letter))?;
         let (owner, rest) = text[1..].split_at_checked(Seal::DIGITS)?;
         let (caller, run) = rest.split_at_checked(8)?;
-        let number =
-            |digits: &str| u32::from_str_radix(digits, 16).ok().filter(|_| digits.len() == 8);
+        let number = |digits| Hex::read::<8>(digits).map(|own| own as u32);
         let run = if run.is_empty() { None } else { Some(number(run)?) };
         Some(Self {
             owner: Seal::parse(owner)?.0,
@@ -143,20 +143,6 @@ impl CallKey {
     pub(super) fn new(leg: Leg, headers: &Headers, signer: &Signer) -> Self {
         Self { leg, call_id: signer.seal("call").text(headers.call_id()).finish() }
     }
-
-    pub(super) fn first_of(owner: u64) -> Self {
-        Self {
-            leg: Leg {
-                owner,
-                has_device: false,
-                side: Side::Caller,
-                caller: 0,
-                run: None,
-                veil: OPEN,
-            },
-            call_id: Seal(0),
-        }
-    }
 }
 
 impl fmt::Display for Leg {
@@ -164,17 +150,16 @@ impl fmt::Display for Leg {
         let own = LETTERS.into_iter().find(|&(_, side, has_device, veil)| {
             (side, has_device, veil) == (self.side, self.has_device, self.veil)
         });
-        write!(f, "{}{}", own.ok_or(fmt::Error)?.0, Seal(self.owner))?;
-        match self.run {
-            Some(run) => Seal(u64::from(self.caller) << 32 | u64::from(run)).fmt(f),
-            None => write!(f, "{:08x}", self.caller),
-        }
+        f.write_char(own.ok_or(fmt::Error)?.0)?;
+        Seal(self.owner).fmt(f)?;
+        let rest = Seal(u64::from(self.caller) << 32 | u64::from(self.run.unwrap_or(0))).digits();
+        f.write_str(&rest.as_str()[..if self.run.is_some() { 16 } else { 8 }])
     }
 }
 
 impl fmt::Display for CallKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}{}", self.call_id, self.leg)
+        self.call_id.fmt(f).and_then(|()| self.leg.fmt(f))
     }
 }
 

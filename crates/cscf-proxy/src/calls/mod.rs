@@ -10,10 +10,9 @@ mod release;
 mod saved;
 mod session_timer;
 mod setup;
+mod table;
 mod token;
 
-use std::collections::BTreeMap;
-use std::ops::Bound;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
@@ -29,6 +28,7 @@ pub use self::leg::CallKey;
 pub(crate) use self::leg::{Leg, Side};
 pub(crate) use self::passage::Passage;
 pub(crate) use self::setup::{Opening, record_of};
+use self::table::Table;
 pub(crate) use self::token::Token;
 use crate::seal::Seal;
 use crate::settings::{MediaPolicy, RoleKind};
@@ -72,31 +72,37 @@ pub(crate) struct Rules {
     pub(crate) charging: Option<Arc<dyn Charging>>,
 }
 
-type Table = BTreeMap<CallKey, Box<Call>>;
-
 impl Calls {
     /// Whether a call is under way, or the store has not heard of the end of one.
     pub(crate) fn is_busy(&self) -> bool {
         self.journal.as_ref().is_some_and(|journal| journal.is_behind())
-            || self.tables().any(|table| table.values().any(|call| call.record.is_some()))
+            || self.tables().any(|table| table.iter().any(|(_, call)| call.record.is_some()))
     }
 
     /// Up to `limit` of the calls that have not ended, in the order of their ids.
     pub(crate) fn list(&self, after: Option<CallKey>, limit: usize) -> Vec<(CallKey, CallRecord)> {
-        let following = (after.map_or(Bound::Unbounded, Bound::Excluded), Bound::Unbounded);
         let mut found = Vec::new();
         // The tables are in that order too.
         for table in self.tables() {
-            let calls = table.range(following);
-            let records = calls.filter_map(|(id, call)| Some((*id, *call.record.clone()?)));
-            found.extend(records.take(limit - found.len()));
+            if found.len() == limit {
+                break;
+            }
+            let following = table.iter().filter(|(id, _)| Some(*id) > after);
+            let mut records = Vec::from_iter(
+                following.filter_map(|(id, call)| Some((id, call.record.as_deref()?))),
+            );
+            records.sort_unstable_by_key(|(id, _)| *id);
+            records.truncate(limit - found.len());
+            found.extend(records.into_iter().map(|(id, record)| (id, record.clone())));
         }
         found
     }
 
     /// How many have not ended.
     pub(crate) fn count(&self) -> usize {
-        self.tables().map(|table| table.values().filter(|call| call.record.is_some()).count()).sum()
+        self.tables()
+            .map(|table| table.iter().filter(|(_, call)| call.record.is_some()).count())
+            .sum()
     }
 
     /// How many answered dialogs a call has, unless it has ended.
@@ -121,7 +127,7 @@ impl Calls {
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        let calls: usize = self.tables().map(|table| table.len()).sum();
+        let calls: usize = self.tables().map(|table| table.iter().count()).sum();
         let journal = self.journal.as_ref().map_or(0, |journal| journal.footprint());
         calls
             + self.size.load(Ordering::Relaxed)
@@ -130,9 +136,13 @@ impl Calls {
             + journal
     }
 
-    /// An owner is a keyed hash or a random number, so its first bits spread the calls evenly.
     fn table_of(&self, id: CallKey) -> MutexGuard<'_, Table> {
-        self.tables[(id.leg.owner >> (u64::BITS - TABLES.ilog2())) as usize].lock()
+        self.table_of_owner(id.leg.owner)
+    }
+
+    /// An owner is a keyed hash or a random number, so its first bits spread the calls evenly.
+    fn table_of_owner(&self, owner: u64) -> MutexGuard<'_, Table> {
+        self.tables[(owner >> (u64::BITS - TABLES.ilog2())) as usize].lock()
     }
 
     fn tables(&self) -> impl Iterator<Item = MutexGuard<'_, Table>> {
@@ -141,7 +151,9 @@ impl Calls {
 
     fn visit(&self, mut visit: impl FnMut(CallKey, &mut Call)) {
         for mut table in self.tables() {
-            table.iter_mut().for_each(|(id, call)| visit(*id, call));
+            for id in table.keys() {
+                table.get_mut(&id).into_iter().for_each(|call| visit(id, call));
+            }
         }
     }
 

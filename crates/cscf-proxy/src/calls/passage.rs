@@ -141,7 +141,7 @@ impl Calls {
     /// Whether the table has `leg` for the dialog of `request`.
     pub(crate) fn has(&self, leg: Leg, request: &Request, hop: &Hop<'_>) -> bool {
         let id = CallKey::new(leg, &request.headers, &hop.proxy.signer);
-        self.table_of(id).contains_key(&id)
+        self.table_of(id).get(&id).is_some()
     }
 
     /// Whether the far party of that call has its target at `host`.

@@ -33,13 +33,12 @@ impl Calls {
     /// §5.4.5.1.2A: releases the calls that have lost their registration.
     pub(crate) fn release_all(&self, ended: &Ended, proxy: &Arc<Proxy>) {
         let owner = ended.binding.id.0;
-        let mut table = self.table_of(CallKey::first_of(owner));
-        let own =
-            table.range_mut(CallKey::first_of(owner)..).take_while(|(id, _)| id.leg.owner == owner);
-        for (id, call) in own.filter(|(_, call)| !call.has_ended()) {
-            if matches!(&call.near, Near::Device(_, served) if ended.survivor.is_none() || ended.has_lost(served))
+        let mut table = self.table_of_owner(owner);
+        for id in table.keys_of(owner) {
+            if let Some(call) = table.get_mut(&id).filter(|call| !call.has_ended())
+                && matches!(&call.near, Near::Device(_, served) if ended.survivor.is_none() || ended.has_lost(served))
             {
-                self.release_call(*id, call, Cause::Deregistered, proxy);
+                self.release_call(id, call, Cause::Deregistered, proxy);
             }
         }
     }
@@ -55,12 +54,8 @@ impl Calls {
 
     /// §5.2.8.1.4: the calls of a flow go with it, without a word.
     pub(crate) fn forget_all(&self, owner: u64) {
-        let mut table = self.table_of(CallKey::first_of(owner));
-        let own = table
-            .range(CallKey::first_of(owner)..)
-            .map(|(id, _)| *id)
-            .take_while(|id| id.leg.owner == owner);
-        for id in own.collect::<Vec<_>>() {
+        let mut table = self.table_of_owner(owner);
+        for id in table.keys_of(owner) {
             self.remove(&mut table, id);
         }
     }
@@ -114,7 +109,7 @@ impl Calls {
         (call.stage, call.deadline) = (Stage::Released(cause), None);
         self.save(id, call);
         if let Some(stop) = &call.stop {
-            let _ = stop.set(CancelReason(vec![reason(cause).into()]));
+            stop.set(CancelReason(vec![reason(cause).into()]));
         }
         self.hang_up(id, call, cause, proxy);
         if let Near::Peer { .. } = call.near {

@@ -98,7 +98,7 @@ impl Calls {
         let to_caller = Dialog::of_request(headers, "")
             .or_else(|_| Dialog::of_request(&with_contact(headers.clone()), ""))?;
 
-        let (vector, stop) = (ChargingVector::of(headers), Arc::new(Cancellation::new()));
+        let (vector, stop) = (ChargingVector::of(headers), Arc::<Cancellation>::default());
         let mut call = Box::new(Call {
             near,
             icid: vector.map(|vector| vector.icid.into()),
@@ -234,7 +234,7 @@ impl<F: Fn(&mut Response) + Sync> Setup<'_, F> {
     pub(crate) async fn run(&self, onward: Pin<&mut impl Future<Output = Outcome>>) -> Outcome {
         let pass_cancel_on = async {
             if let Some(invite) = &self.invite {
-                let _ = invite.stop.set(self.parent.cancellation().await.clone());
+                invite.stop.set(self.parent.cancellation().await.clone());
             }
             std::future::pending().await
         };

@@ -38,10 +38,7 @@ impl Token {
     ) {
         let outside = may_leave
             .then(|| Self::outside_seal(leg, headers, headers.values(RECORD_ROUTE), &proxy.signer));
-        headers.prepend(
-            RECORD_ROUTE,
-            format_args!("<sip:{}{}>", Self { leg, outside }, proxy.sites.record_route(role)),
-        );
+        headers.prepend(RECORD_ROUTE, Self { leg, outside }.entry(role, proxy));
     }
 
     /// In a response, takes the place of the entry that is `behind` entries from the end.
@@ -54,9 +51,18 @@ impl Token {
     ) {
         let mut entries: Vec<_> = headers.values(RECORD_ROUTE).map(str::to_owned).collect();
         if let Some(own) = entries.len().checked_sub(behind).and_then(|at| entries.get_mut(at)) {
-            *own = format!("<sip:{self}{}>", proxy.sites.record_route(role));
+            *own = self.entry(role, proxy).to_string();
             headers.set_lines(RECORD_ROUTE, entries);
         }
+    }
+
+    fn entry(self, role: RoleKind, proxy: &Proxy) -> impl fmt::Display {
+        fmt::from_fn(move |f| {
+            f.write_str("<sip:")?;
+            fmt::Display::fmt(&self, f)?;
+            f.write_str(proxy.sites.record_route(role))?;
+            f.write_str(">")
+        })
     }
 
     /// Whether its seal is that of the rest of a request's Route.

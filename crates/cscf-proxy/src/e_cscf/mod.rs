@@ -189,7 +189,7 @@ impl ECscf {
         choice: &Choice,
         hop: &Hop<'_>,
     ) -> Outcome {
-        let (progress, stop) = (Progress { hop, has_come: false.into() }, Cancellation::new());
+        let (progress, stop) = (Progress { hop, has_come: false.into() }, Cancellation::default());
         let stalling = async {
             let waiting = async {
                 tokio::time::sleep(2 * self.patience).await;
@@ -199,10 +199,10 @@ impl ECscf {
             };
             tokio::select! {
                 reason = hop.cancellation() => {
-                    let _ = stop.set(reason.clone());
+                    stop.set(reason.clone());
                     std::future::pending().await
                 }
-                () = waiting => drop(stop.set(CancelReason::default())),
+                () = waiting => stop.set(CancelReason::default()),
             }
             tokio::time::sleep(CANCEL_PATIENCE).await;
             // It has answered after all.
@@ -216,9 +216,8 @@ impl ECscf {
             outcome = self.offer(request, choice, self.patience, &watched) => Some(outcome),
             () = stalling => None,
         };
-        let is_usable = |outcome: &Outcome| {
-            hop.is_cancelled() || !stop.initialized() || matches!(outcome, Ok(None))
-        };
+        let is_usable =
+            |outcome: &Outcome| hop.is_cancelled() || !stop.is_set() || matches!(outcome, Ok(None));
         outcome.filter(is_usable).unwrap_or_else(|| {
             Err(Rejection::new(StatusCode::REQUEST_TIMEOUT, CLAUSE, "the PSAP does not ring"))
         })

@@ -10,8 +10,10 @@ mod names;
 
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::net::IpAddr;
+use std::sync::LazyLock;
 
 use ims_types::{Rejection, Timestamp, Trouble};
+use memchr::memmem::Finder;
 use parking_lot::Mutex;
 use sip_core::header::{AUTHORIZATION, Headers};
 use sip_core::{Discard, DiscardKind, Flow, Method, Request};
@@ -149,10 +151,7 @@ impl History {
         let number = self.shelf_of((user, Some(source.remote.ip())));
         let mut shelf = self.shelves[number].lock();
         // A phone that starts over has left its challenge unanswered, and that entry stays as it is.
-        let is_answer = kind.is_register()
-            && headers
-                .get(AUTHORIZATION)
-                .is_some_and(|own| own.contains("nonce=") && !own.contains("nonce=\"\""));
+        let is_answer = kind.is_register() && headers.get(AUTHORIZATION).is_some_and(has_nonce);
         let challenged = shelf
             .entries
             .iter()
@@ -177,6 +176,13 @@ impl History {
     fn shelf_of(&self, key: impl Hash) -> usize {
         self.hasher.hash_one(key) as usize % SHELVES
     }
+}
+
+/// Whether credentials have a nonce, and no empty one.
+fn has_nonce(credentials: &str) -> bool {
+    static NONCE: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("nonce="));
+    let mut values = NONCE.find_iter(credentials.as_bytes()).peekable();
+    values.peek().is_some() && values.all(|at| !credentials[at..].starts_with("nonce=\"\""))
 }
 
 impl Shelf {

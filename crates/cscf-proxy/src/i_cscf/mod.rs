@@ -17,6 +17,7 @@ use sip_core::{Method, Request, Scheme, StatusCode, Uri, UriBuf};
 
 pub(crate) use self::selection::Candidate;
 use self::selection::Search;
+use crate::line::joined;
 use crate::proxy::{Hop, Next, Outcome, Procedure, boxed};
 use crate::roles::Role;
 use crate::s_cscf::FROM_UE;
@@ -48,8 +49,10 @@ impl ICscf {
                 Some(IntegrityProtected::TlsConnected) => credentials.get("response").is_none(),
                 Some(_) => false,
             });
-        let visited =
-            request.headers.get(P_VISITED_NETWORK_ID).and_then(|own| own.split([';', ',']).next());
+        let visited = request
+            .headers
+            .get(P_VISITED_NETWORK_ID)
+            .map(|own| &own[..memchr::memchr2(b';', b',', own.as_bytes()).unwrap_or(own.len())]);
         user.visited_network = visited.map(|own| own.trim().trim_matches('"').into());
         let contact = request.headers.first_address(CONTACT);
         user.is_emergency =
@@ -238,10 +241,10 @@ impl Role for ICscf {
 
 fn route_to(request: &mut Request, server: &UriBuf, case: &str, is_reselection: bool) {
     let loose = if server.as_uri().params().contains("lr") { "" } else { ";lr" };
-    request.headers.prepend(
-        ROUTE,
-        format_args!("<{server}{loose}{case}{}>", if is_reselection { RESELECTION } else { "" }),
-    );
+    let reselection = if is_reselection { RESELECTION } else { "" };
+    request
+        .headers
+        .prepend(ROUTE, joined(["<", server.as_uri().as_str(), loose, case, reselection, ">"]));
 }
 
 /// Refuses a REGISTER for another network, and says which. A wrong MNC is the usual cause.

@@ -10,8 +10,9 @@ use sip_core::header::{CONTACT, Headers, RECORD_ROUTE, ROUTE};
 use sip_core::{Method, Request, Response, Scheme, StatusCode};
 
 use super::association::{Association, is_behind_nat};
-use super::originating::{Source, assert_identities, turn_record_route};
+use super::originating::{Source, assert_identities};
 use super::token::{FlowId, Lifeline, Token};
+use super::turning::Turning;
 use super::{PCscf, screening};
 use crate::anchor::Anchoring;
 use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome};
@@ -175,7 +176,7 @@ impl PCscf {
         let edit = |response: &mut Response| {
             screening::response_to_ue(response);
             if is_recorded {
-                turn_record_route(
+                Turning::default().apply(
                     &mut response.headers,
                     FlowId::of_lifeline(signer, &lifeline),
                     &lifeline.arrival,

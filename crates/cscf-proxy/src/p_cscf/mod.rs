@@ -20,6 +20,7 @@ mod subscription;
 mod terminating;
 mod tls;
 mod token;
+mod turning;
 mod unprotected;
 mod watches;
 

@@ -18,9 +18,9 @@ use smallvec::SmallVec;
 use super::association::Association;
 use super::associations::{List, MAX_SETS};
 use super::token::{FlowId, Token};
+use super::turning::Turning;
 use super::{PCscf, screening};
 use crate::calls::Side;
-use crate::line::line;
 use crate::proxy::{Arrival, Hop, Hunt, Next, Outcome, Vigil};
 use crate::s_cscf::FROM_UE;
 use crate::{anchor, bearers, boundary};
@@ -76,11 +76,12 @@ impl PCscf {
 
         let is_recorded = request.is_record_routed();
         let passage = self.follow(id, true, &mut request, hop)?;
+        let turning = Turning::default();
         let edit = |response: &mut Response| {
             passage.iter().for_each(|passage| passage.note(response, hop));
             screening::response_to_ue(response);
             if is_recorded {
-                turn_record_route(&mut response.headers, id, arrival, hop);
+                turning.apply(&mut response.headers, id, arrival, hop);
             }
         };
         let setup = self.calls.set_up(
@@ -299,8 +300,7 @@ impl PCscf {
 
     /// Our entry for the flow `id`, in Path or Record-Route. `is_outbound` is of RFC 5626 §5.
     pub(super) fn facing_core(&self, id: FlowId, is_outbound: bool) -> String {
-        let (token, flow) = (Token::Terminating(id), if is_outbound { ";ob" } else { "" });
-        line(&format_args!("<sip:{token}@{};lr{flow}>", self.authority))
+        Token::Terminating(id).at(&self.authority) + if is_outbound { ";lr;ob>" } else { ";lr>" }
     }
 }
 
@@ -351,28 +351,4 @@ fn identities_in(headers: &Headers, name: HeaderName) -> impl Iterator<Item = Pu
         .take(MOST_IDENTITIES)
         .flatten()
         .filter_map(|address| PublicUserIdentity::of(address.uri))
-}
-
-/// §5.2.6.3.4: our entry is the last, and must face the UE. Its seal covers those above it, in
-/// the order in which the UE will put them in Route.
-pub(super) fn turn_record_route(
-    headers: &mut Headers,
-    id: FlowId,
-    arrival: &Arrival,
-    hop: &Hop<'_>,
-) {
-    let mut entries: SmallVec<[_; 6]> = headers.values(RECORD_ROUTE).collect();
-    if entries.pop().is_some() {
-        let far_tag = headers.recipient_tag();
-        let seal = id.dialog_seal(
-            &hop.proxy.signer,
-            headers.call_id(),
-            far_tag,
-            entries.iter().rev().copied(),
-        );
-        let ours = Token::Dialog(id, seal).facing_ue(arrival.flow, &hop.proxy.sites);
-        let line =
-            entries.into_iter().chain([ours.as_str()]).collect::<SmallVec<[_; 6]>>().join(", ");
-        headers.set(RECORD_ROUTE, line);
-    }
 }

@@ -7,7 +7,7 @@ use security_assoc::UeId;
 use serde::{Deserialize, Serialize};
 use sip_core::{Flow, Uri};
 
-use crate::line::{HostPort, line};
+use crate::line;
 use crate::proxy::Arrival;
 use crate::seal::{Seal, Signer};
 use crate::sites::Sites;
@@ -109,13 +109,14 @@ impl FlowId {
 
 impl Token {
     pub(super) fn parse(uri: Uri<'_>) -> Option<Self> {
-        let (case, digits) = uri.user()?.split_once('-')?;
+        let user = uri.user()?;
+        let (case, digits) = user.split_at(user.bytes().position(|byte| byte == b'-')? + 1);
         let (flow, seal) = digits.split_at_checked(Seal::DIGITS)?;
         let flow = FlowId(Seal::parse(flow)?);
         match case {
-            "term" if seal.is_empty() => Some(Self::Terminating(flow)),
-            "ue" => Some(Self::Dialog(flow, Seal::parse(seal)?)),
-            "sos" => {
+            "term-" if seal.is_empty() => Some(Self::Terminating(flow)),
+            "ue-" => Some(Self::Dialog(flow, Seal::parse(seal)?)),
+            "sos-" => {
                 Some(Self::Emergency(postcard::from_bytes(&hex::decode(seal).ok()?).ok()?, flow.0))
             }
             _ => None,
@@ -126,16 +127,29 @@ impl Token {
     /// names our protected server port, and leaves the transport to the UE.
     pub(super) fn facing_ue(self, flow: Flow, sites: &Sites) -> String {
         let transport = if sites.is_protected(flow.local) { "" } else { flow.protocol.uri_param() };
-        line(&format_args!("<sip:{self}@{}{transport};lr>", HostPort(sites.public(flow.local))))
+        self.at(&sites.written(sites.public(flow.local))) + transport + ";lr>"
+    }
+
+    /// The start of an entry that has it, up to the URI's parameters.
+    pub(super) fn at(self, authority: &str) -> String {
+        self.after(line::blank() + "<sip:") + "@" + authority
+    }
+
+    fn after(self, text: String) -> String {
+        match self {
+            Self::Terminating(FlowId(flow)) => text + "term-" + flow.digits().as_str(),
+            Self::Dialog(FlowId(flow), seal) => {
+                text + "ue-" + flow.digits().as_str() + seal.digits().as_str()
+            }
+            Self::Emergency(lifeline, seal) => {
+                text + "sos-" + seal.digits().as_str() + &lifeline.to_text()
+            }
+        }
     }
 }
 
 impl fmt::Display for Token {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Terminating(FlowId(flow)) => write!(f, "term-{flow}"),
-            Self::Dialog(FlowId(flow), seal) => write!(f, "ue-{flow}{seal}"),
-            Self::Emergency(lifeline, seal) => write!(f, "sos-{seal}{}", lifeline.to_text()),
-        }
+        f.write_str(&self.after(String::new()))
     }
 }

@@ -7,8 +7,7 @@ use sip_core::header::{Headers, VIA};
 use sip_core::{DEFAULT_PORT, Flow, Host, ParseError, Protocol, SessionId};
 
 use super::{Peer, Protection};
-
-const USUAL_VIA: usize = 160;
+use crate::line;
 
 /// How a request came, and so how its sender can be reached.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, PartialEq, Serialize)]
@@ -57,14 +56,15 @@ impl Arrival {
     ) -> Result<Self, ParseError> {
         let (via, source) = (headers.top_via()?, flow.remote);
         let is_elsewhere = via.host.ip() != Some(source.ip());
-        let has_rport = via.params.contains("rport") || is_elsewhere && may_be_ue;
+        let [rport, received] = via.params.pick(["rport", "received"]);
+        let has_rport = rport.is_some() || is_elsewhere && may_be_ue;
         let port = via.port.unwrap_or(DEFAULT_PORT);
         let is_translated =
             has_rport && (is_elsewhere || port != source.port() && !flow.protocol.is_reliable());
 
-        if is_elsewhere || has_rport || via.params.contains("received") {
-            let mut stamped = String::with_capacity(USUAL_VIA);
-            let _ = write!(stamped, "{}{}", via.head, via.params.without(&["received", "rport"]));
+        if is_elsewhere || has_rport || received.is_some() {
+            let mut stamped = line::blank() + via.head;
+            let _ = write!(stamped, "{}", via.params.without(&["received", "rport"]));
             if has_rport {
                 let _ = write!(stamped, ";rport={}", source.port());
             }

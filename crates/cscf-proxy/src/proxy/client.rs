@@ -12,10 +12,9 @@ use sip_core::transaction::ClientTransaction;
 use sip_core::{Flow, Method, Request, Response, StatusCode};
 
 use super::answer::EarlyDialogs;
-use super::hop::{CancelReason, Hop};
 use super::mailbox::ClientKey;
 use super::wire::Branch;
-use super::{Outcome, Peer, Proxy, Vigil, executor};
+use super::{CancelReason, Hop, Outcome, Peer, Proxy, Vigil, executor};
 use crate::seal::Seal;
 
 /// How long an INVITE may go on without news. It must be more than three minutes.
@@ -265,16 +264,13 @@ impl Client {
             let deadline = if self.is_heard { proxy.clock.relaxed(deadline) } else { deadline };
             let response = tokio::select! {
                 biased;
-                response = poll_fn(|context| proxy.mailboxes.poll(&self.key, context)) => Some(response),
-                () = proxy.clock.sleep_until(deadline) => None,
+                response = poll_fn(|context| proxy.mailboxes.poll(&self.key, deadline, context)) => response,
                 // RFC 3261 §17.1.4. Once the peer has answered, it can open a connection of its own.
                 () = async { proxy.transport(flow).closed(flow).await }, if flow.protocol.is_reliable() && !self.is_heard => {
                     if self.fall_back() { continue } else { return Event::Broken(io::Error::other(CLOSED)) }
                 }
             };
-            // The clock stands still during a step, and the timer may be ahead of it.
             let now = proxy.clock.instant();
-            let now = if response.is_some() { now } else { now.max(deadline) };
             let output = match &response {
                 Some(response) => machine.handle_response(response, now),
                 None if now >= give_up => return Event::Silence,

@@ -11,8 +11,7 @@ use sip_core::header::{
 };
 use sip_core::{Method, Quoted, Response, StatusCode};
 
-use super::hop::{CancelReason, Cancellation, Upstream};
-use super::{Hop, Outcome};
+use super::{CancelReason, Cancellation, Hop, Outcome, Upstream};
 
 /// How long the devices of one preference ring before those of the next get their turn.
 const RING_TIME: Duration = Duration::from_secs(30);
@@ -46,7 +45,7 @@ impl<'a> Fork<'a> {
             .then(Mutex::default);
         Self {
             parent,
-            cancellation: Cancellation::new(),
+            cancellation: Cancellation::default(),
             has_succeeded: false.into(),
             is_cancellable,
             early,
@@ -70,11 +69,11 @@ impl<'a> Fork<'a> {
             (self.parent.proxy.clock, FuturesUnordered::from_iter(branches));
         let (turn_ends, mut is_declined) = (clock.instant() + RING_TIME, false);
         loop {
-            let is_ringing = self.is_cancellable && !self.cancellation.initialized();
+            let is_ringing = self.is_cancellable && !self.cancellation.is_set();
             let ended = tokio::select! {
                 biased;
-                reason = self.parent.cancellation.wait(), if !self.cancellation.initialized() => {
-                    let _ = self.cancellation.set(reason.clone());
+                reason = self.parent.cancellation.wait(), if !self.cancellation.is_set() => {
+                    self.cancellation.set(reason.clone());
                     continue;
                 }
                 ended = branches.next() => ended,
@@ -109,7 +108,7 @@ impl<'a> Fork<'a> {
 
     fn cancel(&self, reason: String) {
         if self.is_cancellable {
-            let _ = self.cancellation.set(CancelReason(vec![reason]));
+            self.cancellation.set(CancelReason(vec![reason]));
         }
     }
 

@@ -3,11 +3,10 @@ use std::sync::Arc;
 use ims_types::{Rejection, Timestamp, Trouble};
 use sip_core::header::ROUTE;
 use sip_core::{Message, Method, Request, Response, StatusCode, Uri, UriBuf};
-use tokio::sync::SetOnce;
 
 use super::exchange::Exchange;
 use super::frame::Frame;
-use super::{Arrival, Procedure, Proxy, Vigil};
+use super::{Arrival, CancelReason, Cancellation, Procedure, Proxy, Vigil};
 use crate::history::Entry;
 use crate::routes::Routes;
 use crate::settings::RoleKind;
@@ -37,12 +36,6 @@ pub(crate) struct Hop<'a> {
 pub(crate) trait Upstream: Sync {
     fn relay(&self, response: Response);
 }
-
-pub(crate) type Cancellation = SetOnce<CancelReason>;
-
-/// The lines of Reason for a CANCEL (RFC 3326).
-#[derive(Clone, Default)]
-pub(crate) struct CancelReason(pub(crate) Vec<String>);
 
 impl<'a> Hop<'a> {
     pub(crate) fn routes(&self) -> &'a Routes {
@@ -108,12 +101,12 @@ impl<'a> Hop<'a> {
     }
 
     pub(crate) fn is_cancelled(&self) -> bool {
-        self.cancellation.initialized()
+        self.cancellation.is_set()
     }
 
     /// Waits until the request is cancelled.
-    pub(crate) async fn cancellation(&self) -> &CancelReason {
-        self.cancellation.wait().await
+    pub(crate) fn cancellation(&self) -> impl Future<Output = &CancelReason> {
+        self.cancellation.wait()
     }
 
     /// The same hop, with its responses passing through `upstream`, and with a cancellation of its own.

@@ -16,11 +16,10 @@ use super::budget::Reservation;
 use super::exchange::Exchange;
 use super::forward::top_route;
 use super::frame::{Frame, boxed};
-use super::hop::{CancelReason, Cancellation};
 use super::mailbox::ClientKey;
 use super::server::{Server, ServerKey};
 use super::wire::Branch;
-use super::{Arrival, Peer, Protection, Proxy, executor};
+use super::{Arrival, CancelReason, Cancellation, Peer, Protection, Proxy, executor};
 use crate::seal::Seal;
 use crate::settings::RoleKind;
 
@@ -168,7 +167,7 @@ impl Proxy {
         (transaction, procedure): Room,
         request: Request,
     ) {
-        let cancellation = Arc::new(Cancellation::new());
+        let cancellation = Arc::<Cancellation>::default();
         let server = Server {
             machine: ServerTransaction::new(&request.method, arrival.flow.protocol, self.timers),
             peer: arrival.peer(),
@@ -216,8 +215,7 @@ impl Proxy {
                 Rejection::silent("TS 24.229 §5.2.6.3.2A", REASON_TEXT)
             });
         };
-        let _ = cancellation
-            .set(CancelReason(request.headers.lines(REASON).map(str::to_owned).collect()));
+        cancellation.set(CancelReason(request.headers.lines(REASON).map(str::to_owned).collect()));
         Ok(Response::to(request, StatusCode::OK))
     }
 

@@ -8,6 +8,7 @@ mod admission;
 mod answer;
 mod arrival;
 mod budget;
+mod cancellation;
 mod client;
 mod cohorts;
 mod exchange;
@@ -24,6 +25,7 @@ mod reception;
 mod server;
 mod validation;
 mod vigil;
+mod wheel;
 mod wire;
 
 use std::net::SocketAddr;
@@ -46,11 +48,12 @@ use self::admission::Load;
 use self::answer::Answers;
 pub(crate) use self::arrival::Arrival;
 use self::budget::Budget;
+pub(crate) use self::cancellation::{CancelReason, Cancellation};
 pub(crate) use self::executor::{spawn, spawn_after_batch};
 pub(crate) use self::fork::{Failures, Fork};
 pub(crate) use self::forward::{Next, PATIENCE, Target, route_strictly, without_503};
 pub(crate) use self::frame::boxed;
-pub(crate) use self::hop::{CancelReason, Cancellation, Hop, Upstream};
+pub(crate) use self::hop::{Hop, Upstream};
 pub(crate) use self::hunt::{Hunt, route_by};
 use self::mailbox::Mailboxes;
 pub(crate) use self::peer::{Peer, Protection};
@@ -150,7 +153,7 @@ impl Proxy {
             server_names: Expiring::new(10_000),
             timers: Timers::default(),
             servers: Servers::default(),
-            mailboxes: Mailboxes::default(),
+            mailboxes: Mailboxes::new(clock),
             budget: Budget::new(settings.transaction_memory),
             answers: Answers::new(usize::MAX),
             has_stopped: false.into(),

@@ -1,29 +1,24 @@
 //! The table of server transactions, and their timers.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
 use dashmap::mapref::entry::Entry;
-use parking_lot::Mutex;
 use security_assoc::UeId;
 use sip_core::header::MAGIC_COOKIE;
 use sip_core::transaction::{Output, ServerTransaction};
 use sip_core::{Flow, Method, Request};
 use store::Map;
-use tokio::sync::Notify;
 
 use super::budget::Reservation;
-use super::hop::Cancellation;
-use super::{Peer, Proxy};
+use super::wheel::Wheel;
+use super::{Cancellation, Peer, Proxy};
 use crate::seal::Seal;
 
 #[derive(Default)]
 pub(super) struct Servers {
     table: Map<ServerKey, Box<Server>>,
-    /// The keys to look at on each tick. A key whose timer has moved is passed over.
-    wheel: Mutex<BTreeMap<Instant, Vec<ServerKey>>>,
-    has_sooner_timer: Notify,
+    wheel: Wheel<ServerKey>,
 }
 
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
@@ -54,23 +49,7 @@ impl Servers {
     }
 
     pub(super) fn count(&self) -> usize {
-        self.table.len() + self.wheel.lock().len()
-    }
-
-    fn schedule(&self, key: ServerKey, tick: Instant) {
-        let mut wheel = self.wheel.lock();
-        if wheel.first_key_value().is_none_or(|(first, _)| tick < *first) {
-            self.has_sooner_timer.notify_one();
-        }
-        wheel.entry(tick).or_default().push(key);
-    }
-
-    fn take_due(&self, now: Instant) -> Option<Vec<ServerKey>> {
-        self.wheel
-            .lock()
-            .first_entry()
-            .filter(|first| *first.key() <= now)
-            .map(|first| first.remove())
+        self.table.len() + self.wheel.count()
     }
 }
 
@@ -107,7 +86,7 @@ impl Proxy {
             None => key.address(flow.local).address(source),
         };
         let key = key
-            .text(sent_by.rsplit(' ').next().unwrap_or_default())
+            .text(&sent_by[sent_by.bytes().rposition(|byte| byte == b' ').map_or(0, |at| at + 1)..])
             .text(branch)
             .text(headers.call_id());
         let key = key.number(headers.cseq().map_or(0, |cseq| cseq.number.into()));
@@ -136,7 +115,7 @@ impl Proxy {
         }
 
         if let Some(deadline) = after.filter(|_| after != before) {
-            self.servers.schedule(key, self.clock.tick_of(self.clock.relaxed(deadline)));
+            self.servers.wheel.add(key, self.clock.tick_of(self.clock.relaxed(deadline)));
         }
         if let Some(wire) = output.transmit.take() {
             self.send_response(peer, wire);
@@ -145,20 +124,7 @@ impl Proxy {
     }
 
     pub(crate) async fn run_timers(self: Arc<Self>) {
-        loop {
-            while let Some(keys) = self.servers.take_due(self.clock.instant()) {
-                for key in keys {
-                    sip_net::contained(|| {
-                        self.drive_server(key, ServerTransaction::handle_timeout)
-                    });
-                }
-            }
-            let next = self.servers.wheel.lock().keys().next().copied();
-            let sooner = self.servers.has_sooner_timer.notified();
-            match next {
-                Some(tick) => drop(tokio::time::timeout_at(tick.into(), sooner).await),
-                None => sooner.await,
-            }
-        }
+        let fire = |key| drop(self.drive_server(key, ServerTransaction::handle_timeout));
+        self.servers.wheel.turn(self.clock, fire).await
     }
 }

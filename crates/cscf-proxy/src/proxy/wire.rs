@@ -10,7 +10,7 @@ use sip_core::{Flow, Request, Transport};
 
 use super::peer::Ways;
 use super::{Peer, Protection, Proxy, executor};
-use crate::line::HostPort;
+use crate::line::joined;
 use crate::seal::Seal;
 
 /// RFC 3261 §18.1.1: a larger request goes by TCP.
@@ -102,10 +102,20 @@ impl Proxy {
         let (protocol, public, own) =
             (flow.protocol, self.sites.public(flow.local), self.sites.sent_by(flow.local));
         let is_public = public != own && !self.trusted.contains(flow.remote.ip());
-        let local = HostPort(if is_public { public } else { own });
+        let local = self.sites.written(if is_public { public } else { own });
+        let (id, fingerprint) = (id.digits(), fingerprint.digits());
         request.headers.prepend(
             VIA,
-            format_args!("SIP/2.0/{protocol} {local};branch={MAGIC_COOKIE}{id}{fingerprint}"),
+            joined([
+                "SIP/2.0/",
+                protocol.as_str(),
+                " ",
+                &local,
+                ";branch=",
+                MAGIC_COOKIE,
+                id.as_str(),
+                fingerprint.as_str(),
+            ]),
         );
         request.to_bytes()
     }

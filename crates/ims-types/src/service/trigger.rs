@@ -158,7 +158,10 @@ impl Condition {
 fn matches_uri(pattern: &Pattern, uri: Uri<'_>) -> bool {
     let rest = uri.as_str().split_once(':').map_or("", |(_, rest)| rest);
     let part = match uri.host() {
-        Some(_) => rest.rsplit('@').next().and_then(|host| host.split([';', '?']).next()),
+        Some(_) => {
+            let host = &rest[memchr::memrchr(b'@', rest.as_bytes()).map_or(0, |at| at + 1)..];
+            host.get(..memchr::memchr2(b';', b'?', host.as_bytes()).unwrap_or(host.len()))
+        }
         None => Some(rest),
     };
     let number =
