@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use nix::time::{ClockId, clock_gettime};
 use scripted::{Security, Tally, Task};
 
 use crate::lab::Lab;
@@ -9,67 +10,91 @@ use crate::load::Sockets;
 use crate::server::Server;
 
 const USERS: u32 = 10_000;
-const FIRST_RATE: u32 = 2000;
+/// The search is between these rates, and each of its steps halves what is left, in proportion.
+const RANGE: [u32; 2] = [3000, 15_000];
+const STEPS: usize = 5;
 const TRIES: usize = 2;
-/// The delay is the median of so many.
-const ROUNDS: usize = 15;
+/// The delay is the median of so many rounds, each of so many seconds.
+const ROUNDS: usize = 11;
+const ROUND: u32 = 5;
 
+#[derive(Clone, Copy)]
+enum Contender {
+    Kamailio,
+    Cscfd,
+}
+
+struct Course {
+    lab: Lab,
+    sockets: Sockets,
+    /// That of the last server.
+    net: u8,
+}
+
+/// A step lasts `seconds`. In a short one a server can queue what it cannot serve.
 pub(crate) fn run(seconds: u32) {
-    let (lab, mut net) = (Lab::new(), 0);
-    let sockets = Sockets::open();
-    lab.output("taskset", &["--pid", "--cpu-list", "1", &std::process::id().to_string()]);
-    // Each step has a new server, so that none pays for the step before it.
-    let mut step = |is_ours: bool, rate: u32| {
-        net += 1;
-        let server = match is_ours {
-            true => Server::cscfd(&lab, net, Security::Digest, USERS),
-            false => Server::kamailio(&lab, net, false),
-        };
-        server.pin(&lab, "0");
-        let mut load = server.load(&sockets);
-        load.fill(10_000, (0..USERS).map(Task::Register));
-        let calls = (0..rate * seconds).map(|count| Task::Call(count % USERS, (count + 7) % USERS));
-        let (start, before) = (Instant::now(), server.cpu());
-        let mut tally = load.offer(rate, calls);
-        let share = 100.0 * (server.cpu() - before).div_duration_f64(start.elapsed());
-        let (delay, Tally { failed, repeated, .. }) = (p99(&mut tally.set_up_delays, rate), tally);
-        println!(
-            "  {}, {rate}/s: {failed} failed, {repeated} repeated, p99 {delay:.2?}, {share:.0}% of its core",
-            server.name
-        );
-        // The next step is not to pay for writing these files.
-        drop(server);
-        lab.output("sync", &[]);
-        // A queue that only grows would make calls fail in a longer step.
-        (1000 * failed < rate * seconds && delay < Duration::from_millis(500)).then_some(delay)
-    };
+    let mut course = Course { lab: Lab::new(), sockets: Sockets::open(), net: 0 };
+    course.lab.output("taskset", &["--pid", "--cpu-list", "1", &std::process::id().to_string()]);
     // The two take turns, since the machine's speed varies. A stall of it costs only one try.
-    let (mut highest, mut are_in, mut rate) = ([0; 2], [true; 2], FIRST_RATE);
-    while are_in.contains(&true) {
-        for (server, is_ours) in [(0, false), (1, true)] {
-            are_in[server] = are_in[server] && (0..TRIES).any(|_| step(is_ours, rate).is_some());
-            if are_in[server] {
-                highest[server] = rate;
-            }
+    let mut ranges = [(Contender::Kamailio, RANGE), (Contender::Cscfd, RANGE)];
+    for _ in 0..STEPS {
+        for (server, [passed, failed]) in &mut ranges {
+            let rate = (*passed * *failed).isqrt();
+            let passes = (0..TRIES).any(|_| course.step(*server, rate, seconds).is_some());
+            *(if passes { passed } else { failed }) = rate;
         }
-        rate += rate / 8;
     }
-    let [theirs, ours] = highest;
-    assert!(theirs > 0 && ours > 0, "this machine is too slow for {FIRST_RATE} calls a second");
-    println!("calls a second: {ours}, {:.2} times Kamailio's", f64::from(ours) / f64::from(theirs));
+    let [theirs, ours] = ranges.map(|(_, [passed, _])| passed);
+    assert!(theirs.min(ours) > RANGE[0], "this machine is too slow for {} calls a second", RANGE[0]);
+    let ratio = f64::from(ours) / f64::from(theirs);
+    println!("calls a second: {ours}, {ratio:.2} times Kamailio's {theirs}");
+
     let mut cases = vec![
-        ("Kamailio at half its rate", false, theirs / 2, Vec::new()),
-        ("cscfd at the same", true, theirs / 2, Vec::new()),
+        ("Kamailio at half its rate", Contender::Kamailio, theirs / 2, Vec::new()),
+        ("cscfd at the same", Contender::Cscfd, theirs / 2, Vec::new()),
     ];
-    cases.extend((ours != theirs).then_some(("cscfd at half its own", true, ours / 2, Vec::new())));
+    if ours != theirs {
+        cases.push(("cscfd at half its own", Contender::Cscfd, ours / 2, Vec::new()));
+    }
     for _ in 0..ROUNDS {
-        cases.iter_mut().for_each(|(_, is_ours, rate, delays)| delays.push(step(*is_ours, *rate)));
+        for (_, server, rate, delays) in &mut cases {
+            delays.push(course.step(*server, *rate, ROUND));
+        }
     }
     for (name, _, _, mut delays) in cases {
         delays.sort_by_key(|delay| (delay.is_none(), *delay));
         let [best, median, worst] = [0, ROUNDS / 2, ROUNDS - 1]
             .map(|place| delays[place].map_or("failed".into(), |own| format!("{own:.2?}")));
         println!("p99 from INVITE to 180, {name}: {median}, between {best} and {worst}");
+    }
+}
+
+impl Course {
+    /// The p99 of the delay, unless 0.1% of the calls fail. Each step has a new server, so that none
+    /// pays for the step before it.
+    fn step(&mut self, contender: Contender, rate: u32, seconds: u32) -> Option<Duration> {
+        self.net += 1;
+        let server = match contender {
+            Contender::Cscfd => Server::cscfd(&self.lab, self.net, Security::Digest, USERS),
+            Contender::Kamailio => Server::kamailio(&self.lab, self.net, false),
+        };
+        server.pin(&self.lab, "0");
+        let mut load = server.load(&self.sockets);
+        load.fill(10_000, (0..USERS).map(Task::Register));
+        let calls = (0..rate * seconds).map(|count| Task::Call(count % USERS, (count + 7) % USERS));
+        let used = || [server.cpu(), clock_gettime(ClockId::CLOCK_PROCESS_CPUTIME_ID).unwrap().into()];
+        let (start, before) = (Instant::now(), used());
+        let mut tally = load.offer(rate, calls);
+        let [share, own] = [0, 1].map(|i| 100.0 * (used()[i] - before[i]).div_duration_f64(start.elapsed()));
+        let (delay, Tally { failed, repeated, .. }) = (p99(&mut tally.set_up_delays, rate), tally);
+        println!(
+            "  {}, {rate}/s: {failed} failed, {repeated} repeated, p99 {delay:.2?}, {share:.0}% of its core, and the phones {own:.0}% of theirs",
+            server.name
+        );
+        // The next step is not to pay for writing these files.
+        drop(server);
+        self.lab.output("sync", &[]);
+        (1000 * failed < rate * seconds).then_some(delay)
     }
 }
 

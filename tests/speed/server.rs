@@ -58,7 +58,7 @@ impl Server {
             let folder = lab.path(&format!("{net}-{role}"));
             fs::create_dir(&folder).unwrap();
             let line = format!(
-                "-DD -E -m 1024 -x tlsf -X tlsf -Y {folder} -w . -l udp:127.0.{net}.{host}:5060 -A {role} \
+                "-DD -E -m 4096 -x tlsf -X tlsf -Y {folder} -w . -l udp:127.0.{net}.{host}:5060 -A {role} \
                  -A TO_ENTRY=\"sip:127.0.{net}.2\" -A TO_HOME=\"sip:127.0.{net}.3\" -f {}",
                 source("tests/speed/kamailio.cfg")
             );
