@@ -45,7 +45,11 @@ pub(crate) fn run(seconds: u32) {
         }
     }
     let [theirs, ours] = ranges.map(|(_, [passed, _])| passed);
-    assert!(theirs.min(ours) > RANGE[0], "this machine is too slow for {} calls a second", RANGE[0]);
+    assert!(
+        theirs.min(ours) > RANGE[0],
+        "this machine is too slow for {} calls a second",
+        RANGE[0]
+    );
     let ratio = f64::from(ours) / f64::from(theirs);
     println!("calls a second: {ours}, {ratio:.2} times Kamailio's {theirs}");
 
@@ -82,10 +86,12 @@ impl Course {
         let mut load = server.load(&self.sockets);
         load.fill(10_000, (0..USERS).map(Task::Register));
         let calls = (0..rate * seconds).map(|count| Task::Call(count % USERS, (count + 7) % USERS));
-        let used = || [server.cpu(), clock_gettime(ClockId::CLOCK_PROCESS_CPUTIME_ID).unwrap().into()];
+        let used =
+            || [server.cpu(), clock_gettime(ClockId::CLOCK_PROCESS_CPUTIME_ID).unwrap().into()];
         let (start, before) = (Instant::now(), used());
         let mut tally = load.offer(rate, calls);
-        let [share, own] = [0, 1].map(|i| 100.0 * (used()[i] - before[i]).div_duration_f64(start.elapsed()));
+        let [share, own] =
+            [0, 1].map(|i| 100.0 * (used()[i] - before[i]).div_duration_f64(start.elapsed()));
         let (delay, Tally { failed, repeated, .. }) = (p99(&mut tally.set_up_delays, rate), tally);
         println!(
             "  {}, {rate}/s: {failed} failed, {repeated} repeated, p99 {delay:.2?}, {share:.0}% of its core, and the phones {own:.0}% of theirs",

@@ -37,7 +37,7 @@ pub(crate) struct Entry {
     /// The role that has last sent it out of the node, and where to.
     pub(super) exit: Option<(RoleKind, SocketAddr)>,
     pub(super) status: Option<StatusCode>,
-    /// That of `cause`, where a full shelf finds it without following a pointer.
+    /// That of `cause`.
     trouble: Option<Trouble>,
     pub(super) cause: Option<Box<Cause>>,
     /// What went wrong without ending it.
@@ -69,6 +69,9 @@ pub(super) struct Cause {
 }
 
 impl Entry {
+    /// Those of a lower [class](Self::class) have ended.
+    pub(super) const CHALLENGED: u8 = 2;
+
     pub(super) fn new(kind: AttemptKind, texts: [&str; 3], source: Flow, now: Timestamp) -> Self {
         let mut entry = Self::blank(kind, texts, now);
         entry.resume(source, now);
@@ -249,12 +252,12 @@ impl Entry {
         self.is_doomed || !self.status.is_some_and(StatusCode::is_success)
     }
 
-    /// Entries of one class push each other out. It is below 256.
-    pub(super) fn class(&self) -> usize {
+    /// Entries of one class push each other out.
+    pub(super) fn class(&self) -> u8 {
         match (self.trouble, self.progress) {
-            (Some(trouble), _) => 4 + trouble as usize,
-            (None, Progress::Ended) => usize::from(self.may_have_failed()),
-            (None, Progress::Challenged { .. }) => 2,
+            (Some(trouble), _) => 4 + trouble as u8,
+            (None, Progress::Ended) => u8::from(self.may_have_failed()),
+            (None, Progress::Challenged { .. }) => Self::CHALLENGED,
             (None, _) => 3,
         }
     }

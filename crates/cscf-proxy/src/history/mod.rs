@@ -35,6 +35,8 @@ pub(crate) struct History {
 struct Shelf {
     /// In no order.
     entries: Vec<Entry>,
+    /// The class and the serial of each, so that choosing among them takes no look at them all.
+    labels: [(u8, u32); SHELF_SIZE],
     /// How many tickets it has given out.
     serial: u32,
 }
@@ -65,8 +67,11 @@ impl History {
 
     pub(crate) fn update(&self, ticket: Ticket, change: impl FnOnce(&mut Entry)) {
         let mut shelf = self.shelves[usize::from(ticket.shelf)].lock();
-        let entry = shelf.entries.get_mut(usize::from(ticket.place));
-        entry.filter(|entry| entry.serial == ticket.serial).map(change);
+        let (Shelf { entries, labels, .. }, place) = (&mut *shelf, usize::from(ticket.place));
+        if let Some(entry) = entries.get_mut(place).filter(|_| labels[place].1 == ticket.serial) {
+            change(entry);
+            labels[place].0 = entry.class();
+        }
     }
 
     /// A request that no role has seen. Of a malformed one only some `headers` may be left.
@@ -156,7 +161,8 @@ impl History {
             .entries
             .iter()
             .enumerate()
-            .filter(|(_, own)| is_answer && own.awaits(user, call_id, now));
+            .filter(|&(place, _)| is_answer && shelf.labels[place].0 >= Entry::CHALLENGED)
+            .filter(|(_, own)| own.awaits(user, call_id, now));
         let place = match challenged.max_by_key(|(_, own)| own.at) {
             Some((place, _)) => {
                 shelf.entries[place].resume(source, now);
@@ -193,11 +199,9 @@ impl Shelf {
             return self.entries.len() - 1;
         }
         let mut counts = [0_u8; 256];
-        self.entries.iter().for_each(|entry| counts[entry.class()] += 1);
-        let age = |entry: &Entry| self.serial.wrapping_sub(entry.serial);
-        let places = self.entries.iter().enumerate();
-        let place =
-            places.max_by_key(|(_, own)| (counts[own.class()], age(own))).map_or(0, |own| own.0);
+        self.labels.iter().for_each(|&(class, _)| counts[usize::from(class)] += 1);
+        let rank = |(class, serial)| (counts[usize::from(class)], self.serial.wrapping_sub(serial));
+        let place = (0..SHELF_SIZE).max_by_key(|&place| rank(self.labels[place])).unwrap_or(0);
         self.entries[place] = entry;
         place
     }
@@ -205,6 +209,7 @@ impl Shelf {
     fn stamp(&mut self, place: usize) -> u32 {
         self.serial = self.serial.wrapping_add(1);
         self.entries[place].serial = self.serial;
+        self.labels[place] = (self.entries[place].class(), self.serial);
         self.serial
     }
 }

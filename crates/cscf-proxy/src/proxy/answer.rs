@@ -6,15 +6,15 @@
 //! the first, sends that for each copy, and ends the procedure, which is several times as large.
 
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use ims_types::Timestamp;
 use sip_core::{Response, StatusCode};
-use store::Expiring;
+use store::Map;
 
 use super::budget::Reservation;
 use super::exchange::Exchange;
+use super::server::Timer;
 use super::wire::Branch;
 use super::{Peer, Proxy};
 use crate::seal::Seal;
@@ -27,8 +27,8 @@ const SHORT_TIMER_M: Duration = Duration::from_secs(5);
 /// Its place in the table, and what the roles add to the response.
 const OVERHEAD: usize = 1024;
 
-/// By the branch of the INVITE that the phone has got. The budget bounds them.
-pub(super) type Answers = Expiring<Seal, Arc<Answer>>;
+/// By the branch of the INVITE that the phone has got, each with its end. The budget bounds them.
+pub(super) type Answers = Map<Seal, (Instant, Arc<Answer>)>;
 
 /// The dialogs that the provisional responses of one peer have begun.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -43,7 +43,7 @@ pub(super) struct Answer {
     caller: Peer,
     callee: Peer,
     /// When timer M fires.
-    end: Timestamp,
+    end: Instant,
     /// Unset while a role is still at work on it, as with a media relay.
     wire: OnceLock<Bytes>,
     _memory: Reservation,
@@ -73,7 +73,7 @@ impl Exchange {
             dialog,
             caller: self.arrival?.peer(),
             callee,
-            end: self.proxy.clock.now() + self.proxy.timers.timeout(),
+            end: self.proxy.clock.instant() + self.proxy.timers.timeout(),
             wire: OnceLock::new(),
             _memory: self.proxy.reserve(success.size() + OVERHEAD)?,
         });
@@ -90,7 +90,8 @@ impl Proxy {
         response: &Response,
         may_answer: impl FnOnce(Peer) -> bool,
     ) -> bool {
-        let kept = self.answers.with(&branch.id, self.clock.now(), |answer| answer.clone());
+        let kept = self.answers.get(&branch.id).filter(|own| own.0 > self.clock.instant());
+        let kept = kept.map(|own| own.1.clone());
         let Some(answer) = kept.filter(|answer| may_answer(answer.callee)) else { return false };
         if answer.is(response, self) {
             answer.wire.get().inspect(|&wire| self.send_response(answer.caller, wire.clone()));
@@ -100,8 +101,21 @@ impl Proxy {
     }
 
     fn await_copy(&self, branch: Branch, answer: Arc<Answer>) {
-        let end = answer.end.min(self.clock.now() + self.patience_with_answers());
-        self.answers.insert(branch.id, answer, end);
+        let end = answer.end.min(self.clock.instant() + self.patience_with_answers());
+        // It has one timer, however many copies come.
+        if self.answers.insert(branch.id, (end, answer)).is_none() {
+            self.set_timer(Timer::Answer(branch.id), end);
+        }
+    }
+
+    pub(super) fn expire_answer(&self, branch: Seal) {
+        let now = self.clock.instant();
+        self.answers.remove_if(&branch, |_, &(end, _)| {
+            if end > now {
+                self.set_timer(Timer::Answer(branch), end);
+            }
+            end <= now
+        });
     }
 
     /// How long to wait for another 2xx, unless timer M comes sooner.

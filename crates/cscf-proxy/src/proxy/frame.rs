@@ -33,7 +33,7 @@ impl<F: Future + ?Sized> Future for Frame<F> {
         if std::mem::replace(&mut self.has_waited, true) {
             let start = std::ptr::from_ref::<F>(&self.state).cast::<u8>();
             for offset in (0..size_of_val::<F>(&self.state)).step_by(CACHE_LINE) {
-                branches::prefetch_read_data::<u8, 0>(start.wrapping_add(offset));
+                branches::prefetch_read_data::<u8, 1>(start.wrapping_add(offset));
             }
         }
         self.state.as_mut().poll(context)

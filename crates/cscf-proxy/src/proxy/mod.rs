@@ -155,7 +155,7 @@ impl Proxy {
             servers: Servers::default(),
             mailboxes: Mailboxes::new(clock),
             budget: Budget::new(settings.transaction_memory),
-            answers: Answers::new(usize::MAX),
+            answers: Answers::default(),
             has_stopped: false.into(),
             without_tcp: Expiring::new(10_000),
         }
@@ -207,7 +207,6 @@ impl Proxy {
     /// To be called once a second.
     pub(crate) async fn keep_house(self: &Arc<Self>) {
         self.refusals.next_second();
-        self.answers.sweep(self.clock.now(), drop);
         self.without_tcp.sweep(self.clock.now(), drop);
         for role in self.roles.iter().collect::<Vec<_>>() {
             role.expire(self).await;
@@ -227,7 +226,7 @@ impl Proxy {
         of_roles
             + self.servers.count()
             + self.mailboxes.count()
-            + self.answers.count()
+            + self.answers.len()
             + self.without_tcp.count()
             + self.silent_nodes.count()
             + self.server_names.count()

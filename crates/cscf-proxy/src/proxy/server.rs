@@ -18,7 +18,13 @@ use crate::seal::Seal;
 #[derive(Default)]
 pub(super) struct Servers {
     table: Map<ServerKey, Box<Server>>,
-    wheel: Wheel<ServerKey>,
+    wheel: Wheel<Timer>,
+}
+
+pub(super) enum Timer {
+    Transaction(ServerKey),
+    /// Ends the [`Answer`](super::answer::Answer) of this branch.
+    Answer(Seal),
 }
 
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
@@ -27,6 +33,7 @@ pub(super) struct ServerKey(pub(super) Seal);
 pub(super) struct Server {
     pub(super) machine: ServerTransaction,
     pub(super) peer: Peer,
+    /// That of an INVITE, until its procedure ends.
     pub(super) cancellation: Option<Arc<Cancellation>>,
     pub(super) _memory: Reservation,
 }
@@ -39,13 +46,17 @@ impl Servers {
         true
     }
 
-    /// Ends a transaction that has no timer to end it, because it was never answered.
+    /// Its procedure has ended. So does a transaction that was never answered, since no timer will end it.
     pub(super) fn abandon(&self, key: ServerKey) {
-        self.table.remove_if(&key, |_, server| server.machine.deadline().is_none());
+        self.table.remove_if_mut(&key, |_, server| {
+            server.cancellation = None;
+            server.machine.deadline().is_none()
+        });
     }
 
+    /// `key` is that of a CANCEL, and so can only be an INVITE's.
     pub(super) fn cancellation(&self, key: ServerKey) -> Option<Arc<Cancellation>> {
-        self.table.get(&key)?.cancellation.clone()
+        Some(self.table.get(&key)?.cancellation.clone().unwrap_or_default())
     }
 
     pub(super) fn count(&self) -> usize {
@@ -115,7 +126,7 @@ impl Proxy {
         }
 
         if let Some(deadline) = after.filter(|_| after != before) {
-            self.servers.wheel.add(key, self.clock.tick_of(self.clock.relaxed(deadline)));
+            self.set_timer(Timer::Transaction(key), deadline);
         }
         if let Some(wire) = output.transmit.take() {
             self.send_response(peer, wire);
@@ -123,8 +134,17 @@ impl Proxy {
         Some(output)
     }
 
+    pub(super) fn set_timer(&self, timer: Timer, deadline: Instant) {
+        self.servers.wheel.add(timer, self.clock.tick_of(self.clock.relaxed(deadline)));
+    }
+
     pub(crate) async fn run_timers(self: Arc<Self>) {
-        let fire = |key| drop(self.drive_server(key, ServerTransaction::handle_timeout));
+        let fire = |timer| match timer {
+            Timer::Transaction(key) => {
+                drop(self.drive_server(key, ServerTransaction::handle_timeout))
+            }
+            Timer::Answer(branch) => self.expire_answer(branch),
+        };
         self.servers.wheel.turn(self.clock, fire).await
     }
 }

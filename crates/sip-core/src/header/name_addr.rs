@@ -2,7 +2,7 @@ use std::borrow::Cow;
 
 use crate::syntax::{self, quoted_string, split_at_mark, split_before};
 use crate::uri::{Layout, Part};
-use crate::{Params, Uri};
+use crate::{Params, Uri, scan};
 
 /// An address with an optional display name and parameters, as in From, Contact or Route.
 #[derive(Clone, Copy, Debug)]
@@ -18,8 +18,7 @@ impl<'a> NameAddr<'a> {
     /// Reads one `name-addr` or `addr-spec` with its parameters (RFC 3261 §20.10).
     #[inline(never)]
     pub fn parse(text: &'a str) -> Option<Self> {
-        let address = Self::of_plain(text).or_else(|| Self::of_any(text))?;
-        address.params.are_well_formed().then_some(address)
+        Self::outline(text).filter(|address| address.params.are_well_formed())
     }
 
     /// The display name, without quotes.
@@ -30,6 +29,12 @@ impl<'a> NameAddr<'a> {
     /// The `tag` parameter.
     pub fn tag(&self) -> Option<&'a str> {
         self.params.get("tag").filter(|tag| !tag.is_empty())
+    }
+
+    /// Its parameters are not checked.
+    #[inline]
+    fn outline(text: &'a str) -> Option<Self> {
+        Self::of_plain(text).or_else(|| Self::of_any(text))
     }
 
     /// One that has a plain URI in brackets, and no display name.
@@ -64,14 +69,18 @@ pub(super) struct Outline {
 
 impl Outline {
     pub(super) fn of(text: &str) -> Option<Self> {
-        let address = NameAddr::parse(text).filter(|_| text.len() <= Part::LONGEST)?;
+        let address = NameAddr::outline(text).filter(|_| text.len() <= Part::LONGEST)?;
+        let tag = match lone_tag(text, address.params) {
+            Some(tag) => tag,
+            None => address.params.are_well_formed().then(|| address.tag().unwrap_or_default())?,
+        };
         let part = |part| Part::of(text, part);
         Some(Self {
             display_name: part(address.display_name),
             uri: part(address.uri.as_str()),
             layout: address.uri.layout(),
             params: part(address.params.as_str()),
-            tag: part(address.tag().unwrap_or_default()),
+            tag: part(tag),
         })
     }
 
@@ -86,6 +95,13 @@ impl Outline {
     pub(super) fn tag<'a>(&self, text: &'a str) -> Option<&'a str> {
         Some(self.tag.within(text)).filter(|tag| !tag.is_empty())
     }
+}
+
+/// The tag, if the `params` that end `text` are just that, in letters and digits.
+fn lone_tag<'a>(text: &str, params: Params<'a>) -> Option<&'a str> {
+    let tag = params.as_str().strip_prefix(";tag=").filter(|tag| text.ends_with(tag))?;
+    let end = scan::end_of_word(text.as_bytes(), text.len() - tag.len(), [])?;
+    (end == text.len()).then_some(tag)
 }
 
 /// The `tag` of a From or To that is known to be well-formed, without reading its URI.
@@ -108,4 +124,26 @@ fn bracketed(input: &str) -> Option<(&str, (&str, &str))> {
 fn bare(input: &str) -> Option<(&str, (&str, &str))> {
     let (uri, params) = split_at_mark(input, b';');
     (!uri.contains(['?', ','])).then_some((params, ("", uri)))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(ProptestConfig::with_cases(3000))]
+
+        #[test]
+        fn the_short_ways_find_what_the_whole_grammar_finds(
+            text in "<sip:[a1]{0,12}@[a.]{0,12}(;lr)?[ >_]?> ?(;tag=[a1-]{0,20})?[ ;=a\"é]{0,2}",
+        ) {
+            let whole = NameAddr::of_any(&text).filter(|own| own.params.are_well_formed());
+            let outline = Outline::of(&text);
+            prop_assert_eq!(format!("{:?}", NameAddr::parse(&text)), format!("{whole:?}"));
+            prop_assert_eq!(format!("{:?}", outline.map(|own| own.address(&text))), format!("{whole:?}"));
+            prop_assert_eq!(outline.and_then(|own| own.tag(&text)), whole.and_then(|own| own.tag()));
+        }
+    }
 }
