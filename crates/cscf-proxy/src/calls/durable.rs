@@ -2,25 +2,18 @@
 
 use std::fmt::Write;
 use std::sync::Arc;
-use std::time::Duration;
 
 use foldhash::HashMap;
 use futures_util::future::join_all;
 use ims_types::Timestamp;
 use parking_lot::Mutex;
 use store::{Record, Store, StoreError, Table};
-use tokio::time::Instant;
 
 use super::call::{Call, Stage};
 use super::saved::Saved;
 use super::{CallKey, Calls, Rules};
 use crate::settings::RoleKind;
 use crate::{line, proxy};
-
-/// While changes come so often, those of a few milliseconds share a write.
-const MANY_CHANGES: u32 = 400;
-const PERIOD: Duration = Duration::from_millis(100);
-const GATHERING: Duration = Duration::from_millis(2);
 
 /// Writes each change once the message that made it has been handled, or the batch of that message. No
 /// message waits for it, so calls go on while the store is away.
@@ -37,14 +30,6 @@ struct State {
     /// A write is under way, or has failed in this second.
     is_busy: bool,
     has_failed: bool,
-    pace: Pace,
-}
-
-/// How many changes this period has had, and the one before it.
-#[derive(Default)]
-struct Pace {
-    start: Option<Instant>,
-    changes: [u32; 2],
 }
 
 struct Change {
@@ -129,17 +114,9 @@ impl Journal {
             return;
         }
         state.unwritten.insert(id, change);
-        state.pace.changes[0] = state.pace.changes[0].saturating_add(1);
         if !std::mem::replace(&mut state.is_busy, true) {
-            let gathers = state.pace.is_high(Instant::now());
             drop(state);
-            let own = self.clone();
-            proxy::spawn_after_batch(async move {
-                if gathers {
-                    tokio::time::sleep(GATHERING).await;
-                }
-                own.write().await
-            });
+            proxy::spawn_after_batch(self.clone().write());
         }
     }
 
@@ -177,34 +154,5 @@ impl Journal {
         });
         join_all(stages).await.into_iter().collect::<Result<(), _>>()?;
         self.store.flush().await
-    }
-}
-
-impl Pace {
-    fn is_high(&mut self, now: Instant) -> bool {
-        let length = now - *self.start.get_or_insert(now);
-        if length >= PERIOD {
-            let last = if length < 2 * PERIOD { self.changes[0] } else { 0 };
-            (self.start, self.changes) = (Some(now), [0, last]);
-        }
-        self.changes[1] >= MANY_CHANGES
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn changes_wait_for_each_other_only_right_after_a_period_with_many() {
-        let (mut pace, start) = (Pace::default(), Instant::now());
-        let mut is_high_after = |changes, periods: u32| {
-            pace.changes[0] += changes;
-            pace.is_high(start + periods * PERIOD)
-        };
-        assert!(!is_high_after(MANY_CHANGES, 0));
-        assert!(is_high_after(0, 1));
-        assert!(!is_high_after(MANY_CHANGES - 1, 2));
-        assert!(!is_high_after(MANY_CHANGES, 4));
     }
 }
