@@ -103,3 +103,34 @@ fn a_panic_costs_only_the_message_that_caused_it() {
         alice.texts(&bob, &bob.identity);
     });
 }
+
+#[test]
+fn the_calls_of_one_phone_are_listed_in_pages_and_end_one_by_one() {
+    each_clean_network(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        let dialogs = [(); 5].map(|()| alice.calls(&bob, &bob.identity).0);
+        let keys = |after, limit| {
+            Vec::from_iter(network.page_of_calls(after, limit).into_iter().map(|(key, _)| key))
+        };
+        let all = keys(None, 100);
+        assert!(all.len() == 5 && all.is_sorted());
+        assert_eq!([keys(None, 2), keys(Some(all[1]), 2), keys(Some(all[3]), 2)].concat(), all);
+
+        for (left, dialog) in (0..5).rev().zip(dialogs) {
+            alice.delivers(dialog.request("BYE"), &bob);
+            assert_eq!(network.calls().len(), left);
+        }
+    });
+}
+
+#[test]
+fn a_node_that_is_dropped_with_its_runtime_leaves_nothing_of_a_call_that_rings() {
+    let network = Network::new(Topology::OneNode, None, &[]);
+    {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        alice.sends(alice.request("INVITE", &bob.identity));
+        bob.answers(&bob.receives("INVITE"), 180);
+        alice.receives(180);
+    }
+    assert!(!network.leaks());
+}

@@ -78,7 +78,22 @@ impl Network {
 
     /// The calls of the S-CSCF, or of the only node.
     pub(crate) fn calls(&self) -> Vec<(CallKey, CallRecord)> {
-        self.on_each_node(async |core| core.node().calls(None, 100)).pop().unwrap()
+        self.page_of_calls(None, 100)
+    }
+
+    pub(crate) fn page_of_calls(
+        &self,
+        after: Option<CallKey>,
+        limit: usize,
+    ) -> Vec<(CallKey, CallRecord)> {
+        self.on_each_node(async |core| core.node().calls(after, limit)).pop().unwrap()
+    }
+
+    /// Drops the nodes and then their runtime, and says whether anything still holds their transport.
+    pub(crate) fn leaks(self) -> bool {
+        let wire = std::sync::Arc::downgrade(&self.wire);
+        drop(self);
+        wire.strong_count() > 0
     }
 
     /// Releases the first call that the node numbered `node` lists.

@@ -102,8 +102,8 @@ impl Proxy {
 
     fn await_copy(&self, branch: Branch, answer: Arc<Answer>) {
         let end = answer.end.min(self.clock.instant() + self.patience_with_answers());
-        // It has one timer, however many copies come.
-        if self.answers.insert(branch.id, (end, answer)).is_none() {
+        // A copy that puts the end off needs no timer of its own.
+        if self.answers.insert(branch.id, (end, answer)).is_none_or(|(former, _)| end < former) {
             self.set_timer(Timer::Answer(branch.id), end);
         }
     }

@@ -46,7 +46,7 @@ impl Cancellation {
 
     fn note(&self, waker: &Waker) {
         let mut wakers = self.wakers.lock();
-        if !wakers.iter().any(|own| own.will_wake(waker)) {
+        if !wakers.iter().any(|own| own.data() == waker.data()) {
             wakers.push(waker.clone());
         }
     }

@@ -86,7 +86,7 @@ enum Cancel {
 
 impl Client {
     fn new(proxy: &Arc<Proxy>, key: ClientKey, peer: Peer) -> Box<Self> {
-        proxy.mailboxes.open(key.clone(), peer);
+        proxy.mailboxes.open(&key, peer);
         let proxy = proxy.clone();
         Box::new(Self { proxy, key, peer, machine: None, is_heard: false, fallback: None })
     }

@@ -26,15 +26,26 @@ pub(super) struct Mailboxes {
 }
 
 struct Shared {
-    table: Map<ClientKey, Box<Mailbox>>,
-    alarms: Wheel<ClientKey>,
+    table: Map<Address, Box<Mailbox>>,
+    alarms: Wheel<Address>,
     clock: Clock,
 }
 
-#[derive(Clone, Debug, Eq, Hash, PartialEq)]
 pub(super) struct ClientKey(pub(super) Branch, pub(super) Method);
 
+/// Only a CANCEL shares its branch. An alarm outlasts its transaction, so it must not hold a method,
+/// which is as long as the sender likes.
+#[derive(Clone, Copy, Eq, Hash, PartialEq)]
+struct Address {
+    branch: Branch,
+    is_cancel: bool,
+}
+
+/// Lets go of the procedures that wait when the runtime ends, since they hold the node and the node them.
+struct Timers(Arc<Shared>);
+
 struct Mailbox {
+    method: Method,
     peer: Peer,
     responses: SmallVec<[Response; 1]>,
     /// Who waits, and until which tick.
@@ -46,18 +57,19 @@ struct Mailbox {
 impl Mailboxes {
     pub(super) fn new(clock: Clock) -> Self {
         let shared = Arc::new(Shared { table: Map::default(), alarms: Wheel::default(), clock });
-        let (own, mut _timers) = (shared.clone(), JoinSet::new());
-        _timers.spawn(async move { own.alarms.turn(clock, |key| own.ring(&key)).await });
+        let (own, mut _timers) = (Timers(shared.clone()), JoinSet::new());
+        _timers.spawn(async move { own.run().await });
         Self { shared, _timers }
     }
 
-    pub(super) fn open(&self, key: ClientKey, peer: Peer) {
-        let mailbox = Mailbox { peer, responses: SmallVec::new(), waiter: None, alarm: None };
-        self.shared.table.insert(key, mailbox.into());
+    pub(super) fn open(&self, key: &ClientKey, peer: Peer) {
+        let (method, responses) = (key.1.clone(), SmallVec::new());
+        let mailbox = Mailbox { method, peer, responses, waiter: None, alarm: None };
+        self.shared.table.insert(key.address(), mailbox.into());
     }
 
     pub(super) fn close(&self, key: &ClientKey) {
-        self.shared.table.remove(key);
+        self.shared.table.remove(&key.address());
     }
 
     /// Delivers a response, if it has a transaction and `may_answer` for that one's peer. Else it gives it back.
@@ -67,7 +79,8 @@ impl Mailboxes {
         response: Response,
         may_answer: impl FnOnce(Peer) -> bool,
     ) -> Result<(), Response> {
-        let waiter = match self.shared.table.get_mut(key) {
+        let mailbox = self.shared.table.get_mut(&key.address()).filter(|own| own.method == key.1);
+        let waiter = match mailbox {
             Some(mut mailbox) if mailbox.responses.len() < CAPACITY && may_answer(mailbox.peer) => {
                 mailbox.responses.push(response);
                 mailbox.waiter.take()
@@ -86,7 +99,7 @@ impl Mailboxes {
         context: &Context<'_>,
     ) -> Poll<Option<Response>> {
         let Shared { table, clock, .. } = &*self.shared;
-        let Some(mut mailbox) = table.get_mut(key) else { return Poll::Pending };
+        let Some(mut mailbox) = table.get_mut(&key.address()) else { return Poll::Pending };
         if !mailbox.responses.is_empty() {
             return Poll::Ready(Some(mailbox.responses.remove(0)));
         }
@@ -96,7 +109,7 @@ impl Mailboxes {
         }
         mailbox.waiter = Some((context.waker().clone(), tick));
         if mailbox.alarm.is_none_or(|alarm| tick < alarm) {
-            self.shared.set_alarm(key, &mut mailbox, tick);
+            self.shared.set_alarm(key.address(), &mut mailbox, tick);
         }
         Poll::Pending
     }
@@ -106,18 +119,39 @@ impl Mailboxes {
     }
 }
 
+impl ClientKey {
+    fn address(&self) -> Address {
+        Address { branch: self.0, is_cancel: self.1 == Method::CANCEL }
+    }
+}
+
+impl Timers {
+    async fn run(self) {
+        self.0.alarms.turn(self.0.clock, |address| self.0.ring(address)).await
+    }
+}
+
+impl Drop for Timers {
+    fn drop(&mut self) {
+        // A procedure closes its mailbox as it is dropped, so no lock may be held by then.
+        let waiters =
+            Vec::from_iter(self.0.table.iter_mut().filter_map(|mut own| own.waiter.take()));
+        waiters.into_iter().for_each(|(waker, _)| waker.wake());
+    }
+}
+
 impl Shared {
-    fn set_alarm(&self, key: &ClientKey, mailbox: &mut Mailbox, mut tick: Instant) {
+    fn set_alarm(&self, address: Address, mailbox: &mut Mailbox, mut tick: Instant) {
         let latest = self.clock.instant() + LONGEST_ALARM;
         if tick > latest {
             tick = self.clock.relaxed(latest);
         }
         mailbox.alarm = Some(tick);
-        self.alarms.add(key.clone(), tick);
+        self.alarms.add(address, tick);
     }
 
-    fn ring(&self, key: &ClientKey) {
-        let (Some(mut mailbox), now) = (self.table.get_mut(key), self.clock.instant()) else {
+    fn ring(&self, address: Address) {
+        let (Some(mut mailbox), now) = (self.table.get_mut(&address), self.clock.instant()) else {
             return;
         };
         if mailbox.alarm.take_if(|alarm| *alarm <= now).is_none() {
@@ -127,7 +161,7 @@ impl Shared {
             drop(mailbox);
             waker.wake();
         } else if let Some((_, tick)) = mailbox.waiter {
-            self.set_alarm(key, &mut mailbox, tick);
+            self.set_alarm(address, &mut mailbox, tick);
         }
     }
 }
