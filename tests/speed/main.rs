@@ -20,7 +20,7 @@ fn main() -> ExitCode {
     let number = |usual| words.get(1).and_then(|word| word.parse().ok()).unwrap_or(usual);
     match words.first().map(String::as_str) {
         Some("cpu") => cpu::run(number(5)),
-        Some("rate") => rate::run(number(30)),
+        Some("rate") => rate::run(number(45)),
         Some("scale") => scale::run(Security::Aka, number(1_000_000)),
         Some("scale-ipsec") => scale::run(Security::Ipsec, number(1_000_000)),
         Some("train") => train::run(),

@@ -31,7 +31,8 @@ struct Course {
     net: u8,
 }
 
-/// A step lasts `seconds`. In a short one a server can queue what it cannot serve.
+/// A step lasts `seconds`. In a short one a server can queue what it cannot serve, and in one of under 32
+/// no transaction of cscfd's would end.
 pub(crate) fn run(seconds: u32) {
     let mut course = Course { lab: Lab::new(), sockets: Sockets::open(), net: 0 };
     course.lab.output("taskset", &["--pid", "--cpu-list", "1", &std::process::id().to_string()]);
@@ -50,6 +51,7 @@ pub(crate) fn run(seconds: u32) {
         "this machine is too slow for {} calls a second",
         RANGE[0]
     );
+    assert!(ranges.iter().all(|(_, [_, failed])| *failed < RANGE[1]), "this machine is too fast");
     let ratio = f64::from(ours) / f64::from(theirs);
     println!("calls a second: {ours}, {ratio:.2} times Kamailio's {theirs}");
 
@@ -97,6 +99,7 @@ impl Course {
             "  {}, {rate}/s: {failed} failed, {repeated} repeated, p99 {delay:.2?}, {share:.0}% of its core, and the phones {own:.0}% of theirs",
             server.name
         );
+        assert!(own < 95.0 || share > 95.0, "the phones cannot offer {rate} calls a second");
         // The next step is not to pay for writing these files.
         drop(server);
         self.lab.output("sync", &[]);
