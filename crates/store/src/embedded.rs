@@ -173,15 +173,14 @@ impl Store for EmbeddedStore {
     async fn sync(&self) -> Result<(), StoreError> {
         // A caller whose write another sync has taken on must wait for that one to end.
         let mut synced = self.synced.lock().await;
-        let (end, files) = {
+        let (end, sync) = {
             let mut journal = self.writable()?;
             self.write(&mut journal)?;
             if journal.open.end() == *synced {
                 return Ok(());
             }
-            (journal.open.end(), journal.unsynced())
+            (journal.open.end(), journal.sync(*synced))
         };
-        let sync = move || files.iter().try_for_each(|file| file.sync_data());
         let outcome = tokio::task::spawn_blocking(sync).await;
         outcome.unwrap_or_else(|cause| Err(cause.into())).map_err(|own| self.fail(own.into()))?;
         self.journal.lock().note_synced(end);

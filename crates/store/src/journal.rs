@@ -6,6 +6,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
+use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,7 +15,7 @@ use std::thread::JoinHandle;
 
 use crate::segment::{Change, Segment};
 use crate::tree::Tree;
-use crate::{folder, priority};
+use crate::{folder, pieces, priority};
 
 /// A file's name is this and the place of its first byte. So the next is found only if it is whole.
 const NAME: &str = "journal-";
@@ -33,8 +34,11 @@ pub(crate) struct Journal {
     /// Whether that thread should stop offering its core to others.
     is_urgent: Arc<AtomicBool>,
     /// What the next sync must see to besides `file`.
-    unsynced: Vec<Arc<File>>,
+    unsynced: Vec<Unsynced>,
 }
+
+/// A file with the places in the journal that it holds, or the folder with none.
+type Unsynced = (Arc<File>, Range<u64>);
 
 /// The segments that follow the database's end, as far as they are whole. The last may be empty.
 pub(crate) fn read(folder: &Path, mut start: u64) -> io::Result<Vec<Segment>> {
@@ -70,7 +74,8 @@ impl Journal {
         }
         let file = folder::private(&own)?;
         file.set_len(open.size() as u64)?;
-        let (unsynced, (closed, handover)) = (vec![File::open(folder)?.into()], Default::default());
+        let unsynced = vec![(File::open(folder)?.into(), 0..0)];
+        let (closed, handover) = Default::default();
         Ok(Self {
             folder: folder.into(),
             tree,
@@ -101,7 +106,7 @@ impl Journal {
             return Ok(());
         }
         let file = folder::private(&path(&self.folder, self.open.end()))?;
-        self.unsynced = vec![self.file.clone(), File::open(&self.folder)?.into()];
+        self.unsynced = vec![self.open_file(), (File::open(&self.folder)?.into(), 0..0)];
         let former = Arc::into_inner(std::mem::take(&mut self.closed));
         let former = former.filter(|own| (SEGMENT_SIZE..2 * SEGMENT_SIZE).contains(&own.size()));
         let next = Segment::new(self.open.end(), former.map_or_else(room, Segment::into_room));
@@ -117,7 +122,7 @@ impl Journal {
             fs::remove_file(path)?;
             // Else whoever closes it last would wait while its blocks are freed.
             if full.metadata().is_ok_and(|own| own.nlink() == 0) {
-                let _ = full.set_len(0);
+                let _ = pieces::empty(&full, segment.size() as u64);
             }
             Ok(())
         };
@@ -125,12 +130,21 @@ impl Journal {
         Ok(())
     }
 
-    /// The files to sync, in that order, so that all that is written survives a power cut.
-    pub(crate) fn unsynced(&self) -> Vec<Arc<File>> {
-        self.unsynced.iter().chain([&self.file]).cloned().collect()
+    /// The work after which all that is written survives a power cut. Up to the place `synced`, it does.
+    pub(crate) fn sync(&self, synced: u64) -> impl FnOnce() -> io::Result<()> + use<> {
+        let files = Vec::from_iter(self.unsynced.iter().cloned().chain([self.open_file()]));
+        move || {
+            files.iter().try_for_each(|(file, Range { start, end })| {
+                pieces::sync(file, synced.saturating_sub(*start)..end - start)
+            })
+        }
     }
 
-    /// Those files are synced, and the journal had reached `end` when they were asked for.
+    fn open_file(&self) -> Unsynced {
+        (self.file.clone(), self.open.start..self.open.end())
+    }
+
+    /// That work is done, and the journal had reached `end` when it was asked for.
     pub(crate) fn note_synced(&mut self, end: u64) {
         if end > self.open.start {
             self.unsynced.clear();

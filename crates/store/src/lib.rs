@@ -8,6 +8,7 @@ mod folder;
 mod index;
 mod journal;
 mod memory;
+mod pieces;
 mod priority;
 mod segment;
 mod shared;

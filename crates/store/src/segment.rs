@@ -157,7 +157,10 @@ pub(crate) fn net<'a>(
         step();
         head.cmp(other_head).then_with(|| one.0.cmp(other.0))
     });
-    changes.dedup_by(|(head, one), (other_head, other)| head == other_head && one.0 == other.0);
+    changes.dedup_by(|(head, one), (other_head, other)| {
+        step();
+        head == other_head && one.0 == other.0
+    });
     changes.into_iter().map(|(_, change)| change).collect()
 }
 
