@@ -14,9 +14,10 @@ const USERS: u32 = 10_000;
 const RANGE: [u32; 2] = [3000, 15_000];
 const STEPS: usize = 5;
 const TRIES: usize = 2;
-/// The delay is the median of so many rounds, each of so many seconds.
-const ROUNDS: usize = 11;
-const ROUND: u32 = 5;
+/// The delay is the median of so many further steps.
+const ROUNDS: usize = 5;
+/// cscfd takes so large a buffer for its socket whatever the system's limit, and Kamailio only within that.
+const BUFFER: u64 = 4 << 20;
 
 #[derive(Clone, Copy)]
 enum Contender {
@@ -34,6 +35,8 @@ struct Course {
 /// A step lasts `seconds`. In a short one a server can queue what it cannot serve, and in one of under 32
 /// no transaction of cscfd's would end.
 pub(crate) fn run(seconds: u32) {
+    let limit = std::fs::read_to_string("/proc/sys/net/core/rmem_max").unwrap();
+    assert!(limit.trim().parse::<u64>().unwrap() >= BUFFER, "set net.core.rmem_max to {BUFFER}");
     let mut course = Course { lab: Lab::new(), sockets: Sockets::open(), net: 0 };
     course.lab.output("taskset", &["--pid", "--cpu-list", "1", &std::process::id().to_string()]);
     // The two take turns, since the machine's speed varies. A stall of it costs only one try.
@@ -64,7 +67,7 @@ pub(crate) fn run(seconds: u32) {
     }
     for _ in 0..ROUNDS {
         for (_, server, rate, delays) in &mut cases {
-            delays.push(course.step(*server, *rate, ROUND));
+            delays.push(course.step(*server, *rate, seconds));
         }
     }
     for (name, _, _, mut delays) in cases {
@@ -90,16 +93,22 @@ impl Course {
         let calls = (0..rate * seconds).map(|count| Task::Call(count % USERS, (count + 7) % USERS));
         let used =
             || [server.cpu(), clock_gettime(ClockId::CLOCK_PROCESS_CPUTIME_ID).unwrap().into()];
-        let (start, before) = (Instant::now(), used());
-        let mut tally = load.offer(rate, calls);
-        let [share, own] =
-            [0, 1].map(|i| 100.0 * (used()[i] - before[i]).div_duration_f64(start.elapsed()));
+        let (start, before, mut end) = (Instant::now(), used(), None);
+        // After the last call has begun, both only wait for those that fail.
+        let note_end = std::iter::from_fn(|| {
+            end.get_or_insert_with(|| (start.elapsed(), used()));
+            None
+        });
+        let mut tally = load.offer(rate, calls.chain(note_end));
+        let (length, after) = end.unwrap();
+        let [share, own] = [0, 1].map(|i| 100.0 * (after[i] - before[i]).div_duration_f64(length));
         let (delay, Tally { failed, repeated, .. }) = (p99(&mut tally.set_up_delays, rate), tally);
         println!(
             "  {}, {rate}/s: {failed} failed, {repeated} repeated, p99 {delay:.2?}, {share:.0}% of its core, and the phones {own:.0}% of theirs",
             server.name
         );
-        assert!(own < 95.0 || share > 95.0, "the phones cannot offer {rate} calls a second");
+        let is_on_time = length < Duration::from_millis(1010) * seconds;
+        assert!(is_on_time && own < 95.0, "the phones cannot offer {rate} calls a second");
         // The next step is not to pay for writing these files.
         drop(server);
         self.lab.output("sync", &[]);
