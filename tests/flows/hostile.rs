@@ -70,6 +70,20 @@ fn nobody_else_can_answer_or_cancel_a_request() {
 }
 
 #[test]
+fn a_response_with_the_branch_of_a_request_and_another_method_does_not_answer_it() {
+    each_clean_network(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        let sent = alice.sends(alice.request("MESSAGE", &bob.identity));
+        let request = bob.receives("MESSAGE");
+        let cseq = request.get("CSeq").replace("MESSAGE", "INFO");
+        bob.sends_raw(bob.answer(&request, 200).with("CSeq", &cseq).to_bytes());
+        network.advance(1);
+        bob.answers(&request, 486);
+        assert_eq!(alice.outcome_of(&sent).status(), Some(486));
+    });
+}
+
+#[test]
 fn a_request_that_comes_back_unchanged_gets_482_and_a_spiral_passes() {
     only("i-cscf", &[], |network| {
         let (sender, s_cscf) =
