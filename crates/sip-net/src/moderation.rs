@@ -9,10 +9,12 @@ use std::time::{Duration, SystemTime};
 
 /// How long the traffic is watched before each decision.
 const PERIOD: Duration = Duration::from_millis(100);
-/// The longest pause is made if it gathers from so few to so many messages. With more, the thread
-/// hardly has the time to go cold, and the pause shrinks with the cube of the gap between them.
+/// A pause is made if a `SPAN` gathers so few messages, and it gathers no more than so many. Once a
+/// `SPAN` has more, the thread hardly has the time to go cold, and the pause shrinks with the cube of
+/// the gap between them.
 const FEWEST: u32 = 4;
 const ENOUGH: u32 = 32;
+const SPAN: Duration = Duration::from_millis(10);
 /// A shorter pause is not worth its system call.
 const SHORTEST: Duration = Duration::from_micros(250);
 /// For how long there are no pauses after a period in which they only held peers up, and how many
@@ -94,10 +96,11 @@ impl Moderation {
         let is_in_vain = pauses >= FEWEST_PAUSES && 4 * fruitful < pauses;
         self.abstention =
             if is_in_vain { ABSTENTION } else { self.abstention.saturating_sub(length) };
-        let gap = length.checked_div(messages).filter(|&gap| gap <= longest / FEWEST);
-        let gap = gap.filter(|_| self.abstention.is_zero()).unwrap_or_default();
-        let share = (gap * ENOUGH).div_duration_f64(longest).min(1.0);
-        self.interval = longest.mul_f64(share.powi(3));
+        let span = longest.min(SPAN);
+        let gap = length.checked_div(messages).filter(|&gap| gap <= span / FEWEST);
+        let enough = gap.filter(|_| self.abstention.is_zero()).unwrap_or_default() * ENOUGH;
+        let share = enough.div_duration_f64(span).min(1.0);
+        self.interval = enough.mul_f64(share * share).min(longest);
     }
 }
 
@@ -113,6 +116,15 @@ mod tests {
     /// Serves `count` messages. The `first` are given, and each answer may bring another after
     /// `reply`. Returns the messages of the average turn, and the mean and the longest wait.
     fn serve(first: Vec<Duration>, reply: Option<Duration>, count: u32) -> (u32, [Duration; 2]) {
+        serve_with(LONGEST, first, reply, count)
+    }
+
+    fn serve_with(
+        longest: Duration,
+        first: Vec<Duration>,
+        reply: Option<Duration>,
+        count: u32,
+    ) -> (u32, [Duration; 2]) {
         let (mut own, mut socket) = (Moderation::default(), VecDeque::from(first));
         let (mut now, mut turns, mut waits) = (Duration::ZERO, 0, Vec::new());
         while waits.len() < count as usize {
@@ -123,17 +135,27 @@ mod tests {
                 now += WORK;
                 socket.extend(reply.map(|reply| now + reply));
             }
-            now += own.pause(LONGEST, now).unwrap_or_default();
+            now += own.pause(longest, now).unwrap_or_default();
         }
         (count / turns, [waits.iter().sum::<Duration>() / count, *waits.iter().max().unwrap()])
     }
 
     fn steady(rate: u32) -> (u32, [Duration; 2]) {
-        serve(
-            (0..10 * rate).map(|i| Duration::from_secs(i.into()) / rate).collect(),
-            None,
-            10 * rate,
-        )
+        steady_with(LONGEST, rate)
+    }
+
+    fn steady_with(longest: Duration, rate: u32) -> (u32, [Duration; 2]) {
+        let times = (0..10 * rate).map(|i| Duration::from_secs(i.into()) / rate);
+        serve_with(longest, times.collect(), None, 10 * rate)
+    }
+
+    #[test]
+    fn a_higher_limit_makes_small_batches_larger_and_changes_no_others() {
+        let (batch, [_, wait]) = steady_with(2 * LONGEST, 1000);
+        assert!(batch >= 16 && wait <= 2 * LONGEST, "{batch} a turn, up to {wait:?}");
+        for rate in [300, 3500, 6000] {
+            assert_eq!(steady_with(2 * LONGEST, rate), steady(rate));
+        }
     }
 
     #[test]
