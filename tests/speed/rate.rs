@@ -107,12 +107,18 @@ impl Course {
             "  {}, {rate}/s: {failed} failed, {repeated} repeated, p99 {delay:.2?}, {share:.0}% of its core, and the phones {own:.0}% of theirs",
             server.name
         );
-        let is_on_time = length < Duration::from_millis(1010) * seconds;
-        assert!(is_on_time && own < 95.0, "the phones cannot offer {rate} calls a second");
+        let (has_passed, has_ended_on_time) =
+            (1000 * failed < rate * seconds, length < Duration::from_millis(1010) * seconds);
+        // A server that is behind makes them repeat themselves.
+        let is_servers_limit = !has_passed && share > 95.0;
+        assert!(
+            is_servers_limit || has_ended_on_time && own < 95.0,
+            "the phones cannot offer {rate} calls a second"
+        );
         // The next step is not to pay for writing these files.
         drop(server);
         self.lab.output("sync", &[]);
-        (1000 * failed < rate * seconds).then_some(delay)
+        has_passed.then_some(delay)
     }
 }
 

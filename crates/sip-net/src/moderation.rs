@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime};
 
 /// How long the traffic is watched before each decision.
 const PERIOD: Duration = Duration::from_millis(100);
-/// A pause is made if a `SPAN` gathers so few messages, and it gathers no more than so many. Once a
+/// A pause is made if a `SPAN` has at least `FEWEST` messages, and it gathers at most `ENOUGH`. Once a
 /// `SPAN` has more, the thread hardly has the time to go cold, and the pause shrinks with the cube of
 /// the gap between them.
 const FEWEST: u32 = 4;
