@@ -1,6 +1,7 @@
 //! What is refused when a node is behind, when a source is too fast, and when someone guesses.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use crate::harness::*;
 
@@ -8,6 +9,14 @@ const PSAP: &str = "198.51.100.30:5060";
 
 fn retry_after(response: &Sip) -> u32 {
     response.get("Retry-After").parse().unwrap()
+}
+
+/// Has every message wait so many milliseconds, until a request of `phone` is shed.
+fn overload(network: &Network, phone: &Phone<'_>, milliseconds: u64) {
+    network.falls_behind(milliseconds);
+    let request = phone.sends(phone.request("MESSAGE", &phone.identity));
+    (0..10).for_each(|_| network.falls_behind(milliseconds));
+    assert_eq!(phone.outcome_of(&request).status(), Some(503));
 }
 
 #[test]
@@ -20,7 +29,7 @@ fn a_node_that_is_behind_sheds_new_work_and_serves_the_rest() {
         let register = carol.register(600);
         let challenge = carol.gets(register.clone(), 401);
 
-        network.falls_behind(200);
+        overload(network, &alice, 200);
         let waits: BTreeSet<_> = (0..40)
             .map(|_| retry_after(&alice.gets(alice.request("INVITE", &bob.identity), 503)))
             .collect();
@@ -28,7 +37,7 @@ fn a_node_that_is_behind_sheds_new_work_and_serves_the_rest() {
         bob.gets(bob.register(600), 503);
         carol.gets(carol.answering(&register, &challenge, 1), 200);
 
-        network.falls_behind(2000);
+        overload(network, &alice, 2000);
         let (help, _) = alice.calls(&psap, "tel:112");
         alice.delivers(help.request("BYE"), &psap);
         alice.delivers(ours.request("BYE"), &bob);
@@ -44,6 +53,134 @@ fn a_node_that_is_behind_sheds_new_work_and_serves_the_rest() {
         network.waited(0);
         alice.texts(&bob, &bob.identity);
         assert!(network.refusals("overloaded") >= 42);
+    });
+}
+
+#[test]
+fn new_requests_of_phones_wait_out_a_short_overload_in_their_order() {
+    Network::new(Topology::OneNode, None, &[]).run(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        network.falls_behind(400);
+        let texts: Vec<_> =
+            (0..100).map(|_| alice.sends(alice.request("MESSAGE", &bob.identity))).collect();
+        network.falls_behind(400);
+        assert_eq!(bob.has("MESSAGE"), None);
+
+        network.waited(0);
+        for text in &texts {
+            assert_eq!(bob.accepts("MESSAGE").get("Call-ID"), text.get("Call-ID"));
+        }
+        assert!(texts.iter().all(|text| alice.outcome_of(text).status() == Some(200)));
+        bob.receives_nothing();
+    });
+}
+
+#[test]
+fn what_is_under_way_or_for_an_emergency_passes_what_waits() {
+    let e_cscf = format!("psap = [{{ uri = 'sip:{PSAP}' }}]");
+    Edge { e_cscf: &e_cscf, ..Edge::default() }.run(|network| {
+        let (alice, bob, carol) =
+            (network.register("alice"), network.register("bob"), network.phone("carol"));
+        let ((ours, _), psap) = (alice.calls(&bob, &bob.identity), network.peer(PSAP));
+        let register = carol.register(600);
+        let challenge = carol.gets(register.clone(), 401);
+
+        network.falls_behind(100);
+        let text = alice.sends(alice.request("MESSAGE", &bob.identity));
+        let (info, help) =
+            (alice.sends(ours.request("INFO")), alice.sends(alice.request("INVITE", "tel:112")));
+        let answer = carol.sends(carol.answering(&register, &challenge, 1));
+        network.falls_behind(100);
+        assert_eq!(bob.has("MESSAGE"), None);
+        bob.answers(&bob.has("INFO").unwrap(), 200);
+        psap.answers(&psap.has("INVITE").unwrap(), 603);
+        assert!(network.sent_to(carol.address).iter().any(|sent| sent.0.status() == Some(200)));
+
+        network.waited(0);
+        bob.accepts("MESSAGE");
+        carol.outcome_of(&answer);
+        [text, info, help].iter().for_each(|request| drop(alice.outcome_of(request)));
+        alice.delivers(ours.request("BYE"), &bob);
+    });
+}
+
+#[test]
+fn an_invite_that_waits_has_its_100_and_can_be_cancelled() {
+    Network::new(Topology::OneNode, None, &[]).run(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        network.falls_behind(400);
+        let invite = alice.sends(alice.request("INVITE", &bob.identity));
+        network.falls_behind(400);
+        assert_eq!(network.sent_to(alice.address).pop().unwrap().0.status(), Some(100));
+        alice.cancels(&invite);
+        for _ in 0..50 {
+            network.waited(400);
+            network.pass(Duration::from_millis(5));
+        }
+        assert_eq!(alice.receives(200).method(), "CANCEL");
+        alice.receives(487);
+        bob.receives_nothing();
+    });
+}
+
+#[test]
+fn a_copy_of_a_request_that_has_waited_in_vain_is_refused_too() {
+    Network::new(Topology::OneNode, None, &[]).run(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        network.falls_behind(100);
+        let text = alice.sends(alice.request("MESSAGE", &bob.identity));
+        (0..3).for_each(|_| network.falls_behind(100));
+        assert_eq!(alice.outcome_of(&text).status(), Some(503));
+        network.waited(0);
+        alice.sends_raw(text.to_bytes());
+        bob.receives_nothing();
+        alice.texts(&bob, &bob.identity);
+    });
+}
+
+#[test]
+fn after_two_seconds_what_waits_is_shed_and_nothing_more_waits_until_the_overload_is_over() {
+    Network::new(Topology::OneNode, None, &[]).run(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        // How many seconds pass until a new request has been answered.
+        let patience = || {
+            network.falls_behind(200);
+            let before = network.sent_to(alice.address).len();
+            let request = alice.sends(alice.request("MESSAGE", &bob.identity));
+            let is_answered = |_: &u32| {
+                network.falls_behind(200);
+                network.sent_to(alice.address).len() > before
+            };
+            let seconds = (0..5).find(is_answered);
+            assert_eq!(alice.outcome_of(&request).status(), Some(503));
+            seconds
+        };
+        assert_eq!([patience(), patience()], [Some(2), Some(0)]);
+        network.advance(2);
+        assert_eq!(patience(), Some(2));
+    });
+}
+
+#[test]
+fn what_waits_is_shed_once_it_fills_its_room() {
+    Network::new(Topology::OneNode, None, &[]).run(|network| {
+        let alice = network.register("alice");
+        let filling = "x".repeat(60_000);
+        let send = |count| {
+            for _ in 0..count {
+                let request = alice.request("MESSAGE", "tel:+1").plus("Subject", &filling);
+                let via = format!("SIP/2.0/UDP a;branch=z9hG4bK{}", request.get("Call-ID"));
+                alice.sends_raw(request.pushed("Via", &via).to_bytes());
+            }
+            for _ in 0..50 {
+                network.waited(200);
+                network.pass(Duration::from_millis(5));
+            }
+            network.refusals("overloaded")
+        };
+        network.falls_behind(200);
+        assert_eq!([send(1000), send(100)], [0, 1100]);
+        alice.forgets_all();
     });
 }
 

@@ -40,7 +40,7 @@ pub(crate) fn run() {
             Security::Ipsec => load.fill(RATE, users.map(Task::Subscribe)),
             Security::Aka => load.fill(RATE, users.map(Task::Register)),
             Security::Digest => {
-                drop(load.offer(FLOOD, users.cycle().take(FLOOD as usize).map(Task::Register)))
+                drop(load.offer(FLOOD, users.cycle().take(2 * FLOOD as usize).map(Task::Register)))
             }
         }
     }

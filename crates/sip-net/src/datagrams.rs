@@ -15,7 +15,7 @@ use crate::{Input, Intake, Readable, contained, moderation};
 /// Input that has waited so long has more behind it.
 const QUEUE: Duration = Duration::from_millis(2);
 /// After so long, it loses nothing by a few milliseconds more.
-const BACKLOG: Duration = Duration::from_millis(50);
+const BACKLOG: Duration = Duration::from_millis(30);
 /// How many datagrams of a backlog are taken before what they cause leaves. That may all be for one
 /// peer, and the usual buffer of a socket holds about 90 INVITEs.
 const BATCH: usize = 96;

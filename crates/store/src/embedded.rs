@@ -6,8 +6,9 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::folder::{self, Witness};
 use crate::journal::{self, Journal};
+use crate::segment::{self, Segment};
 use crate::tree::{self, Entry, Tree};
-use crate::{Store, StoreError, Visitor, full_key, key_parts, segment};
+use crate::{Store, StoreError, Visitor, full_key, key_parts};
 
 const FOLDER: &str = "store";
 /// In bytes.
@@ -65,9 +66,13 @@ impl EmbeddedStore {
 
     /// Adds a change of the key that has these parts to the next write.
     pub(crate) fn change(&self, key: &[&[u8]], value: Option<&[u8]>) -> Result<(), StoreError> {
+        self.add(|segment| segment.stage(key, value))
+    }
+
+    fn add(&self, stage: impl FnOnce(&mut Segment) -> Option<()>) -> Result<(), StoreError> {
         let mut journal = self.writable()?;
         let too_long = || StoreError::Unavailable("a record or its key is too long".into());
-        journal.open.stage(key, value).ok_or_else(too_long)?;
+        stage(&mut journal.open).ok_or_else(too_long)?;
         if journal.open.staged() >= MOST_STAGED { self.write(&mut journal) } else { Ok(()) }
     }
 
@@ -146,6 +151,10 @@ impl Store for EmbeddedStore {
         value: Option<Vec<u8>>,
     ) -> Result<(), StoreError> {
         self.change(&key_parts(table, key), value.as_deref())
+    }
+
+    async fn stage_new(&self, table: &str, key: &[u8], value: Vec<u8>) -> Result<(), StoreError> {
+        self.add(|segment| segment.stage_new(&key_parts(table, key), &value))
     }
 
     /// Another caller's write may have taken the staged ones along, and failed.

@@ -68,6 +68,11 @@ pub trait Store: Send + Sync {
         }
     }
 
+    /// The same for a key that has no value. If it is soon removed again, the store can forget both.
+    async fn stage_new(&self, table: &str, key: &[u8], value: Vec<u8>) -> Result<(), StoreError> {
+        self.stage(table, key, Some(value)).await
+    }
+
     /// Once this returns, all that was staged survives the death of the process.
     async fn flush(&self) -> Result<(), StoreError> {
         Ok(())

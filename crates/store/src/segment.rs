@@ -6,6 +6,7 @@
 
 use std::hash::BuildHasher;
 
+use foldhash::HashMap;
 use foldhash::quality::RandomState;
 use hashbrown::HashTable;
 use parking_lot::Mutex;
@@ -23,6 +24,8 @@ pub(crate) struct Segment {
     bytes: Vec<u8>,
     /// Where the last write ends. What follows is staged.
     written: usize,
+    /// Where the changes begin whose keys had no value. The file does not say that.
+    creations: Vec<usize>,
     /// Few nodes read while they run, so only reading keeps it up to date.
     index: Mutex<Index>,
 }
@@ -84,6 +87,12 @@ impl Segment {
         Some(())
     }
 
+    /// The same for a key that has no value.
+    pub(crate) fn stage_new(&mut self, key: &[&[u8]], value: &[u8]) -> Option<()> {
+        let at = self.bytes.len();
+        self.stage(key, Some(value)).map(|()| self.creations.push(at))
+    }
+
     /// Has `write` put what is staged at an offset of the file. If that fails, it is dropped.
     pub(crate) fn commit<E>(
         &mut self,
@@ -101,6 +110,23 @@ impl Segment {
     /// What is written, in its order.
     pub(crate) fn changes(&self) -> impl Iterator<Item = Change<'_>> {
         self.changes_from(0).map(|(_, change)| change)
+    }
+
+    /// Changes with the same effect, which leave out each key that it creates and removes again. The
+    /// database would carry such a removal through all its merges. It tells of each `step`.
+    pub(crate) fn lasting_changes(&self, mut step: impl FnMut()) -> Vec<Change<'_>> {
+        let (mut changes, mut created) = (Vec::new(), HashMap::default());
+        let mut creations = self.creations.iter().peekable();
+        for (at, (key, value)) in self.changes_from(0).inspect(|_| step()) {
+            let is_created = creations.next_if_eq(&&at).is_some() || created.remove(key).is_some();
+            match value {
+                Some(_) if is_created => drop(created.insert(key, value)),
+                None if is_created => {}
+                _ => changes.push((key, value)),
+            }
+        }
+        changes.extend(created);
+        changes
     }
 
     /// The last change of `key` that is written.
@@ -142,6 +168,7 @@ impl Segment {
 
     fn discard_staged(&mut self) {
         self.bytes.truncate(self.written);
+        while self.creations.pop_if(|at| *at >= self.written).is_some() {}
     }
 }
 
@@ -173,6 +200,8 @@ fn head(key: &[u8]) -> [u128; 2] {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
     use proptest::prelude::*;
 
     use super::*;
@@ -185,8 +214,36 @@ mod tests {
             let keys = Vec::from_iter(keys.iter().map(|(length, end)| "a".repeat(*length) + end));
             let values = Vec::from_iter(0..keys.len() as u8);
             let changes = || keys.iter().map(String::as_bytes).zip(values.chunks(1).map(Some));
-            let map = std::collections::BTreeMap::from_iter(changes());
+            let map = BTreeMap::from_iter(changes());
             prop_assert_eq!(net(changes(), || ()), Vec::from_iter(map));
+        }
+
+        #[test]
+        fn the_lasting_changes_have_the_effect_of_all_and_remove_only_what_was_there(
+            steps in prop::collection::vec((0..6_u8, any::<Option<[u8; 1]>>(), any::<bool>()), 0..40),
+        ) {
+            let before = BTreeMap::from([(0, [0]), (1, [0])]);
+            let (mut segment, mut map) = (Segment::default(), before.clone());
+            for (key, value, is_written) in steps {
+                match (value, map.contains_key(&key)) {
+                    (Some(value), false) => segment.stage_new(&[&[key]], &value),
+                    (Some(value), true) => segment.stage(&[&[key]], Some(&value)),
+                    (None, true) => segment.stage(&[&[key]], None),
+                    (None, false) => continue,
+                };
+                if segment.commit(|_, _| is_written.then_some(()).ok_or(())).is_ok() {
+                    map.remove(&key);
+                    map.extend(value.map(|value| (key, value)));
+                }
+            }
+            let mut after = before;
+            for (key, value) in net(segment.lasting_changes(|| ()).into_iter(), || ()) {
+                match value {
+                    Some(value) => drop(after.insert(key[0], [value[0]])),
+                    None => prop_assert!(after.remove(&key[0]).is_some()),
+                }
+            }
+            prop_assert_eq!(after, map);
         }
 
         #[test]

@@ -79,7 +79,7 @@ impl Tree {
             std::thread::sleep(Duration::from_millis(10));
         }
         let (end, mut file) = (segment.end().to_be_bytes(), self.records.start_ingestion()?);
-        let changes = segment.changes().chain([(END, Some(&end[..]))]);
+        let changes = segment.lasting_changes(&mut step).into_iter().chain([(END, Some(&end[..]))]);
         for (key, value) in segment::net(changes, &mut step) {
             step();
             match value {

@@ -126,7 +126,7 @@ impl Journal {
             let outcome = self.write_batch(&batch).await;
             let mut state = self.state.lock();
             state.has_failed = outcome.is_err();
-            for (id, change) in batch {
+            for (id, change, _) in batch {
                 match (&outcome, &change.value) {
                     (Ok(()), Some(_)) => drop(state.written.insert(id, true)),
                     (Ok(()), None) => drop(state.written.remove(&id)),
@@ -140,17 +140,22 @@ impl Journal {
         }
     }
 
-    fn take_batch(&self) -> Vec<(CallKey, Change)> {
+    /// Each change comes with whether the store surely lacks its call.
+    fn take_batch(&self) -> Vec<(CallKey, Change, bool)> {
         let State { unwritten, written, .. } = &mut *self.state.lock();
-        let batch: Vec<_> = unwritten.drain().collect();
-        batch.iter().for_each(|(id, _)| _ = written.entry(*id).or_default());
-        batch
+        let noted = |(id, change)| {
+            let is_new = !written.contains_key(&id);
+            written.entry(id).or_default();
+            (id, change, is_new)
+        };
+        unwritten.drain().map(noted).collect()
     }
 
     /// Both legs of a call change with one message, and share a write.
-    async fn write_batch(&self, batch: &[(CallKey, Change)]) -> Result<(), StoreError> {
-        let stages = batch.iter().map(|(_, Change { key, value })| {
-            self.store.stage(Saved::TABLE, key.as_bytes(), value.clone())
+    async fn write_batch(&self, batch: &[(CallKey, Change, bool)]) -> Result<(), StoreError> {
+        let stages = batch.iter().map(|(_, Change { key, value }, is_new)| match value.clone() {
+            Some(value) if *is_new => self.store.stage_new(Saved::TABLE, key.as_bytes(), value),
+            value => self.store.stage(Saved::TABLE, key.as_bytes(), value),
         });
         join_all(stages).await.into_iter().collect::<Result<(), _>>()?;
         self.store.flush().await

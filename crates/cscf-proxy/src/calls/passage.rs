@@ -13,7 +13,7 @@ use super::release::cause_of;
 use super::session_timer::Refresh;
 use super::{AFTERMATH, CallKey, Calls, HIGHEST_CSEQ, Leg, Side};
 use crate::privacy;
-use crate::proxy::{Hop, Outcome};
+use crate::proxy::{Hop, Outcome, fetch, keep_on_trail};
 
 /// How long the release of a call that has just been answered waits for the ACK.
 pub(super) const ACK_PATIENCE: Duration = Duration::from_secs(32);
@@ -85,7 +85,7 @@ impl Calls {
             written: None,
         };
         let mut table = self.table_of(id);
-        let call = table.get_mut(&id);
+        let call = table.get_mut(&id).inspect(|call| fetch::<Call>(call));
         let answer = call.as_ref().and_then(|call| call.answer(sender, &request.headers));
         let stage = call
             .as_ref()
@@ -130,7 +130,11 @@ impl Calls {
             ("ACK", Some((_, cause @ (Cause::MediaRefused | Cause::NoBearer)))) => {
                 self.release_call(id, call, cause, hop.proxy)
             }
-            ("ACK" | "BYE", _) => {}
+            ("ACK", _) => {}
+            ("BYE", _) => {
+                keep_on_trail(call);
+                call.record.as_deref().into_iter().for_each(keep_on_trail);
+            }
             _ => self.hear(id, call, now),
         }
         call.name_icid(&mut request.headers);

@@ -16,7 +16,7 @@ use super::call::{Call, Near, Stage};
 use super::passage::{Negotiation, checked_cseq};
 use super::{BUDGET, CallKey, Calls, Leg, Side};
 
-use crate::proxy::{Cancellation, Hop, Outcome, Upstream};
+use crate::proxy::{Cancellation, Hop, Outcome, Upstream, keep_on_trail};
 use crate::seal::Seal;
 use crate::settings::RoleKind;
 
@@ -139,6 +139,8 @@ impl Calls {
         };
         let negotiation =
             admitted.inspect_err(|rejection| self.fail(&mut call, Err(rejection), false, hop))?;
+        keep_on_trail(&*call);
+        call.record.as_deref().into_iter().for_each(keep_on_trail);
         self.add(&mut table, id, call);
         let behind = headers.values(RECORD_ROUTE).count() + 1;
         Ok(Invite {

@@ -4,59 +4,61 @@ use std::collections::BTreeMap;
 use std::collections::hash_map::Entry;
 
 use foldhash::HashMap;
+use smallvec::SmallVec;
 
 use super::CallKey;
 use super::call::Call;
 
+const FEW: usize = 8;
+
 #[derive(Default)]
 pub(super) struct Table(HashMap<u64, OfOwner>);
 
-/// A phone has one call, and a PBX thousands.
+/// A phone has a call or two, and a PBX thousands.
 enum OfOwner {
-    One(CallKey, Box<Call>),
-    Several(BTreeMap<CallKey, Box<Call>>),
+    Few(SmallVec<[(CallKey, Box<Call>); 2]>),
+    Many(BTreeMap<CallKey, Box<Call>>),
 }
 
 impl Table {
     pub(super) fn get(&self, id: &CallKey) -> Option<&Call> {
         match self.0.get(&id.leg.owner)? {
-            OfOwner::One(own, call) => (own == id).then_some(call),
-            OfOwner::Several(calls) => calls.get(id).map(Box::as_ref),
+            OfOwner::Few(calls) => calls.iter().find(|own| own.0 == *id).map(|own| &*own.1),
+            OfOwner::Many(calls) => calls.get(id).map(Box::as_ref),
         }
     }
 
     pub(super) fn get_mut(&mut self, id: &CallKey) -> Option<&mut Call> {
         match self.0.get_mut(&id.leg.owner)? {
-            OfOwner::One(own, call) => (own == id).then_some(call),
-            OfOwner::Several(calls) => calls.get_mut(id).map(Box::as_mut),
+            OfOwner::Few(calls) => calls.iter_mut().find(|own| own.0 == *id).map(|own| &mut *own.1),
+            OfOwner::Many(calls) => calls.get_mut(id).map(Box::as_mut),
         }
     }
 
+    /// It must not have `id` yet.
     pub(super) fn insert(&mut self, id: CallKey, call: Box<Call>) {
-        let calls = match self.0.remove(&id.leg.owner) {
-            None => OfOwner::One(id, call),
-            Some(OfOwner::One(other_id, other)) => {
-                OfOwner::Several([(other_id, other), (id, call)].into())
+        let own = self.0.entry(id.leg.owner).or_insert_with(|| OfOwner::Few(SmallVec::new()));
+        match own {
+            OfOwner::Few(calls) if calls.len() < FEW => calls.push((id, call)),
+            OfOwner::Few(calls) => {
+                *own = OfOwner::Many(calls.drain(..).chain([(id, call)]).collect())
             }
-            Some(OfOwner::Several(mut calls)) => {
-                calls.insert(id, call);
-                OfOwner::Several(calls)
-            }
-        };
-        self.0.insert(id.leg.owner, calls);
+            OfOwner::Many(calls) => drop(calls.insert(id, call)),
+        }
     }
 
     pub(super) fn remove(&mut self, id: &CallKey) -> Option<Box<Call>> {
         let Entry::Occupied(mut entry) = self.0.entry(id.leg.owner) else { return None };
-        match entry.get_mut() {
-            OfOwner::Several(calls) if calls.len() > 1 => calls.remove(id),
-            OfOwner::Several(calls) if !calls.contains_key(id) => None,
-            OfOwner::One(own, _) if own != id => None,
-            _ => match entry.remove() {
-                OfOwner::One(_, call) => Some(call),
-                OfOwner::Several(mut calls) => calls.remove(id),
-            },
+        let (call, left) = match entry.get_mut() {
+            OfOwner::Few(calls) => {
+                (calls.swap_remove(calls.iter().position(|own| own.0 == *id)?).1, calls.len())
+            }
+            OfOwner::Many(calls) => (calls.remove(id)?, calls.len()),
+        };
+        if left == 0 {
+            entry.remove();
         }
+        Some(call)
     }
 
     /// In no order.
@@ -76,10 +78,11 @@ impl Table {
 
 impl OfOwner {
     fn iter(&self) -> impl Iterator<Item = (CallKey, &Call)> {
-        let (one, several) = match self {
-            Self::One(id, call) => (Some((id, call)), None),
-            Self::Several(calls) => (None, Some(calls)),
+        let (few, many) = match self {
+            Self::Few(calls) => (&calls[..], None),
+            Self::Many(calls) => (&[][..], Some(calls)),
         };
-        one.into_iter().chain(several.into_iter().flatten()).map(|(id, call)| (*id, &**call))
+        let few = few.iter().map(|(id, call)| (id, call));
+        few.chain(many.into_iter().flatten()).map(|(id, call)| (*id, &**call))
     }
 }

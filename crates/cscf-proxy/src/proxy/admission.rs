@@ -3,6 +3,7 @@
 //! The measure of load is how long a message has waited in its socket. So it needs no tuning, and
 //! holds on any machine and under any limit on the CPU.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
@@ -13,6 +14,7 @@ use sip_core::header::{AUTHORIZATION, AuthParams, CONTACT, ROUTE, VIA};
 use sip_core::{Flow, Method, Request, StatusCode};
 
 use super::Proxy;
+use super::lobby::Lobby;
 use crate::emergency::{self, CALL_BACK};
 
 /// Longer than a container's CPU limit holds a process up, and short enough that a request and its
@@ -23,7 +25,11 @@ const VERY_LATE: Duration = Duration::from_millis(300);
 const FEWEST_LATE: u32 = 100;
 const SHORTEST_SPELL: Duration = Duration::from_millis(500);
 /// A spell is over when no message has been late for so long.
-const CALM: Duration = Duration::from_secs(1);
+pub(super) const CALM: Duration = Duration::from_secs(1);
+
+const CLAUSE: &str = "RFC 3261 §21.5.4";
+pub(super) const OVERLOADED: &str = "the node is overloaded";
+pub(super) const OUT_OF_ROOM: &str = "too many transactions are open";
 
 /// As many as there can be workers.
 const LANES: usize = 256;
@@ -42,6 +48,7 @@ struct Lane {
     bar: AtomicU8,
     /// How many microseconds it has waited.
     wait: AtomicU64,
+    lobby: Arc<Lobby>,
 }
 
 /// A copy of that.
@@ -70,6 +77,12 @@ enum Claim {
     Vital,
 }
 
+pub(super) fn unavailable(reason: &'static str) -> Rejection {
+    Rejection::new(StatusCode::SERVICE_UNAVAILABLE, CLAUSE, reason)
+        .for_now()
+        .marked(Trouble::Overloaded)
+}
+
 impl Delay {
     pub(super) fn plus(self, more: Duration) -> Self {
         Self { wait: self.wait.saturating_add(more.as_micros() as u64), ..self }
@@ -85,18 +98,19 @@ impl Default for Load {
 
 impl Load {
     /// Notes how long the message that comes next has waited.
-    pub(crate) fn note(&self, wait: Duration, now: impl FnOnce() -> Instant) {
+    pub(crate) fn note(&self, wait: Duration, now: impl Fn() -> Instant) {
         let bar = match wait {
             _ if wait < LATE || !self.is_lasting(now()) => Claim::New,
             _ if wait < VERY_LATE => Claim::Relayed,
             _ => Claim::InDialog,
         };
         self.set_delay(Delay { bar: bar as u8, wait: wait.as_micros() as u64 });
+        self.lobby().note(wait, now);
     }
 
     /// What has been noted last, for a message that is taken later.
     pub(super) fn delay(&self) -> Delay {
-        let Lane { bar, wait } = self.lane();
+        let Lane { bar, wait, .. } = self.lane();
         Delay { bar: bar.load(Ordering::Relaxed), wait: wait.load(Ordering::Relaxed) }
     }
 
@@ -107,6 +121,11 @@ impl Load {
 
     pub(super) fn wait(&self) -> Duration {
         Duration::from_micros(self.lane().wait.load(Ordering::Relaxed))
+    }
+
+    /// That of this thread.
+    pub(super) fn lobby(&self) -> &Arc<Lobby> {
+        &self.lane().lobby
     }
 
     pub(crate) fn drain(&self) {
@@ -145,8 +164,15 @@ impl Proxy {
         self.budget.left() < self.budget.capacity - self.budget.capacity / 128
     }
 
-    pub(super) fn admit(&self, flow: Flow, request: &Request) -> Result<(), Rejection> {
-        let (bar, room) = (self.load.lane().bar.load(Ordering::Relaxed), self.budget.left());
+    /// A request that `waits` in the lobby is not refused for the node's lateness.
+    pub(super) fn admit(
+        &self,
+        flow: Flow,
+        request: &Request,
+        waits: bool,
+    ) -> Result<(), Rejection> {
+        let bar = if waits { Claim::New as u8 } else { self.load.delay().bar };
+        let room = self.budget.left();
         if bar == Claim::New as u8 && room > self.budget.capacity / 4 && !self.load.is_draining() {
             return Ok(());
         }
@@ -159,19 +185,26 @@ impl Proxy {
         };
         let reason = match claim {
             Claim::Vital => return Ok(()),
-            _ if (claim as u8) < bar => "the node is overloaded",
-            _ if room <= kept => "too many transactions are open",
+            _ if (claim as u8) < bar => OVERLOADED,
+            _ if room <= kept => OUT_OF_ROOM,
             Claim::New | Claim::Relayed if self.load.is_draining() => "the node is stopping",
             _ => return Ok(()),
         };
-        const CLAUSE: &str = "RFC 3261 §21.5.4";
-        let is_anybodys = is_register || request.method == Method::OPTIONS;
-        Err(if is_anybodys || flow.protocol.is_reliable() || self.knows(flow) {
-            Rejection::new(StatusCode::SERVICE_UNAVAILABLE, CLAUSE, reason).for_now()
+        Err(if self.may_answer(flow, request) {
+            unavailable(reason)
         } else {
-            Rejection::silent(CLAUSE, reason)
-        }
-        .marked(Trouble::Overloaded))
+            Rejection::silent(CLAUSE, reason).marked(Trouble::Overloaded)
+        })
+    }
+
+    /// Whether the sender may hear from us before any role has judged it.
+    pub(super) fn may_answer(&self, flow: Flow, request: &Request) -> bool {
+        let is_anybodys = [Method::REGISTER, Method::OPTIONS].contains(&request.method);
+        is_anybodys || flow.protocol.is_reliable() || self.knows(flow)
+    }
+
+    pub(super) fn is_new_work(&self, flow: Flow, request: &Request) -> bool {
+        self.claim(flow, request) == Claim::New
     }
 
     /// A sender can feign a better claim, and then meets the checks that such a request has to pass.

@@ -48,6 +48,7 @@ impl Cancellation {
         let mut wakers = self.wakers.lock();
         if !wakers.iter().any(|own| own.data() == waker.data()) {
             wakers.push(waker.clone());
+            super::keep_on_trail(self);
         }
     }
 }

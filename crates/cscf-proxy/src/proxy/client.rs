@@ -14,7 +14,7 @@ use sip_core::{Flow, Method, Request, Response, StatusCode};
 use super::answer::EarlyDialogs;
 use super::mailbox::ClientKey;
 use super::wire::Branch;
-use super::{CancelReason, Hop, Outcome, Peer, Proxy, Vigil, executor};
+use super::{CancelReason, Hop, Outcome, Peer, Proxy, Vigil, executor, keep_on_trail};
 use crate::seal::Seal;
 
 /// How long an INVITE may go on without news. It must be more than three minutes.
@@ -32,7 +32,10 @@ pub(super) async fn transact(
     patience: Option<Duration>,
 ) -> Outcome {
     let (proxy, fingerprint) = (hop.proxy, hop.exchange.fingerprint);
-    hop.note(|entry| entry.sent(hop.role, peer.flow.remote));
+    hop.note(|entry| {
+        entry.sent(hop.role, peer.flow.remote);
+        keep_on_trail(entry);
+    });
     if proxy.tap.is_on() {
         proxy.tap_role(hop.role, &request.headers, peer.flow, true);
     }
@@ -47,6 +50,7 @@ pub(super) async fn transact(
     }
     let branch = Branch { id: Seal(rand::random()), fingerprint };
     let mut client = Client::new(proxy, ClientKey(branch, request.method.clone()), *peer);
+    keep_on_trail(&*client);
     client.start(request).await?;
     let give_up = proxy.clock.instant() + patience.unwrap_or(TIMER_C);
     if client.key.1 == Method::INVITE {

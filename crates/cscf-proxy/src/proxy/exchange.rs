@@ -11,8 +11,9 @@ use sip_core::{Method, Request, Response, StatusCode, UriBuf};
 use super::account::Account;
 use super::answer::Answer;
 use super::budget::Reservation;
+use super::frame::{Trail, boxed, keep_on_trail, keep_piece};
 use super::hop::{Hop, Upstream};
-use super::server::ServerKey;
+use super::server::{ServerKey, SharedServer};
 use super::{Arrival, Cancellation, Next, Outcome, Proxy, executor};
 use crate::routes::Routes;
 use crate::seal::Seal;
@@ -32,6 +33,8 @@ pub(super) struct Exchange {
     /// `None` if a role of this node has made the request.
     pub(super) arrival: Option<Arrival>,
     pub(super) key: ServerKey,
+    /// Its transaction, unless it is an ACK or has been made here.
+    pub(super) server: Option<SharedServer>,
     /// What decided its route here. If it comes back the same, it has looped.
     pub(super) fingerprint: Seal,
     pub(super) cancellation: Arc<Cancellation>,
@@ -68,6 +71,7 @@ impl Proxy {
             request,
             arrival: None,
             key: ServerKey(Seal(rand::random())),
+            server: None,
             fingerprint: Seal(rand::random()),
             cancellation: Arc::default(),
             is_admitted: true.into(),
@@ -92,8 +96,22 @@ impl Proxy {
 }
 
 impl Exchange {
-    pub(super) async fn run(self, role: RoleKind, route: Option<UriBuf>) {
+    /// Gives it to `role`. `route` is the URI of the top Route, if that names the role.
+    pub(super) fn begin(self, role: RoleKind, route: Option<UriBuf>) {
+        executor::spawn(Trail::new(boxed(|| self.run(role, route))));
+    }
+
+    /// Ends one that has not begun. Its transaction repeats the refusal, so no copy of it is served.
+    pub(super) fn refuse(self, rejection: &Rejection, role: RoleKind) {
+        self.refusal(rejection, role).into_iter().for_each(|response| self.relay(response));
+    }
+
+    async fn run(self, role: RoleKind, route: Option<UriBuf>) {
         let Some(arrival) = &self.arrival else { return };
+        if let Some(server) = &self.server {
+            keep_on_trail(&**server);
+            self.request.headers.places_in_memory().into_iter().for_each(keep_piece);
+        }
         if let Some(shared) = self.proxy.shared.as_ref().filter(|_| self.needs_news()) {
             // While Redis is away, the request is served from what this node knows.
             let _ = Box::pin(shared.catch_up()).await;
@@ -186,7 +204,9 @@ impl Exchange {
 
 impl Upstream for Exchange {
     fn relay(&self, mut response: Response) {
-        let Some(arrival) = &self.arrival else { return };
+        let Some((arrival, server)) = self.arrival.as_ref().zip(self.server.as_ref()) else {
+            return;
+        };
         self.account.settle(&self.proxy, &self.request, Some(&response));
         // A peer cannot steer the response by what it echoes (TS 24.229 §5.2.6.4.4).
         for name in [VIA, CALL_ID, CSEQ] {
@@ -200,7 +220,7 @@ impl Upstream for Exchange {
         if self.request.method == Method::REGISTER && response.status().is_success() {
             ask_for_keep_alives(&mut response.headers, arrival);
         }
-        self.proxy.drive_server(self.key, |machine, now| {
+        let _ = self.proxy.drive(self.key, server, |machine, now| {
             let output = machine.respond(&response, now);
             if let Some((answer, wire)) = self.answer.get().zip(output.transmit.as_ref()) {
                 answer.note(&response, wire, &self.proxy);
@@ -228,8 +248,8 @@ fn ask_for_keep_alives(headers: &mut Headers, arrival: &Arrival) {
 
 impl Drop for Exchange {
     fn drop(&mut self) {
-        if self.arrival.is_some() && self.request.method != Method::ACK {
-            self.proxy.servers.abandon(self.key);
+        if let Some(server) = &self.server {
+            self.proxy.servers.abandon(self.key, server);
         }
     }
 }

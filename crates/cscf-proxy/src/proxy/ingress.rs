@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use ims_types::Rejection;
+use parking_lot::Mutex;
 use security_assoc::{Found, Stage};
 use sip_core::header::{Headers, REASON};
 use sip_core::transaction::ServerTransaction;
@@ -12,14 +13,14 @@ use sip_core::{
 };
 
 use super::account::Account;
+use super::admission::{OUT_OF_ROOM, unavailable};
 use super::budget::Reservation;
 use super::exchange::Exchange;
 use super::forward::top_route;
-use super::frame::{Frame, boxed};
 use super::mailbox::ClientKey;
 use super::server::{Server, ServerKey};
 use super::wire::Branch;
-use super::{Arrival, CancelReason, Cancellation, Peer, Protection, Proxy, executor};
+use super::{Arrival, CancelReason, Cancellation, Peer, Protection, Proxy};
 use crate::seal::Seal;
 use crate::settings::RoleKind;
 
@@ -30,13 +31,7 @@ const PROCEDURE_OVERHEAD: usize = 8192;
 type Room = (Reservation, Reservation);
 
 fn overload() -> Rejection {
-    Rejection::new(
-        StatusCode::SERVICE_UNAVAILABLE,
-        "RFC 3261 §21.5.4",
-        "too many transactions are open",
-    )
-    .for_now()
-    .marked(ims_types::Trouble::Overloaded)
+    unavailable(OUT_OF_ROOM)
 }
 
 impl Proxy {
@@ -102,9 +97,12 @@ impl Proxy {
             return self.report(&rejection, listener, &request, flow);
         }
         let Ok(arrival) = self.arrival(flow, set, listener, &mut request.headers) else { return };
+        // What a temporary set admits can change with each REGISTER.
+        let waits = self.must_wait(listener, flow, &request)
+            && set.is_none_or(|set| !matches!(set.stage, Stage::Temporary));
         let answer = if request.method == Method::CANCEL {
             self.cancel(flow, key, &request)
-        } else if let Err(rejection) = self.admit(flow, &request) {
+        } else if let Err(rejection) = self.admit(flow, &request, waits) {
             if !self.refusals.count_if_repeated(&rejection) {
                 self.report(&rejection, listener, &request, flow);
             }
@@ -118,7 +116,12 @@ impl Proxy {
             let checked = self.validate(flow, listener, &mut request);
             match checked.and_then(|fingerprint| Ok((fingerprint, self.make_room(&request)?))) {
                 Ok((fingerprint, room)) => {
-                    return self.start(arrival, listener, key, fingerprint, room, request);
+                    let (role, route) = self.addressee(listener, &request);
+                    return match self.open(arrival, key, fingerprint, room, request) {
+                        Some(exchange) if waits => self.load.lobby().hold(exchange, role, route),
+                        Some(exchange) => exchange.begin(role, route),
+                        None => {}
+                    };
                 }
                 Err(rejection) => Err(rejection),
             }
@@ -158,40 +161,42 @@ impl Proxy {
         self.reserve(2 * request.size() + PROCEDURE_OVERHEAD).ok_or_else(overload)
     }
 
-    fn start(
+    /// Opens the request's transaction, unless another thread has just done so.
+    fn open(
         self: &Arc<Self>,
         arrival: Arrival,
-        listener: RoleKind,
         key: ServerKey,
         fingerprint: Seal,
         (transaction, procedure): Room,
         request: Request,
-    ) {
+    ) -> Option<Exchange> {
         let cancellation = Arc::<Cancellation>::default();
-        let server = Server {
-            machine: ServerTransaction::new(&request.method, arrival.flow.protocol, self.timers),
-            peer: arrival.peer(),
-            cancellation: (request.method == Method::INVITE).then(|| cancellation.clone()),
-            _memory: transaction,
-        };
-        if request.method == Method::ACK || self.servers.open(key, server) {
-            let (proxy, (role, route), is_admitted) =
-                (self.clone(), self.addressee(listener, &request), false.into());
-            let exchange = Exchange {
-                account: Account::open(self, &request, arrival.flow),
-                routes: self.routes(),
-                proxy,
-                request,
-                arrival: Some(arrival),
-                key,
-                fingerprint,
-                cancellation,
-                is_admitted,
-                answer: Default::default(),
-                _memory: procedure,
-            };
-            executor::spawn(Frame::new(boxed(|| exchange.run(role, route))));
-        }
+        let server = (request.method != Method::ACK).then(|| {
+            Arc::new(Mutex::new(Server {
+                machine: ServerTransaction::new(
+                    &request.method,
+                    arrival.flow.protocol,
+                    self.timers,
+                ),
+                peer: arrival.peer(),
+                cancellation: (request.method == Method::INVITE).then(|| cancellation.clone()),
+                _memory: transaction,
+            }))
+        });
+        server.as_ref().is_none_or(|server| self.servers.open(key, server)).then(|| Exchange {
+            account: Account::open(self, &request, arrival.flow),
+            routes: self.routes(),
+            proxy: self.clone(),
+            request,
+            arrival: Some(arrival),
+            key,
+            server,
+            fingerprint,
+            cancellation,
+            is_admitted: false.into(),
+            answer: Default::default(),
+            _memory: procedure,
+        })
     }
 
     /// The listener's role, unless the request is routed to a role that has borrowed its address.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use dashmap::mapref::entry::Entry;
+use parking_lot::Mutex;
 use security_assoc::UeId;
 use sip_core::header::MAGIC_COOKIE;
 use sip_core::transaction::{Output, ServerTransaction};
@@ -17,7 +18,7 @@ use crate::seal::Seal;
 
 #[derive(Default)]
 pub(super) struct Servers {
-    table: Map<ServerKey, Box<Server>>,
+    table: Map<ServerKey, SharedServer>,
     wheel: Wheel<Timer>,
 }
 
@@ -30,6 +31,10 @@ pub(super) enum Timer {
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 pub(super) struct ServerKey(pub(super) Seal);
 
+/// Its procedure holds it too, since the table is too large to stay in the caches. Whoever locks both
+/// locks the table first.
+pub(super) type SharedServer = Arc<Mutex<Server>>;
+
 pub(super) struct Server {
     pub(super) machine: ServerTransaction,
     pub(super) peer: Peer,
@@ -40,23 +45,30 @@ pub(super) struct Server {
 
 impl Servers {
     /// Adds a transaction, unless another thread has just done so.
-    pub(super) fn open(&self, key: ServerKey, server: Server) -> bool {
+    pub(super) fn open(&self, key: ServerKey, server: &SharedServer) -> bool {
         let Entry::Vacant(entry) = self.table.entry(key) else { return false };
-        entry.insert(server.into());
+        entry.insert(server.clone());
         true
     }
 
     /// Its procedure has ended. So does a transaction that was never answered, since no timer will end it.
-    pub(super) fn abandon(&self, key: ServerKey) {
-        self.table.remove_if_mut(&key, |_, server| {
-            server.cancellation = None;
-            server.machine.deadline().is_none()
-        });
+    pub(super) fn abandon(&self, key: ServerKey, server: &SharedServer) {
+        let mut own = server.lock();
+        own.cancellation = None;
+        if own.machine.deadline().is_none() {
+            drop(own);
+            self.close(key, server);
+        }
     }
 
     /// `key` is that of a CANCEL, and so can only be an INVITE's.
     pub(super) fn cancellation(&self, key: ServerKey) -> Option<Arc<Cancellation>> {
-        Some(self.table.get(&key)?.cancellation.clone().unwrap_or_default())
+        Some(self.table.get(&key)?.lock().cancellation.clone().unwrap_or_default())
+    }
+
+    /// A copy of the request may since have opened another under the same key.
+    fn close(&self, key: ServerKey, server: &SharedServer) {
+        self.table.remove_if(&key, |_, own| Arc::ptr_eq(own, server));
     }
 
     pub(super) fn count(&self) -> usize {
@@ -71,7 +83,7 @@ impl Proxy {
 
     /// Whether any request still waits for its final response.
     pub(crate) fn has_unanswered(&self) -> bool {
-        self.servers.table.iter().any(|server| server.machine.deadline().is_none())
+        self.servers.table.iter().any(|server| server.lock().machine.deadline().is_none())
     }
 
     /// RFC 3261 §17.2.3, and more: the source is part of the key, so that nobody else can cancel
@@ -114,24 +126,33 @@ impl Proxy {
         key: ServerKey,
         event: impl FnOnce(&mut ServerTransaction, Instant) -> Output,
     ) -> Option<Output> {
-        let Entry::Occupied(mut entry) = self.servers.table.entry(key) else { return None };
-        let server = entry.get_mut();
-        let (before, peer) = (server.machine.deadline(), server.peer);
-        let mut output = event(&mut server.machine, self.clock.instant());
-        let after = server.machine.deadline();
-        if server.machine.is_terminated() {
-            drop(entry.remove())
-        } else {
-            drop(entry)
-        }
+        let server = self.servers.table.get(&key)?.clone();
+        Some(self.drive(key, &server, event))
+    }
 
+    /// The same for one that is at hand.
+    pub(super) fn drive(
+        self: &Arc<Self>,
+        key: ServerKey,
+        server: &SharedServer,
+        event: impl FnOnce(&mut ServerTransaction, Instant) -> Output,
+    ) -> Output {
+        let mut own = server.lock();
+        let (before, peer) = (own.machine.deadline(), own.peer);
+        let mut output = event(&mut own.machine, self.clock.instant());
+        let (after, has_ended) = (own.machine.deadline(), own.machine.is_terminated());
+        drop(own);
+
+        if has_ended {
+            self.servers.close(key, server);
+        }
         if let Some(deadline) = after.filter(|_| after != before) {
             self.set_timer(Timer::Transaction(key), deadline);
         }
         if let Some(wire) = output.transmit.take() {
             self.send_response(peer, wire);
         }
-        Some(output)
+        output
     }
 
     pub(super) fn set_timer(&self, timer: Timer, deadline: Instant) {

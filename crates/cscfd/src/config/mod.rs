@@ -37,8 +37,8 @@ const LAB_SUBSCRIBERS: &str = include_str!("../../../../config/lab-subscribers.c
 
 /// Well within the ten seconds that Docker allows between SIGTERM and SIGKILL.
 const DRAIN_SECONDS: u32 = 4;
-/// A fiftieth of T1, and about what a phone waits for its turn on the radio.
-const BATCH_MILLISECONDS: u8 = 10;
+/// A twenty-fifth of T1, and about what a phone waits for its turn on the radio.
+const BATCH_MILLISECONDS: u8 = 20;
 /// Input that has waited much longer passes for a backlog.
 const MOST_BATCH_MILLISECONDS: u8 = 20;
 

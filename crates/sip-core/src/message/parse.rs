@@ -36,8 +36,13 @@ impl Message {
     ///
     /// The headers that every element needs are checked here; others only when they are read.
     pub fn parse(mut datagram: Bytes) -> Result<Self, Malformed> {
+        /// With more around it, a message is copied, lest it hold memory that its size does not show.
+        const MOST_PADDING: usize = 512;
         let blank = datagram.iter().take_while(|byte| matches!(byte, b'\r' | b'\n')).count();
         bytes::Buf::advance(&mut datagram, blank);
+        if blank > MOST_PADDING {
+            datagram = Bytes::copy_from_slice(&datagram);
+        }
         if datagram.len() > MAX_MESSAGE_SIZE {
             return Err(Head::salvage(&datagram, ParseError::TooLarge));
         }
@@ -50,6 +55,9 @@ impl Message {
             Err(error) => return Err(head.refuse(error)),
             Ok(Some(length)) if length > body.len() => {
                 return Err(head.refuse(ParseError::Truncated));
+            }
+            Ok(Some(length)) if body.len() - length > MOST_PADDING => {
+                return Self::parse([head.headers.head(), &body[..length]].concat().into());
             }
             Ok(Some(length)) => body.truncate(length),
             Ok(None) => {}

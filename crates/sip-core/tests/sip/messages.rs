@@ -15,6 +15,17 @@ fn an_untouched_message_leaves_byte_for_byte() {
 }
 
 #[test]
+fn a_message_does_not_hold_the_padding_of_its_datagram() {
+    let (text, padding) = (message_with("l: 2\r\n") + "hi", "\r\n".repeat(20_000));
+    for padded in [format!("{padding}{text}"), format!("{text}{padding}")] {
+        let datagram = bytes::Bytes::from(padded);
+        let message = sip_core::Message::parse(datagram.clone()).unwrap();
+        assert!(datagram.is_unique());
+        assert_eq!(message.to_bytes(), text);
+    }
+}
+
+#[test]
 fn each_fault_is_named_and_answered() {
     let good = message_with("");
     for (text, error, status) in [

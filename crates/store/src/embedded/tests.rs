@@ -60,6 +60,10 @@ async fn from_format_1_on_it_is_a_map_through_handovers_merges_and_restarts() {
                     .put(table, &key, value.clone())
                     .await
                     .map(|()| model.insert((table, key), value)),
+                2..4 if !model.contains_key(&(table, key)) => store
+                    .stage_new(table, &key, value.clone())
+                    .await
+                    .map(|()| model.insert((table, key), value)),
                 2..4 => store
                     .stage(table, &key, Some(value.clone()))
                     .await

@@ -190,6 +190,16 @@ impl Headers {
         self.insert(at, name, &value);
     }
 
+    /// The ranges of addresses that it fills, for a holder who would have them fetched into the caches.
+    pub fn places_in_memory(&self) -> [Range<usize>; 4] {
+        fn place<T: ?Sized>(value: &T) -> Range<usize> {
+            let start = std::ptr::from_ref(value).addr();
+            start..start + size_of_val(value)
+        }
+        let Lines { text, edits, fields, .. } = &*self.0;
+        [place(&*self.0), place(&fields[..]), place::<str>(text), place::<str>(edits)]
+    }
+
     /// A copy that has only the lines of `names`.
     pub(crate) fn only(&self, names: &[HeaderName]) -> Self {
         let mut copy = Self(Box::new(self.0.without_fields(names.len() + USUAL_ADDITIONS)));
