@@ -13,7 +13,7 @@ use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, SocketAddrAny, sendmm
 use crate::{Input, Intake, Readable, contained, moderation};
 
 /// Input that has waited so long has more behind it.
-const QUEUE: Duration = Duration::from_millis(2);
+const QUEUE: Duration = Duration::from_micros(250);
 /// After so long, it loses nothing by a few milliseconds more.
 const BACKLOG: Duration = Duration::from_millis(30);
 /// How many datagrams of a backlog are taken before what they cause leaves. That may all be for one

@@ -53,7 +53,7 @@ fn calls_that_come_in_batches_are_answered_and_leave_the_store() {
     const USERS: u32 = 120;
     let address = free_address().to_string();
     let folder = folder_with(format!(
-        "domain = 'ims.mnc001.mcc001.3gppnetwork.org'\nroles = ['p-cscf', 'i-cscf', 's-cscf']\nbatch_milliseconds = 20\n\
+        "domain = 'ims.mnc001.mcc001.3gppnetwork.org'\nroles = ['p-cscf', 'i-cscf', 's-cscf']\n\
          data_dir = 'data'\nhss.subscribers = 'users.csv'\n\
          [p-cscf]\nlisten = ['{address}']\naka_without_ipsec = true\nrate_limit_exempt = ['127.0.0.1']"
     ));
