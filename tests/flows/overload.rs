@@ -113,10 +113,7 @@ fn an_invite_that_waits_has_its_100_and_can_be_cancelled() {
         network.falls_behind(400);
         assert_eq!(network.sent_to(alice.address).pop().unwrap().0.status(), Some(100));
         alice.cancels(&invite);
-        for _ in 0..50 {
-            network.waited(400);
-            network.pass(Duration::from_millis(5));
-        }
+        (0..2).for_each(|_| network.falls_behind(400));
         assert_eq!(alice.receives(200).method(), "CANCEL");
         alice.receives(487);
         bob.receives_nothing();
@@ -127,14 +124,39 @@ fn an_invite_that_waits_has_its_100_and_can_be_cancelled() {
 fn a_copy_of_a_request_that_has_waited_in_vain_is_refused_too() {
     Network::new(Topology::OneNode, None, &[]).run(|network| {
         let (alice, bob) = (network.register("alice"), network.register("bob"));
-        network.falls_behind(100);
+        network.falls_behind(200);
         let text = alice.sends(alice.request("MESSAGE", &bob.identity));
-        (0..3).for_each(|_| network.falls_behind(100));
+        (0..3).for_each(|_| network.falls_behind(200));
         assert_eq!(alice.outcome_of(&text).status(), Some(503));
         network.waited(0);
         alice.sends_raw(text.to_bytes());
         bob.receives_nothing();
         alice.texts(&bob, &bob.identity);
+    });
+}
+
+#[test]
+fn what_has_waited_two_seconds_is_served_if_the_node_is_not_late_enough_to_shed() {
+    Network::new(Topology::OneNode, None, &[]).run(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        network.falls_behind(100);
+        let text = alice.sends(alice.request("MESSAGE", &bob.identity));
+        (0..3).for_each(|_| network.falls_behind(100));
+        bob.answers(&bob.has("MESSAGE").unwrap(), 200);
+        assert_eq!(alice.outcome_of(&text).status(), Some(200));
+    });
+}
+
+#[test]
+fn an_invite_that_has_had_its_100_is_answered_though_its_registration_ends_while_it_waits() {
+    Network::new(Topology::OneNode, None, &[]).run(|network| {
+        let (alice, bob) = (network.phone("alice"), network.register("bob"));
+        alice.authenticates(alice.register(600), 200);
+        network.advance(598);
+        network.falls_behind(100);
+        let invite = alice.sends(alice.request("INVITE", &bob.identity));
+        (0..3).for_each(|_| network.falls_behind(100));
+        assert_eq!(alice.outcome_of(&invite).status(), Some(408));
     });
 }
 

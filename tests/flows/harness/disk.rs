@@ -13,16 +13,24 @@ pub(super) struct Disk {
     pub(super) refuses: AtomicBool,
     /// A write has to wait, as one to Redis does.
     pub(super) is_slow: AtomicBool,
+    is_misled: AtomicBool,
 }
 
 impl Disk {
     pub(super) fn of(records: Arc<dyn Store>) -> Arc<Self> {
-        Self { records, refuses: false.into(), is_slow: false.into() }.into()
+        Self { records, refuses: false.into(), is_slow: false.into(), is_misled: false.into() }
+            .into()
     }
 
     fn writable(&self) -> Result<&dyn Store, StoreError> {
         let full = || StoreError::Unavailable("no space is left".into());
         (!self.refuses.load(Ordering::Relaxed)).then_some(&*self.records).ok_or_else(full)
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        assert!(!*self.is_misled.get_mut() || std::thread::panicking(), "a key was not new");
     }
 }
 
@@ -41,6 +49,13 @@ impl Store for Disk {
 
     async fn remove(&self, table: &str, key: &[u8]) -> Result<(), StoreError> {
         self.writable()?.remove(table, key).await
+    }
+
+    /// A store that believed a false claim could bring the key's former value back.
+    async fn stage_new(&self, table: &str, key: &[u8], value: Vec<u8>) -> Result<(), StoreError> {
+        let is_new = self.records.get(table, key).await?.is_none();
+        self.is_misled.fetch_or(!is_new, Ordering::Relaxed);
+        self.put(table, key, value).await
     }
 
     async fn scan(&self, table: &str, visit: &mut Visitor<'_>) -> Result<(), StoreError> {

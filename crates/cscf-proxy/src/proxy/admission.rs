@@ -123,6 +123,11 @@ impl Load {
         Duration::from_micros(self.lane().wait.load(Ordering::Relaxed))
     }
 
+    /// Whether this thread is so late that it refuses new work.
+    pub(super) fn is_shedding(&self) -> bool {
+        self.delay().bar > Claim::New as u8
+    }
+
     /// That of this thread.
     pub(super) fn lobby(&self) -> &Arc<Lobby> {
         &self.lane().lobby

@@ -172,7 +172,13 @@ impl Exchange {
             self.arrival.map(|arrival| arrival.flow),
         );
         self.account.note(&self.proxy, |entry| entry.blame(Some(role), rejection));
-        rejection.response(request, role.as_str()).filter(|_| request.method != Method::ACK)
+        // A 100 has stopped the caller's timer B, so it gets what that would have given.
+        let has_100 = request.method == Method::INVITE && self.is_admitted.load(Ordering::Relaxed);
+        let timeout = || has_100.then(|| Response::to(request, StatusCode::REQUEST_TIMEOUT));
+        rejection
+            .response(request, role.as_str())
+            .or_else(timeout)
+            .filter(|_| request.method != Method::ACK)
     }
 
     fn origin(&self, role: RoleKind) -> Hop<'_> {

@@ -2,7 +2,7 @@
 //!
 //! In the socket they would hold up the calls that are under way, whose messages would then be repeated.
 //! Here they hold up nothing, so a burst or a slow spell of the machine fails no call. If it lasts, the
-//! lobby closes, and the node [sheds](super::admission) them at once.
+//! lobby closes, and they are served or [shed](super::admission) at once.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -59,7 +59,8 @@ struct Guest {
 enum Turn {
     Serve,
     Rest,
-    Shed,
+    /// Each fares as it would if it came now.
+    Clear,
 }
 
 impl Proxy {
@@ -114,9 +115,13 @@ impl Lobby {
             }
             for _ in 0..HELPING {
                 let Some(Guest { exchange, role, route, .. }) = self.next() else { return };
-                executor::run(|| match turn {
-                    Turn::Shed => exchange.refuse(&unavailable(OVERLOADED), role),
-                    _ => exchange.begin(role, route),
+                // One that is cancelled costs as little, and is due its 487.
+                let is_shed = turn == Turn::Clear
+                    && exchange.proxy.load.is_shedding()
+                    && !exchange.cancellation.is_set();
+                executor::run(|| match is_shed {
+                    true => exchange.refuse(&unavailable(OVERLOADED), role),
+                    false => exchange.begin(role, route),
                 });
             }
             tokio::task::yield_now().await;
@@ -145,11 +150,12 @@ impl Room {
     /// Closes it if the first has stayed too long, and says what is to be done with the next.
     fn turn(&mut self, now: Instant) -> Turn {
         self.is_closed |= self.guests.front().is_some_and(|own| now >= own.since + LONGEST_STAY);
-        match self.is_closed {
-            true => Turn::Shed,
-            false if self.was_behind_within(REST, now) => Turn::Rest,
-            false => Turn::Serve,
+        if self.is_closed {
+            // Its sockets need not show that the thread is behind.
+            self.last_behind = Some(now);
+            return Turn::Clear;
         }
+        if self.was_behind_within(REST, now) { Turn::Rest } else { Turn::Serve }
     }
 
     fn was_behind_within(&self, time: Duration, now: Instant) -> bool {
