@@ -75,8 +75,9 @@ struct Job {
     began: Instant,
     /// How many of its messages have had their effect.
     step: u8,
-    /// Who sends what when the job is due.
-    next: (u32, String),
+    /// Who sends what when the job is due. An INVITE that has had its 100 is not sent again (RFC 3261
+    /// §17.1.1.2), and fails as soon as if it were.
+    next: Option<(u32, String)>,
     due: Instant,
     copies: u32,
 }
@@ -116,8 +117,7 @@ impl Swarm {
             Task::Subscribe(_) => self.party(user).subscribe(id),
             Task::Call(_, callee) => self.party(user).invite(id, callee),
         };
-        let next = Default::default();
-        self.jobs.insert(id, Job { task, began: now, step: 0, next, due: now, copies: 0 });
+        self.jobs.insert(id, Job { task, began: now, step: 0, next: None, due: now, copies: 0 });
         self.proceed(id, (user, first), 0, now);
     }
 
@@ -153,6 +153,7 @@ impl Swarm {
         let id = message.job();
         let Some(job) = self.jobs.get_mut(&id) else { return };
         match (job.task, job.step, message.cseq(), message.status()) {
+            (_, 1, "1 INVITE", Some(100)) => job.next = None,
             (.., Some(100)) => {}
             (Task::Register(user), 1, "1 REGISTER", Some(401)) => {
                 let challenge = Sip::parse(datagram);
@@ -197,7 +198,7 @@ impl Swarm {
 
     fn proceed(&mut self, id: u64, next: (u32, String), milliseconds: u64, now: Instant) {
         let job = self.jobs.get_mut(&id).unwrap();
-        (job.step, job.next, job.copies) = (job.step + 1, next, 0);
+        (job.step, job.next, job.copies) = (job.step + 1, Some(next), 0);
         if !self.pauses || milliseconds == 0 {
             return self.transmit(id, now);
         }
@@ -211,11 +212,12 @@ impl Swarm {
         if job.copies == MOST_COPIES {
             return self.end(id, false);
         }
-        self.tally.repeated += u32::from(job.copies > 0);
+        self.tally.repeated += u32::from(job.copies > 0 && job.next.is_some());
         (job.due, job.copies) = (now + T1 * (1 << job.copies), job.copies + 1);
         self.timers.push(Reverse((job.due, id)));
-        let (user, message) = job.next.clone();
-        self.send(user, &message);
+        if let Some((user, message)) = job.next.clone() {
+            self.send(user, &message);
+        }
     }
 
     fn send(&mut self, user: u32, message: &str) {
