@@ -8,7 +8,7 @@ use crate::folder::{self, Witness};
 use crate::journal::{self, Journal};
 use crate::segment::{self, Segment};
 use crate::tree::{self, Entry, Tree};
-use crate::{Store, StoreError, Visitor, full_key, key_parts};
+use crate::{Change, Store, StoreError, Visitor, full_key, key_parts};
 
 const FOLDER: &str = "store";
 /// In bytes.
@@ -153,8 +153,14 @@ impl Store for EmbeddedStore {
         self.change(&key_parts(table, key), value.as_deref())
     }
 
-    async fn stage_new(&self, table: &str, key: &[u8], value: Vec<u8>) -> Result<(), StoreError> {
-        self.add(|segment| segment.stage_new(&key_parts(table, key), &value))
+    async fn stage_all(&self, table: &str, changes: &[Change<'_>]) -> Result<(), StoreError> {
+        changes.iter().try_for_each(|change| match *change {
+            Change::Create(key, value) => {
+                self.add(|segment| segment.stage_new(&key_parts(table, key), value))
+            }
+            Change::Put(key, value) => self.change(&key_parts(table, key), Some(value)),
+            Change::Remove(key) => self.change(&key_parts(table, key), None),
+        })
     }
 
     /// Another caller's write may have taken the staged ones along, and failed.

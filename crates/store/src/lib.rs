@@ -68,9 +68,15 @@ pub trait Store: Send + Sync {
         }
     }
 
-    /// The same for a key that has no value. If it is soon removed again, the store can forget both.
-    async fn stage_new(&self, table: &str, key: &[u8], value: Vec<u8>) -> Result<(), StoreError> {
-        self.stage(table, key, Some(value)).await
+    /// The same for several changes of one table.
+    async fn stage_all(&self, table: &str, changes: &[Change<'_>]) -> Result<(), StoreError> {
+        let stages = changes.iter().map(|change| match *change {
+            Change::Create(key, value) | Change::Put(key, value) => {
+                self.stage(table, key, Some(value.into()))
+            }
+            Change::Remove(key) => self.stage(table, key, None),
+        });
+        futures_util::future::join_all(stages).await.into_iter().collect()
     }
 
     /// Once this returns, all that was staged survives the death of the process.
@@ -101,6 +107,17 @@ fn full_key(table: &str, key: &[u8]) -> Vec<u8> {
 
 fn key_parts<'a>(table: &'a str, key: &'a [u8]) -> [&'a [u8]; 3] {
     [table.as_bytes(), b"/", key]
+}
+
+/// What becomes of one key. The key comes first, and then its value.
+#[derive(Clone, Copy)]
+pub enum Change<'a> {
+    /// It has had no value. If it is soon removed again, the store can forget both.
+    Create(&'a [u8], &'a [u8]),
+    /// It may have had one.
+    Put(&'a [u8], &'a [u8]),
+    /// It has none from now on.
+    Remove(&'a [u8]),
 }
 
 /// Takes the values of a scan.

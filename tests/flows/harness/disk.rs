@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
-use store::{Store, StoreError, Visitor};
+use store::{Change, Store, StoreError, Visitor};
 
 pub(super) struct Disk {
     pub(super) records: Arc<dyn Store>,
@@ -52,10 +52,20 @@ impl Store for Disk {
     }
 
     /// A store that believed a false claim could bring the key's former value back.
-    async fn stage_new(&self, table: &str, key: &[u8], value: Vec<u8>) -> Result<(), StoreError> {
-        let is_new = self.records.get(table, key).await?.is_none();
-        self.is_misled.fetch_or(!is_new, Ordering::Relaxed);
-        self.put(table, key, value).await
+    async fn stage_all(&self, table: &str, changes: &[Change<'_>]) -> Result<(), StoreError> {
+        for &change in changes {
+            if let Change::Create(key, _) = change {
+                let is_new = self.records.get(table, key).await?.is_none();
+                self.is_misled.fetch_or(!is_new, Ordering::Relaxed);
+            }
+            match change {
+                Change::Create(key, value) | Change::Put(key, value) => {
+                    self.put(table, key, value.into()).await?
+                }
+                Change::Remove(key) => self.remove(table, key).await?,
+            }
+        }
+        Ok(())
     }
 
     async fn scan(&self, table: &str, visit: &mut Visitor<'_>) -> Result<(), StoreError> {

@@ -4,7 +4,6 @@ use std::fmt::Write;
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use futures_util::future::join_all;
 use ims_types::Timestamp;
 use parking_lot::Mutex;
 use store::{Record, Store, StoreError, Table};
@@ -153,11 +152,13 @@ impl Journal {
 
     /// Both legs of a call change with one message, and share a write.
     async fn write_batch(&self, batch: &[(CallKey, Change, bool)]) -> Result<(), StoreError> {
-        let stages = batch.iter().map(|(_, Change { key, value }, is_new)| match value.clone() {
-            Some(value) if *is_new => self.store.stage_new(Saved::TABLE, key.as_bytes(), value),
-            value => self.store.stage(Saved::TABLE, key.as_bytes(), value),
-        });
-        join_all(stages).await.into_iter().collect::<Result<(), _>>()?;
+        let changes =
+            Vec::from_iter(batch.iter().map(|(_, Change { key, value }, is_new)| match value {
+                Some(value) if *is_new => store::Change::Create(key.as_bytes(), value),
+                Some(value) => store::Change::Put(key.as_bytes(), value),
+                None => store::Change::Remove(key.as_bytes()),
+            }));
+        self.store.stage_all(Saved::TABLE, &changes).await?;
         self.store.flush().await
     }
 }

@@ -61,7 +61,7 @@ async fn from_format_1_on_it_is_a_map_through_handovers_merges_and_restarts() {
                     .await
                     .map(|()| model.insert((table, key), value)),
                 2..4 if !model.contains_key(&(table, key)) => store
-                    .stage_new(table, &key, value.clone())
+                    .stage_all(table, &[Change::Create(&key, &value)])
                     .await
                     .map(|()| model.insert((table, key), value)),
                 2..4 => store
