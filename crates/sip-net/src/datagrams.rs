@@ -14,18 +14,18 @@ use crate::{Input, Intake, Readable, contained, moderation};
 
 /// Input that has waited so long has more behind it.
 const QUEUE: Duration = Duration::from_micros(250);
-/// After so long, it loses nothing by a few milliseconds more.
-const BACKLOG: Duration = Duration::from_millis(30);
-/// How many datagrams of a backlog are taken before what they cause leaves. That may all be for one
-/// peer, and the usual buffer of a socket holds about 90 INVITEs.
+/// How many datagrams are taken before what they cause leaves. That may all be for one peer, and the
+/// usual buffer of a socket holds about 90 INVITEs.
 const BATCH: usize = 96;
-/// The same without a backlog, where they are to wait no more than a millisecond or two.
-const SMALL_BATCH: usize = 32;
-const LARGEST_DATAGRAM: usize = 1 << 16;
+/// How many of them are read at once.
+const READ: usize = 32;
+/// The largest datagram, and so much more that the starts of several do not compete for the same
+/// lines of a cache.
+const BUFFER_SIZE: usize = (1 << 16) + 1152;
 
 thread_local! {
-    /// The sockets of one thread share it, since a load generator has thousands.
-    static BUFFER: RefCell<Vec<u8>> = RefCell::new(vec![0; LARGEST_DATAGRAM]);
+    /// The sockets of one thread share them, since a load generator has thousands.
+    static BUFFERS: RefCell<Vec<u8>> = RefCell::new(vec![0; READ * BUFFER_SIZE]);
     /// What is left to the end of the batch that is being taken, if one is.
     static CHORES: RefCell<Option<Vec<Chore>>> = const { RefCell::new(None) };
 }
@@ -76,7 +76,7 @@ impl Datagrams {
 
     /// Waits for a datagram or a batch, and gives each to `handle` with its sender and how long it has waited.
     pub async fn receive(&self, mut handle: impl FnMut(&mut [u8], SocketAddr, Duration)) {
-        let take = |_: &_| BUFFER.with_borrow_mut(|buffer| self.take(buffer, &mut handle));
+        let take = |_: &_| BUFFERS.with_borrow_mut(|buffers| self.take(buffers, &mut handle));
         // A batch is as much as other tasks should wait for.
         if let Ok(Taken::Batch) = self.socket.read(take).await {
             tokio::task::yield_now().await;
@@ -86,26 +86,30 @@ impl Datagrams {
     /// Takes one datagram. If they have been left to gather, or it shows a queue, it takes a batch.
     fn take(
         &self,
-        buffer: &mut [u8],
+        buffers: &mut [u8],
         handle: &mut impl FnMut(&mut [u8], SocketAddr, Duration),
     ) -> io::Result<Taken> {
-        let mut take_one = || {
-            let Input { length, source, wait } = self.intake.read(self.socket.get(), buffer)?;
+        let mut give = |Input { length, source, wait }, buffer: &mut [u8]| {
             source.map(|source| contained(|| handle(&mut buffer[..length], source, wait)));
-            io::Result::Ok(wait)
+            wait
         };
-        if !moderation::is_on() && take_one()? < QUEUE {
+        if !moderation::is_on()
+            && give(self.intake.read(self.socket.get(), buffers)?, buffers) < QUEUE
+        {
             return Ok(Taken::One);
         }
-        *self.held.lock() = Some(Vec::with_capacity(SMALL_BATCH));
+        *self.held.lock() = Some(Vec::with_capacity(READ));
         CHORES.set(Some(Vec::new()));
 
-        let mut is_behind = false;
-        let outcome = (0..BATCH).try_for_each(|taken| {
-            if is_behind || taken < SMALL_BATCH {
-                is_behind |= take_one()? >= BACKLOG;
-            }
-            Ok(())
+        let mut buffers = Vec::from_iter(buffers.chunks_mut(BUFFER_SIZE));
+        let outcome = (0..BATCH / READ).try_for_each(|_| {
+            let inputs = self.intake.read_many(self.socket.get(), &mut buffers)?;
+            let is_empty = inputs.len() < READ;
+            inputs
+                .into_iter()
+                .zip(&mut buffers)
+                .for_each(|(input, buffer)| _ = give(input, buffer));
+            if is_empty { Err(ErrorKind::WouldBlock.into()) } else { Ok(()) }
         });
         do_chores();
         // The lock lasts until they have left, so that no other thread's message overtakes them.

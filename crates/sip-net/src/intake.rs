@@ -8,13 +8,17 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::{Duration, SystemTime};
 
 use nix::sys::socket::{
-    ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
+    ControlMessageOwned, MsgFlags, MultiHeaders, RecvMsg, SockaddrStorage, recvmmsg, recvmsg,
+    setsockopt, sockopt,
 };
 
 /// Room for a burst. Without CAP_NET_ADMIN the system may grant less (`net.core.rmem_max`).
 const BUFFER_SIZE: usize = 4 << 20;
 /// A small buffer overflows before its input is late. Until it is empty again, all counts as this late.
 const OVERFLOW_WAIT: Duration = Duration::from_millis(200);
+
+/// Room for a time and a count, each behind its header.
+const CONTROL_SIZE: usize = 64;
 
 /// What is known of one socket's backlog.
 #[derive(Default)]
@@ -53,20 +57,46 @@ impl Intake {
 
     /// Reads once.
     pub fn read(&self, socket: &impl AsRawFd, buffer: &mut [u8]) -> io::Result<Input> {
-        /// Room for a time and a count, each behind its header.
         #[repr(align(8))]
-        struct Control([u8; 64]);
-        let (mut parts, mut control) = ([IoSliceMut::new(buffer)], Control([0; 64]));
+        struct Control([u8; CONTROL_SIZE]);
+        let (mut parts, mut control) = ([IoSliceMut::new(buffer)], Control([0; _]));
         let (socket, control) = (socket.as_raw_fd(), Some(&mut control.0[..]));
-        let read = recvmsg::<SockaddrStorage>(socket, &mut parts, control, MsgFlags::empty())
-            .inspect_err(|_| self.has_overflowed.store(false, Ordering::Relaxed))?;
+        let read = recvmsg(socket, &mut parts, control, MsgFlags::empty())
+            .inspect_err(|_| self.note_empty())?;
+        Ok(self.input(&read, now()))
+    }
+
+    /// Reads a datagram into each of `buffers`. With fewer, the socket is empty.
+    pub(crate) fn read_many(
+        &self,
+        socket: &impl AsRawFd,
+        buffers: &mut [&mut [u8]],
+    ) -> io::Result<Vec<Input>> {
+        // The kernel writes in them how much room it has used, so they serve only once.
+        let (most, control) = (buffers.len(), Vec::with_capacity(CONTROL_SIZE));
+        let mut headers = MultiHeaders::preallocate(most, Some(control));
+        let mut parts = Vec::from_iter(buffers.iter_mut().map(|own| [IoSliceMut::new(own)]));
+        let reads = recvmmsg(socket.as_raw_fd(), &mut headers, &mut parts, MsgFlags::empty(), None)
+            .inspect_err(|_| self.note_empty())?;
+        let (now, mut inputs) = (now(), Vec::with_capacity(most));
+        inputs.extend(reads.map(|read| self.input(&read, now)));
+        if inputs.len() < most {
+            self.note_empty();
+        }
+        Ok(inputs)
+    }
+
+    fn note_empty(&self) {
+        self.has_overflowed.store(false, Ordering::Relaxed);
+    }
+
+    fn input(&self, read: &RecvMsg<'_, '_, SockaddrStorage>, now: Duration) -> Input {
         let mut wait = Duration::ZERO;
         for message in read.cmsgs().into_iter().flatten() {
             match message {
                 ControlMessageOwned::ScmTimestamp(time) => {
                     let came = Duration::from_secs(time.tv_sec().try_into().unwrap_or(0))
                         + Duration::from_micros(time.tv_usec().try_into().unwrap_or(0));
-                    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
                     crate::moderation::note(came, now);
                     wait = now.saturating_sub(came);
                 }
@@ -84,8 +114,13 @@ impl Intake {
             let v4 = address.as_sockaddr_in().map(|&own| SocketAddrV4::from(own).into());
             v4.or_else(|| address.as_sockaddr_in6().map(|&own| SocketAddrV6::from(own).into()))
         });
-        Ok(Input { length: read.bytes, source, wait })
+        Input { length: read.bytes, source, wait }
     }
+}
+
+/// As the kernel's stamps count it.
+fn now() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 /// Handles one input, so that a panic costs that input and not its socket.
