@@ -184,6 +184,32 @@ fn after_two_seconds_what_waits_is_shed_and_nothing_more_waits_until_the_overloa
 }
 
 #[test]
+fn in_a_lasting_overload_what_comes_is_shed_at_once_while_others_wait() {
+    Network::new(Topology::OneNode, None, &[]).run(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        let text = || alice.sends(alice.request("MESSAGE", &bob.identity));
+        network.falls_behind(100);
+        let first: Vec<_> = (0..40).map(|_| text()).collect();
+        (0..3).for_each(|_| network.falls_behind(100));
+        // The last few of them are served, late as they are.
+        assert_eq!(network.refusals("overloaded"), 32);
+        (0..8).for_each(|_| drop(bob.answers(&bob.has("MESSAGE").unwrap(), 200)));
+
+        let waiting = text();
+        network.falls_behind(100);
+        let shed = text();
+        network.falls_behind(100);
+        assert_eq!((network.refusals("overloaded"), bob.has("MESSAGE")), (33, None));
+        network.waited(0);
+        bob.accepts("MESSAGE");
+        let outcomes =
+            [&first[0], &first[39], &waiting, &shed].map(|own| alice.outcome_of(own).status());
+        assert_eq!(outcomes, [503, 200, 200, 503].map(Some));
+        alice.forgets_all();
+    });
+}
+
+#[test]
 fn what_waits_is_shed_once_it_fills_its_room() {
     Network::new(Topology::OneNode, None, &[]).run(|network| {
         let alice = network.register("alice");

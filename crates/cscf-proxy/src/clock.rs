@@ -59,7 +59,12 @@ impl Clock {
     /// `deadline`, or a little later if it is far off.
     pub(crate) fn relaxed(self, deadline: Instant) -> Instant {
         let is_far_off = deadline > self.instant() + FAR_OFF;
-        if is_far_off { self.round_up(deadline, SLOW_TICK) } else { deadline }
+        if is_far_off { self.slow_tick_of(deadline) } else { deadline }
+    }
+
+    /// The same, however near it is.
+    pub(crate) fn slow_tick_of(self, deadline: Instant) -> Instant {
+        self.round_up(deadline, SLOW_TICK)
     }
 
     fn round_up(self, deadline: Instant, tick: Duration) -> Instant {

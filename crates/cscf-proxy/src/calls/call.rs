@@ -65,6 +65,18 @@ impl Call {
         matches!(self.stage, Stage::Over | Stage::Released(_))
     }
 
+    /// What it keeps beside itself, and is needed when it is stored.
+    pub(super) fn texts(&self) -> impl Iterator<Item = &str> {
+        let caller = &self.to_caller;
+        let near = match &self.near {
+            Near::Device(contact, served) => [contact.as_uri().as_str(), served.as_str()],
+            Near::Route(route) => [route, ""],
+            Near::Nobody | Near::Peer { .. } => [""; 2],
+        };
+        let own = [caller.call_id(), caller.remote(), caller.target().as_uri().as_str()];
+        own.into_iter().chain(near).chain(self.icid.as_deref()).filter(|text| !text.is_empty())
+    }
+
     /// Which of the answers a request of `sender`, or its response, belongs to.
     pub(super) fn answer(&self, sender: Side, headers: &Headers) -> Option<usize> {
         let callee = sender.callee_tag(headers);

@@ -86,6 +86,7 @@ impl Calls {
         };
         let mut table = self.table_of(id);
         let call = table.get_mut(&id).inspect(|call| fetch::<Call>(call));
+        call.as_ref().and_then(|call| call.icid.as_deref()).into_iter().for_each(fetch);
         let answer = call.as_ref().and_then(|call| call.answer(sender, &request.headers));
         let stage = call
             .as_ref()

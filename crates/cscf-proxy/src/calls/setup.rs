@@ -140,6 +140,7 @@ impl Calls {
         let negotiation =
             admitted.inspect_err(|rejection| self.fail(&mut call, Err(rejection), false, hop))?;
         keep_on_trail(&*call);
+        call.texts().for_each(keep_on_trail);
         call.record.as_deref().into_iter().for_each(keep_on_trail);
         self.add(&mut table, id, call);
         let behind = headers.values(RECORD_ROUTE).count() + 1;

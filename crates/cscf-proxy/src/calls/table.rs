@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use super::CallKey;
 use super::call::Call;
+use crate::proxy::keep_on_trail;
 
 const FEW: usize = 8;
 
@@ -38,6 +39,7 @@ impl Table {
     /// It must not have `id` yet.
     pub(super) fn insert(&mut self, id: CallKey, call: Box<Call>) {
         let own = self.0.entry(id.leg.owner).or_insert_with(|| OfOwner::Few(SmallVec::new()));
+        keep_on_trail(own);
         match own {
             OfOwner::Few(calls) if calls.len() < FEW => calls.push((id, call)),
             OfOwner::Few(calls) => {

@@ -132,9 +132,10 @@ impl Association {
     /// The way to a UE without IPsec: its flow, and failing that the port that its Contact or Via names.
     pub(super) fn peer(&self) -> Peer {
         let mut peer = self.arrival.peer();
-        let contact = self.contacts.first().and_then(|contact| contact.uri.as_uri().socket_addr());
-        if let (Some(listening), Some(contact)) = (&mut peer.listening, contact)
-            && peer.flow.protocol.is_reliable()
+        if peer.flow.protocol.is_reliable()
+            && let Some(listening) = &mut peer.listening
+            && let Some(contact) =
+                self.contacts.first().and_then(|own| own.uri.as_uri().socket_addr())
             && contact.ip() == listening.ip()
         {
             listening.set_port(contact.port());

@@ -19,7 +19,7 @@ use tokio::sync::{Mutex, MutexGuard};
 use super::association::{Association, State};
 use super::registration::Attempt;
 use super::token::FlowId;
-use crate::proxy::Arrival;
+use crate::proxy::{Arrival, fetch};
 
 /// How long dialogs outlast a registration: a transaction's time, and a little more
 /// (TS 24.229 §5.2.5.2).
@@ -117,6 +117,8 @@ impl Associations {
         now: Timestamp,
     ) -> impl DoubleEndedIterator<Item = Arc<Association>> + use<> {
         let is_it = |own: &Arc<Association>| {
+            fetch::<Association>(own);
+            fetch(&*own.service_route);
             own.expires_at > now && own.identities().any(|own| own == identity)
         };
         self.indexes.read().by_identity.get(identity, is_it).cloned().collect::<List>().into_iter()

@@ -5,7 +5,7 @@ use std::pin::pin;
 use ims_types::header::{P_ASSERTED_IDENTITY, P_CALLED_PARTY_ID, P_CHARGING_VECTOR, P_EARLY_MEDIA};
 use ims_types::{ChargingVector, Domain, ProfileEntry, Rejection, Trouble};
 use sip_core::header::{Headers, RECORD_ROUTE, ROUTE};
-use sip_core::{Request, Response, StatusCode};
+use sip_core::{Method, Request, Response, StatusCode};
 
 use smallvec::SmallVec;
 
@@ -15,7 +15,7 @@ use super::{PCscf, screening};
 use crate::anchor::Anchoring;
 use crate::boundary;
 use crate::calls::Side;
-use crate::proxy::{Hop, Next, Outcome, Peer};
+use crate::proxy::{Hop, Next, Outcome, Peer, keep_on_trail};
 
 impl PCscf {
     pub(super) async fn terminate(
@@ -39,7 +39,7 @@ impl PCscf {
             flow_failed("the UE is no longer registered over this flow")
                 .marked(Trouble::CalleeUnregistered)
         })?;
-        let peer = self.way_to(&callee, hop).ok_or_else(|| {
+        let peer = self.way_to(&callee, &request.method, hop).ok_or_else(|| {
             flow_failed("the UE's security associations have ended")
                 .marked(Trouble::CalleeUnregistered)
         })?;
@@ -59,6 +59,13 @@ impl PCscf {
         let record_route = is_recorded.then(|| self.record_route(headers, id, peer.flow, hop));
         boundary::leaving(headers);
         headers.remove(ROUTE);
+        let texts = [
+            charging.as_deref(),
+            record_route.as_deref(),
+            asserted.as_ref().map(ProfileEntry::uri),
+        ];
+        texts.into_iter().flatten().for_each(keep_on_trail);
+        keep_on_trail(&*callee);
 
         // §5.2.6.4.4: the UE's word counts for neither its identity nor the route.
         let edit = |response: &mut Response| {
@@ -92,7 +99,7 @@ impl PCscf {
         outcome
     }
 
-    fn way_to(&self, callee: &Association, hop: &Hop<'_>) -> Option<Peer> {
+    fn way_to(&self, callee: &Association, method: &Method, hop: &Hop<'_>) -> Option<Peer> {
         let mut peer = match callee.arrival.protection.ue() {
             Some(ue) => Peer::inside(
                 &self.ipsec.as_ref()?.sets.in_use(ue, hop.now())?,
@@ -101,7 +108,8 @@ impl PCscf {
             None => callee.peer(),
         };
         // §4.1: a UE with a range of identities is a network of its own.
-        peer.is_phone = !callee.profile.unbarred().any(|entry| entry.identity.is_wildcard());
+        peer.is_phone = *method == Method::INVITE
+            && !callee.profile.unbarred().any(|entry| entry.identity.is_wildcard());
         Some(peer)
     }
 

@@ -14,7 +14,7 @@ use sip_core::header::{AUTHORIZATION, AuthParams, CONTACT, ROUTE, VIA};
 use sip_core::{Flow, Method, Request, StatusCode};
 
 use super::Proxy;
-use super::lobby::Lobby;
+use super::lobby::{Door, Lobby};
 use crate::emergency::{self, CALL_BACK};
 
 /// Longer than a container's CPU limit holds a process up, and short enough that a request and its
@@ -169,14 +169,13 @@ impl Proxy {
         self.budget.left() < self.budget.capacity - self.budget.capacity / 128
     }
 
-    /// A request that `waits` in the lobby is not refused for the node's lateness.
-    pub(super) fn admit(
-        &self,
-        flow: Flow,
-        request: &Request,
-        waits: bool,
-    ) -> Result<(), Rejection> {
-        let bar = if waits { Claim::New as u8 } else { self.load.delay().bar };
+    /// A request for which the lobby's `door` is open is not refused for the node's lateness.
+    pub(super) fn admit(&self, flow: Flow, request: &Request, door: Door) -> Result<(), Rejection> {
+        let bar = match door {
+            Door::Past => self.load.delay().bar,
+            Door::Open => Claim::New as u8,
+            Door::Shut => Claim::Relayed as u8,
+        };
         let room = self.budget.left();
         if bar == Claim::New as u8 && room > self.budget.capacity / 4 && !self.load.is_draining() {
             return Ok(());

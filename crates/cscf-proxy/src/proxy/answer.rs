@@ -5,16 +5,15 @@
 //! all that should follow are copies of that answer. So a busy node keeps what the roles have made of
 //! the first, sends that for each copy, and ends the procedure, which is several times as large.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
+use parking_lot::Mutex;
 use sip_core::{Response, StatusCode};
-use store::Map;
 
+use super::archive::Archive;
 use super::budget::Reservation;
 use super::exchange::Exchange;
-use super::server::Timer;
 use super::wire::Branch;
 use super::{Peer, Proxy};
 use crate::seal::Seal;
@@ -24,11 +23,11 @@ use crate::seal::Seal;
 /// keeps it for so long after each 2xx, which outlasts the longest pause between two copies.
 const SHORT_TIMER_M: Duration = Duration::from_secs(5);
 
-/// Its place in the table, and what the roles add to the response.
+/// Its place in the archive, and what the roles add to the response.
 const OVERHEAD: usize = 1024;
 
-/// By the branch of the INVITE that the phone has got, each with its end. The budget bounds them.
-pub(super) type Answers = Map<Seal, (Instant, Arc<Answer>)>;
+/// By the branch of the INVITE that the phone has got, each as it has left. The budget bounds them.
+pub(super) type Answers = Archive<Answer>;
 
 /// The dialogs that the provisional responses of one peer have begun.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -38,15 +37,20 @@ pub(super) enum EarlyDialogs {
     Several,
 }
 
+#[derive(Clone, Copy)]
 pub(super) struct Answer {
     dialog: Seal,
     caller: Peer,
     callee: Peer,
     /// When timer M fires.
     end: Instant,
-    /// Unset while a role is still at work on it, as with a media relay.
-    wire: OnceLock<Bytes>,
-    _memory: Reservation,
+}
+
+/// One that has yet to leave. A role can take its time, as with a media relay.
+pub(super) struct Awaited {
+    branch: Branch,
+    answer: Answer,
+    memory: Mutex<Option<Reservation>>,
 }
 
 impl EarlyDialogs {
@@ -69,15 +73,10 @@ impl Exchange {
     ) -> Option<()> {
         let dialog =
             dialog_of(success, &self.proxy).filter(|&own| early == EarlyDialogs::One(own))?;
-        let answer = Arc::new(Answer {
-            dialog,
-            caller: self.arrival?.peer(),
-            callee,
-            end: self.proxy.clock.instant() + self.proxy.timers.timeout(),
-            wire: OnceLock::new(),
-            _memory: self.proxy.reserve(success.size() + OVERHEAD)?,
-        });
-        self.answer.set(answer.clone()).ok().map(|()| self.proxy.await_copy(branch, answer))
+        let end = self.proxy.clock.instant() + self.proxy.timers.timeout();
+        let answer = Answer { dialog, caller: self.arrival?.peer(), callee, end };
+        let memory = Some(self.proxy.reserve(success.size() + OVERHEAD)?).into();
+        self.answer.set(Awaited { branch, answer, memory }.into()).ok()
     }
 }
 
@@ -90,32 +89,28 @@ impl Proxy {
         response: &Response,
         may_answer: impl FnOnce(Peer) -> bool,
     ) -> bool {
-        let kept = self.answers.get(&branch.id).filter(|own| own.0 > self.clock.instant());
-        let kept = kept.map(|own| own.1.clone());
-        let Some(answer) = kept.filter(|answer| may_answer(answer.callee)) else { return false };
+        let kept = self.answers.get(branch.id).filter(|own| own.0.end > self.clock.instant());
+        let Some((answer, wire, tick)) = kept.filter(|own| may_answer(own.0.callee)) else {
+            return false;
+        };
         if answer.is(response, self) {
-            answer.wire.get().inspect(|&wire| self.send_response(answer.caller, wire.clone()));
-            self.await_copy(branch, answer);
+            if self.last_copy_of(&answer) > tick
+                && let Some(memory) = self.reserve(wire.len() + OVERHEAD)
+            {
+                self.await_copy(branch, (answer, &wire), memory);
+            }
+            self.send_response(answer.caller, wire);
         }
         true
     }
 
-    fn await_copy(&self, branch: Branch, answer: Arc<Answer>) {
-        let end = answer.end.min(self.clock.instant() + self.patience_with_answers());
-        // A copy that puts the end off needs no timer of its own.
-        if self.answers.insert(branch.id, (end, answer)).is_none_or(|(former, _)| end < former) {
-            self.set_timer(Timer::Answer(branch.id), end);
-        }
+    fn await_copy(&self, branch: Branch, record: (Answer, &[u8]), memory: Reservation) {
+        self.put_away(&self.answers, branch.id, record, memory, self.last_copy_of(&record.0));
     }
 
-    pub(super) fn expire_answer(&self, branch: Seal) {
-        let now = self.clock.instant();
-        self.answers.remove_if(&branch, |_, &(end, _)| {
-            if end > now {
-                self.set_timer(Timer::Answer(branch), end);
-            }
-            end <= now
-        });
+    /// Until when the next copy is waited for.
+    fn last_copy_of(&self, answer: &Answer) -> Instant {
+        answer.end.min(self.clock.instant() + self.patience_with_answers())
     }
 
     /// How long to wait for another 2xx, unless timer M comes sooner.
@@ -124,14 +119,18 @@ impl Proxy {
     }
 }
 
-impl Answer {
+impl Awaited {
     /// Keeps `wire`, as which `response` leaves, if that is this answer.
-    pub(super) fn note(&self, response: &Response, wire: &Bytes, proxy: &Proxy) {
-        if self.is(response, proxy) {
-            self.wire.get_or_init(|| wire.clone());
+    pub(super) fn note(&self, response: &Response, wire: &[u8], proxy: &Proxy) {
+        if self.answer.is(response, proxy)
+            && let Some(memory) = self.memory.lock().take()
+        {
+            proxy.await_copy(self.branch, (self.answer, wire), memory);
         }
     }
+}
 
+impl Answer {
     fn is(&self, response: &Response, proxy: &Proxy) -> bool {
         response.status().is_success() && dialog_of(response, proxy) == Some(self.dialog)
     }

@@ -30,6 +30,17 @@ impl Budget {
     }
 }
 
+impl Reservation {
+    /// Moves all of it to another, and keeps nothing.
+    pub(super) fn take(&mut self) -> Self {
+        Self { bytes: std::mem::take(&mut self.bytes), left: self.left.clone() }
+    }
+
+    pub(super) fn absorb(&mut self, mut other: Self) {
+        self.bytes += std::mem::take(&mut other.bytes);
+    }
+}
+
 impl Drop for Reservation {
     fn drop(&mut self) {
         self.left.fetch_add(self.bytes, Ordering::Relaxed);

@@ -12,6 +12,7 @@ use sip_core::transaction::ClientTransaction;
 use sip_core::{Flow, Method, Request, Response, StatusCode};
 
 use super::answer::EarlyDialogs;
+use super::frame::keep_piece;
 use super::mailbox::ClientKey;
 use super::wire::Branch;
 use super::{CancelReason, Hop, Outcome, Peer, Proxy, Vigil, executor, keep_on_trail};
@@ -101,6 +102,10 @@ impl Client {
         if flow.protocol != self.peer.flow.protocol {
             let due = self.proxy.clock.instant() + TCP_SILENCE;
             self.fallback = Some((request.clone(), self.peer.flow, due));
+        }
+        if request.method == Method::INVITE {
+            let [lines, ..] = request.headers.places_in_memory();
+            keep_piece(lines);
         }
         self.begin(*request, wire, flow);
         Ok(())

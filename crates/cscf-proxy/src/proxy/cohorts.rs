@@ -70,6 +70,11 @@ impl<T> Cohorts<T> {
         self.of_kinds[kind as usize].push_back(item);
     }
 
+    /// All in their turn.
+    pub(super) fn iter(&self) -> impl Iterator<Item = &T> {
+        self.of_kinds.iter().flatten()
+    }
+
     /// The next in turn. With `None`, the batch is over.
     pub(super) fn pop(&mut self) -> Option<T> {
         let next = self.of_kinds.iter_mut().find_map(VecDeque::pop_front);

@@ -1,3 +1,4 @@
+use std::ops::Range;
 use std::panic::AssertUnwindSafe;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -9,9 +10,9 @@ use sip_core::header::{CALL_ID, CSEQ, Headers, VIA};
 use sip_core::{Method, Request, Response, StatusCode, UriBuf};
 
 use super::account::Account;
-use super::answer::Answer;
+use super::answer::Awaited;
 use super::budget::Reservation;
-use super::frame::{Trail, boxed, keep_on_trail, keep_piece};
+use super::frame::{Trail, boxed, keep_piece, piece_of};
 use super::hop::{Hop, Upstream};
 use super::server::{ServerKey, SharedServer};
 use super::{Arrival, Cancellation, Next, Outcome, Proxy, executor};
@@ -39,7 +40,7 @@ pub(super) struct Exchange {
     pub(super) fingerprint: Seal,
     pub(super) cancellation: Arc<Cancellation>,
     pub(super) is_admitted: AtomicBool,
-    pub(super) answer: OnceLock<Arc<Answer>>,
+    pub(super) answer: OnceLock<Box<Awaited>>,
     pub(super) account: Account,
     pub(super) _memory: Reservation,
 }
@@ -67,7 +68,7 @@ impl Proxy {
         let exchange = Exchange {
             proxy: self.clone(),
             routes: self.routes(),
-            _memory: self.room_for_procedure(&request)?,
+            _memory: self.room_for_procedure(request.size())?,
             request,
             arrival: None,
             key: ServerKey(Seal(rand::random())),
@@ -106,11 +107,17 @@ impl Exchange {
         self.refusal(rejection, role).into_iter().for_each(|response| self.relay(response));
     }
 
+    /// Where in memory it has what each step needs.
+    pub(super) fn pieces(&self) -> impl Iterator<Item = Range<usize>> {
+        let server = self.server.as_deref().map(piece_of);
+        let others = [piece_of(&*self.cancellation), piece_of(self.request.uri.as_uri().as_str())];
+        self.request.headers.places_in_memory().into_iter().chain(server).chain(others)
+    }
+
     async fn run(self, role: RoleKind, route: Option<UriBuf>) {
         let Some(arrival) = &self.arrival else { return };
-        if let Some(server) = &self.server {
-            keep_on_trail(&**server);
-            self.request.headers.places_in_memory().into_iter().for_each(keep_piece);
+        if self.server.is_some() {
+            self.pieces().for_each(keep_piece);
         }
         if let Some(shared) = self.proxy.shared.as_ref().filter(|_| self.needs_news()) {
             // While Redis is away, the request is served from what this node knows.
@@ -255,7 +262,7 @@ fn ask_for_keep_alives(headers: &mut Headers, arrival: &Arrival) {
 impl Drop for Exchange {
     fn drop(&mut self) {
         if let Some(server) = &self.server {
-            self.proxy.servers.abandon(self.key, server);
+            self.proxy.abandon(self.key, server);
         }
     }
 }

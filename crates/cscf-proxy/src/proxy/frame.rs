@@ -1,6 +1,6 @@
 //! The state of a procedure on the heap, and how it comes back into the caches.
 //!
-//! By the time that a response comes, that state has left them. It lies in some twenty pieces, each of
+//! By the time that a response comes, that state has left them. It lies in some forty pieces, each of
 //! which leads to the next, so the processor would wait for one after another. Instead a procedure leaves
 //! a [`Trail`] of where they are, and all are fetched at once before it runs again. A trail is only a
 //! hint: nothing is read through it, and a piece that has been freed costs a needless fetch.
@@ -13,7 +13,7 @@ use std::task::{Context, Poll};
 use smallvec::SmallVec;
 
 const CACHE_LINE: usize = 64;
-const MOST_PIECES: usize = 24;
+const MOST_PIECES: usize = 48;
 
 thread_local! {
     /// What the procedure that runs has added to its trail in this turn.
@@ -73,9 +73,17 @@ pub(crate) fn fetch<T: ?Sized>(value: &T) {
     fetch_piece(&piece_of(value));
 }
 
-fn piece_of<T: ?Sized>(value: &T) -> Range<usize> {
+pub(super) fn piece_of<T: ?Sized>(value: &T) -> Range<usize> {
     let start = std::ptr::from_ref(value).addr();
     start..start + size_of_val(value)
+}
+
+/// The same for many.
+#[inline]
+pub(super) fn fetch_all(pieces: &[Range<usize>]) {
+    // Each may be on a page of its own, and finding those takes longest.
+    pieces.iter().for_each(|piece| fetch_piece(&(piece.start..piece.start + 1)));
+    pieces.iter().for_each(fetch_piece);
 }
 
 #[inline]
@@ -90,9 +98,7 @@ impl<F: Future> Future for Trail<F> {
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
         let Self { procedure, pieces } = &mut *self;
-        // Each may be on a page of its own, and finding those takes longest.
-        pieces.iter().for_each(|piece| fetch_piece(&(piece.start..piece.start + 1)));
-        pieces.iter().for_each(fetch_piece);
+        fetch_all(pieces);
         FRESH.with_borrow_mut(Vec::clear);
         let outcome = Pin::new(procedure).poll(context);
         if outcome.is_pending() {

@@ -17,6 +17,7 @@ use super::admission::{OUT_OF_ROOM, unavailable};
 use super::budget::Reservation;
 use super::exchange::Exchange;
 use super::forward::top_route;
+use super::lobby::Door;
 use super::mailbox::ClientKey;
 use super::server::{Server, ServerKey};
 use super::wire::Branch;
@@ -79,13 +80,9 @@ impl Proxy {
     ) {
         let key = self.server_key(flow, set.map(|set| set.id.ue), &request);
         let is_absorbed = match request.method.as_str() {
-            // Without a transaction, our tag shows that it is for a refusal that was sent once.
-            "ACK" => self.drive_server(key, ServerTransaction::handle_ack).map_or_else(
-                || request.headers.recipient_tag().and_then(Seal::parse) == Some(key.0),
-                |output| !output.deliver,
-            ),
+            "ACK" => self.absorb_ack(key, request.headers.recipient_tag()),
             "CANCEL" => false,
-            _ => self.drive_server(key, |machine, _| machine.handle_retransmission()).is_some(),
+            _ => self.absorb_copy(key),
         };
         if is_absorbed {
             return;
@@ -98,11 +95,13 @@ impl Proxy {
         }
         let Ok(arrival) = self.arrival(flow, set, listener, &mut request.headers) else { return };
         // What a temporary set admits can change with each REGISTER.
-        let waits = self.must_wait(listener, flow, &request)
-            && set.is_none_or(|set| !matches!(set.stage, Stage::Temporary));
+        let door = match set.map(|set| &set.stage) {
+            Some(Stage::Temporary) => Door::Past,
+            _ => self.door(listener, flow, &request),
+        };
         let answer = if request.method == Method::CANCEL {
             self.cancel(flow, key, &request)
-        } else if let Err(rejection) = self.admit(flow, &request, waits) {
+        } else if let Err(rejection) = self.admit(flow, &request, door) {
             if !self.refusals.count_if_repeated(&rejection) {
                 self.report(&rejection, listener, &request, flow);
             }
@@ -118,7 +117,9 @@ impl Proxy {
                 Ok((fingerprint, room)) => {
                     let (role, route) = self.addressee(listener, &request);
                     return match self.open(arrival, key, fingerprint, room, request) {
-                        Some(exchange) if waits => self.load.lobby().hold(exchange, role, route),
+                        Some(exchange) if door == Door::Open => {
+                            self.load.lobby().hold(exchange, role, route)
+                        }
                         Some(exchange) => exchange.begin(role, route),
                         None => {}
                     };
@@ -151,14 +152,14 @@ impl Proxy {
 
     /// Memory for the request's transaction, and for its procedure.
     fn make_room(&self, request: &Request) -> Result<Room, Rejection> {
-        Ok((
-            self.reserve(request.size() + TRANSACTION_OVERHEAD).ok_or_else(overload)?,
-            self.room_for_procedure(request)?,
-        ))
+        let size = request.size();
+        let transaction = self.reserve(size + TRANSACTION_OVERHEAD).ok_or_else(overload)?;
+        Ok((transaction, self.room_for_procedure(size)?))
     }
 
-    pub(super) fn room_for_procedure(&self, request: &Request) -> Result<Reservation, Rejection> {
-        self.reserve(2 * request.size() + PROCEDURE_OVERHEAD).ok_or_else(overload)
+    /// `size` is that of its request.
+    pub(super) fn room_for_procedure(&self, size: usize) -> Result<Reservation, Rejection> {
+        self.reserve(2 * size + PROCEDURE_OVERHEAD).ok_or_else(overload)
     }
 
     /// Opens the request's transaction, unless another thread has just done so.
@@ -180,7 +181,7 @@ impl Proxy {
                 ),
                 peer: arrival.peer(),
                 cancellation: (request.method == Method::INVITE).then(|| cancellation.clone()),
-                _memory: transaction,
+                memory: transaction,
             }))
         });
         server.as_ref().is_none_or(|server| self.servers.open(key, server)).then(|| Exchange {

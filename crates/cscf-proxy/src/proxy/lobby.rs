@@ -2,7 +2,7 @@
 //!
 //! In the socket they would hold up the calls that are under way, whose messages would then be repeated.
 //! Here they hold up nothing, so a burst or a slow spell of the machine fails no call. If it lasts, the
-//! lobby closes, and they are served or [shed](super::admission) at once.
+//! lobby turns strict: it keeps just enough for the node to be busy, and the rest is shed at the door.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -14,6 +14,7 @@ use sip_core::{Flow, Request, UriBuf};
 
 use super::admission::{CALM, OVERLOADED, unavailable};
 use super::exchange::Exchange;
+use super::frame::fetch_all;
 use super::{Proxy, executor};
 use crate::clock::Clock;
 use crate::settings::RoleKind;
@@ -23,11 +24,18 @@ use crate::settings::RoleKind;
 const BEHIND: Duration = Duration::from_millis(60);
 /// A caller takes that for the network's usual delay.
 const LONGEST_STAY: Duration = Duration::from_secs(2);
+/// A strict lobby lets nobody in while the first has stayed so long. It outlasts a period of a container's CPU limit.
+const STRICT_STAY: Duration = Duration::from_millis(150);
 /// In bytes. A request takes [`OVERHEAD`] besides its text.
 const CAPACITY: usize = 64 << 20;
 const OVERHEAD: usize = 4096;
-/// So many leave it in a row, and then the sockets have their turn. While those are behind, it rests.
+/// So many leave it in a row, and the next once the sockets have been read to their end. The responses to
+/// these then find their state still in the caches.
 const HELPING: usize = 32;
+/// A message that has waited so long has more behind it.
+const QUEUE: Duration = Duration::from_micros(500);
+/// While the sockets have a queue, it looks at them so often. While they are behind, it rests for longer.
+const GLANCE: Duration = Duration::from_millis(1);
 const REST: Duration = Duration::from_millis(10);
 
 /// That of one thread.
@@ -36,14 +44,16 @@ pub(super) struct Lobby {
     room: Mutex<Room>,
     /// Whether a task is at work on it. It changes only while `room` is locked.
     is_occupied: AtomicBool,
+    /// Whether the sockets had a queue when they were last read.
+    has_queue: AtomicBool,
 }
 
 #[derive(Default)]
 struct Room {
     guests: VecDeque<Guest>,
     size: usize,
-    /// It opens again once its thread has not been behind for a while.
-    is_closed: bool,
+    /// Until when it is strict. Each sign of overload puts that off.
+    strict_until: Option<Instant>,
     last_behind: Option<Instant>,
 }
 
@@ -53,37 +63,55 @@ struct Guest {
     role: RoleKind,
     route: Option<UriBuf>,
     since: Instant,
+    size: usize,
+}
+
+/// What the lobby makes of a request that comes.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Door {
+    /// It is served or [shed](super::admission) at once.
+    Past,
+    Open,
+    Shut,
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 enum Turn {
+    /// As soon as the sockets have no queue.
     Serve,
+    /// The same, whatever they have.
+    Press,
     Rest,
-    /// Each fares as it would if it came now.
-    Clear,
+    /// So many of the first have waited in vain.
+    Shed(usize),
 }
 
 impl Proxy {
-    /// Whether `request` belongs in the lobby. That of another node never does, since that one may
-    /// have others to turn to.
-    pub(super) fn must_wait(&self, listener: RoleKind, flow: Flow, request: &Request) -> bool {
+    /// The request of another node never waits, since that one may have others to turn to.
+    pub(super) fn door(&self, listener: RoleKind, flow: Flow, request: &Request) -> Door {
         let lobby = self.load.lobby();
-        (self.load.wait() >= BEHIND || lobby.is_occupied.load(Ordering::Relaxed))
-            && !lobby.room.lock().is_closed
+        if (self.load.wait() >= BEHIND || lobby.is_occupied.load(Ordering::Relaxed))
             && listener == RoleKind::PCscf
             && !self.trusted.contains(flow.remote.ip())
             && self.is_new_work(flow, request)
             && self.may_answer(flow, request)
+        {
+            return lobby.room.lock().door(self.load.is_shedding(), self.clock.instant());
+        }
+        Door::Past
     }
 }
 
 impl Lobby {
     /// A message has waited so long in a socket of its thread.
     pub(super) fn note(&self, wait: Duration, now: impl FnOnce() -> Instant) {
+        self.has_queue.store(wait >= QUEUE, Ordering::Relaxed);
         if wait >= BEHIND {
             let (mut room, now) = (self.room.lock(), now());
-            room.is_closed &= room.was_behind_within(CALM, now);
             room.last_behind = Some(now);
+            if room.is_strict(now) {
+                room.tighten(now);
+            }
         }
     }
 
@@ -98,73 +126,112 @@ impl Lobby {
         if exchange.arrival.is_some_and(|arrival| exchange.proxy.knows(arrival.flow)) {
             exchange.admit();
         }
-        let clock = exchange.proxy.clock;
+        let (clock, size) = (exchange.proxy.clock, exchange.request.size() + OVERHEAD);
         let mut room = self.room.lock();
-        room.add(Guest { exchange, role, route, since: clock.instant() });
+        room.add(Guest { exchange, role, route, since: clock.instant(), size });
         if !self.is_occupied.swap(true, Ordering::Relaxed) {
             tokio::spawn(self.clone().usher(clock));
         }
     }
 
+    /// Adds a helping to a batch that has emptied its socket.
+    pub(super) fn top_up(&self, clock: Clock) {
+        if self.is_occupied.load(Ordering::Relaxed)
+            && !self.has_queue.swap(true, Ordering::Relaxed)
+            && !self.room.lock().must_rest(clock.instant())
+        {
+            self.release(HELPING, Exchange::begin);
+        }
+    }
+
+    /// Sees to those for whom no batch does, until none is left.
     async fn usher(self: Arc<Self>, clock: Clock) {
-        loop {
-            let turn = self.room.lock().turn(clock.instant());
-            if turn == Turn::Rest {
-                tokio::time::sleep(REST).await;
-                continue;
-            }
-            for _ in 0..HELPING {
-                let Some(Guest { exchange, role, route, .. }) = self.next() else { return };
+        while let Some(turn) = self.next_turn(clock.instant()) {
+            match turn {
+                Turn::Rest => tokio::time::sleep(REST).await,
+                Turn::Serve if self.has_queue.swap(false, Ordering::Relaxed) => {
+                    tokio::time::sleep(GLANCE).await
+                }
+                Turn::Serve | Turn::Press => self.release(HELPING, Exchange::begin),
                 // One that is cancelled costs as little, and is due its 487.
-                let is_shed = turn == Turn::Clear
-                    && exchange.proxy.load.is_shedding()
-                    && !exchange.cancellation.is_set();
-                executor::run(|| match is_shed {
-                    true => exchange.refuse(&unavailable(OVERLOADED), role),
-                    false => exchange.begin(role, route),
-                });
+                Turn::Shed(count) => self.release(count, |exchange, role, route| {
+                    match exchange.cancellation.is_set() {
+                        true => exchange.begin(role, route),
+                        false => exchange.refuse(&unavailable(OVERLOADED), role),
+                    }
+                }),
             }
             tokio::task::yield_now().await;
         }
     }
 
-    /// The one that has waited longest. With `None`, the task that asks is to end.
-    fn next(&self) -> Option<Guest> {
+    fn next_turn(&self, now: Instant) -> Option<Turn> {
         let mut room = self.room.lock();
-        let guest = room.guests.pop_front().inspect(|guest| room.size -= guest.size());
-        if guest.is_none() {
+        room.turn(now).or_else(|| {
             room.guests = VecDeque::new();
             self.is_occupied.store(false, Ordering::Relaxed);
+            None
+        })
+    }
+
+    /// Gives up to `most` of those that have waited longest to `act`.
+    fn release(&self, most: usize, act: fn(Exchange, RoleKind, Option<UriBuf>)) {
+        let guests = self.room.lock().take(most);
+        fetch_all(&Vec::from_iter(guests.iter().flat_map(|guest| guest.exchange.pieces())));
+        for Guest { exchange, role, route, .. } in guests {
+            executor::run(|| act(exchange, role, route));
         }
-        guest
     }
 }
 
 impl Room {
+    fn door(&mut self, is_shedding: bool, now: Instant) -> Door {
+        let has_enough = self.guests.front().is_some_and(|first| now >= first.since + STRICT_STAY);
+        if self.size >= CAPACITY || self.is_strict(now) && (has_enough || is_shedding) {
+            self.tighten(now);
+            return Door::Shut;
+        }
+        Door::Open
+    }
+
     fn add(&mut self, guest: Guest) {
-        self.size += guest.size();
-        self.is_closed |= self.size >= CAPACITY;
+        self.size += guest.size;
         self.guests.push_back(guest);
     }
 
-    /// Closes it if the first has stayed too long, and says what is to be done with the next.
-    fn turn(&mut self, now: Instant) -> Turn {
-        self.is_closed |= self.guests.front().is_some_and(|own| now >= own.since + LONGEST_STAY);
-        if self.is_closed {
-            // Its sockets need not show that the thread is behind.
-            self.last_behind = Some(now);
-            return Turn::Clear;
+    fn take(&mut self, most: usize) -> Vec<Guest> {
+        let guests = Vec::from_iter(self.guests.drain(..most.min(self.guests.len())));
+        self.size -= guests.iter().map(|guest| guest.size).sum::<usize>();
+        guests
+    }
+
+    /// What is to be done with the first, if there is one.
+    fn turn(&mut self, now: Instant) -> Option<Turn> {
+        let is_shedding = self.guests.front()?.exchange.proxy.load.is_shedding();
+        let is_overdue = |guest: &&Guest| now >= guest.since + LONGEST_STAY;
+        let overdue = self.guests.iter().take(HELPING).take_while(is_overdue).count();
+        if overdue > 0 {
+            self.tighten(now);
         }
-        if self.was_behind_within(REST, now) { Turn::Rest } else { Turn::Serve }
+        Some(match overdue {
+            _ if is_shedding && self.is_strict(now) => Turn::Shed(HELPING),
+            0 if self.must_rest(now) => Turn::Rest,
+            0 => Turn::Serve,
+            // So few are no burden to a node that is not late enough to shed.
+            _ if self.guests.len() <= HELPING => Turn::Press,
+            _ => Turn::Shed(overdue),
+        })
     }
 
-    fn was_behind_within(&self, time: Duration, now: Instant) -> bool {
-        self.last_behind.is_some_and(|last| now <= last + time)
+    fn must_rest(&self, now: Instant) -> bool {
+        self.last_behind.is_some_and(|last| now <= last + REST)
     }
-}
 
-impl Guest {
-    fn size(&self) -> usize {
-        self.exchange.request.size() + OVERHEAD
+    fn is_strict(&self, now: Instant) -> bool {
+        self.strict_until.is_some_and(|end| now <= end)
+    }
+
+    fn tighten(&mut self, now: Instant) {
+        self.strict_until = Some(now + CALM);
     }
 }

@@ -6,6 +6,7 @@
 mod account;
 mod admission;
 mod answer;
+mod archive;
 mod arrival;
 mod budget;
 mod cancellation;
@@ -227,7 +228,7 @@ impl Proxy {
         of_roles
             + self.servers.count()
             + self.mailboxes.count()
-            + self.answers.len()
+            + self.answers.count()
             + self.without_tcp.count()
             + self.silent_nodes.count()
             + self.server_names.count()

@@ -24,7 +24,7 @@ pub(crate) struct Peer {
     pub(crate) protection: Protection,
     /// Whether even a small request is to try TCP before UDP.
     pub(super) prefers_tcp: bool,
-    /// Whether it is known as one user agent, which does not fork a request.
+    /// Whether it is known as one user agent, which does not fork the INVITE that it gets.
     pub(crate) is_phone: bool,
 }
 

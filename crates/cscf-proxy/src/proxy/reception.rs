@@ -10,6 +10,7 @@ use sip_core::{Flow, Malformed, Message};
 
 use super::admission::Delay;
 use super::cohorts::Cohorts;
+use super::frame::fetch_all;
 use super::{Proxy, executor};
 use crate::settings::RoleKind;
 
@@ -73,7 +74,11 @@ impl Input {
     fn queue(self) {
         WAITING.with_borrow_mut(|waiting| {
             if waiting.is_empty() {
-                sip_net::after_batch(Self::take_all);
+                let proxy = self.proxy.clone();
+                sip_net::after_batch(move || {
+                    Self::take_all();
+                    proxy.load.lobby().top_up(proxy.clock);
+                });
             }
             waiting.push(self, |own| own.message.as_ref().ok());
         });
@@ -81,8 +86,17 @@ impl Input {
 
     fn take_all() {
         while let Some(input) = WAITING.with_borrow_mut(Cohorts::pop) {
+            WAITING.with_borrow(Self::look_ahead);
             sip_net::contained(|| input.take());
         }
+    }
+
+    /// The work on a batch pushes its later messages out of the caches. The first piece of each leads to
+    /// the others, and so is fetched a turn sooner.
+    fn look_ahead(waiting: &Cohorts<Self>) {
+        let mut next = waiting.iter().filter_map(|own| Some(own.message.as_ref().ok()?.headers()));
+        next.next().inspect(|own| fetch_all(&own.places_in_memory()));
+        next.next().inspect(|own| fetch_all(&own.places_in_memory()[..1]));
     }
 
     fn take(self) {

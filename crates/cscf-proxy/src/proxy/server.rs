@@ -11,6 +11,7 @@ use sip_core::transaction::{Output, ServerTransaction};
 use sip_core::{Flow, Method, Request};
 use store::Map;
 
+use super::archive::Archive;
 use super::budget::Reservation;
 use super::wheel::Wheel;
 use super::{Cancellation, Peer, Proxy};
@@ -19,20 +20,21 @@ use crate::seal::Seal;
 #[derive(Default)]
 pub(super) struct Servers {
     table: Map<ServerKey, SharedServer>,
+    /// Those that only wait for copies of their request, each with the response for those, if any.
+    archive: Archive<Peer>,
     wheel: Wheel<Timer>,
 }
 
-pub(super) enum Timer {
+enum Timer {
     Transaction(ServerKey),
-    /// Ends the [`Answer`](super::answer::Answer) of this branch.
-    Answer(Seal),
+    /// Clears up the archives.
+    Archives,
 }
 
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 pub(super) struct ServerKey(pub(super) Seal);
 
-/// Its procedure holds it too, since the table is too large to stay in the caches. Whoever locks both
-/// locks the table first.
+/// Its procedure holds it too. Whoever locks both locks the table first.
 pub(super) type SharedServer = Arc<Mutex<Server>>;
 
 pub(super) struct Server {
@@ -40,7 +42,7 @@ pub(super) struct Server {
     pub(super) peer: Peer,
     /// That of an INVITE, until its procedure ends.
     pub(super) cancellation: Option<Arc<Cancellation>>,
-    pub(super) _memory: Reservation,
+    pub(super) memory: Reservation,
 }
 
 impl Servers {
@@ -51,19 +53,10 @@ impl Servers {
         true
     }
 
-    /// Its procedure has ended. So does a transaction that was never answered, since no timer will end it.
-    pub(super) fn abandon(&self, key: ServerKey, server: &SharedServer) {
-        let mut own = server.lock();
-        own.cancellation = None;
-        if own.machine.deadline().is_none() {
-            drop(own);
-            self.close(key, server);
-        }
-    }
-
     /// `key` is that of a CANCEL, and so can only be an INVITE's.
     pub(super) fn cancellation(&self, key: ServerKey) -> Option<Arc<Cancellation>> {
-        Some(self.table.get(&key)?.lock().cancellation.clone().unwrap_or_default())
+        let open = self.table.get(&key).map(|own| own.lock().cancellation.clone());
+        open.or_else(|| self.archive.get(key.0).map(|_| None)).map(Option::unwrap_or_default)
     }
 
     /// A copy of the request may since have opened another under the same key.
@@ -72,13 +65,13 @@ impl Servers {
     }
 
     pub(super) fn count(&self) -> usize {
-        self.table.len() + self.wheel.count()
+        self.table.len() + self.archive.count() + self.wheel.count()
     }
 }
 
 impl Proxy {
     pub(crate) fn transactions(&self) -> usize {
-        self.servers.table.len()
+        self.servers.table.len() + self.servers.archive.count()
     }
 
     /// Whether any request still waits for its final response.
@@ -120,8 +113,64 @@ impl Proxy {
         ServerKey(key.text(from_tag).text(request.uri.as_uri().as_str()).finish())
     }
 
+    /// Takes a request, if it is a copy of one that has a transaction.
+    pub(super) fn absorb_copy(self: &Arc<Self>, key: ServerKey) -> bool {
+        if self.drive_server(key, |machine, _| machine.handle_retransmission()).is_some() {
+            return true;
+        }
+        let Some((peer, response, _)) = self.servers.archive.get(key.0) else { return false };
+        if !response.is_empty() {
+            self.send_response(peer, response);
+        }
+        true
+    }
+
+    /// Takes an ACK, if it is for a failure. `tag` is that of its To.
+    pub(super) fn absorb_ack(self: &Arc<Self>, key: ServerKey, tag: Option<&str>) -> bool {
+        match self.drive_server(key, ServerTransaction::handle_ack) {
+            Some(output) => !output.deliver,
+            // Our tag shows that it is for a refusal that was sent once. An INVITE in the archive had a 2xx.
+            None => {
+                tag.and_then(Seal::parse) == Some(key.0)
+                    && self.servers.archive.get(key.0).is_none()
+            }
+        }
+    }
+
+    /// The procedure of a transaction has ended. So does one that was never answered, since no timer
+    /// will end it. Of those that were, only a failed INVITE has more to do than to wait for copies.
+    pub(super) fn abandon(&self, key: ServerKey, server: &SharedServer) {
+        let mut own = server.lock();
+        let is_invite = own.cancellation.take().is_some();
+        if let Some(end) = own.machine.deadline() {
+            if is_invite && !own.machine.is_accepted() {
+                return;
+            }
+            let response = own.machine.handle_retransmission().transmit.unwrap_or_default();
+            let record = (own.peer, &response[..]);
+            self.put_away(&self.servers.archive, key.0, record, own.memory.take(), end);
+        }
+        drop(own);
+        self.servers.close(key, server);
+    }
+
+    /// Has `archive` keep a record until `end`, or a little longer.
+    pub(super) fn put_away<V: Copy>(
+        &self,
+        archive: &Archive<V>,
+        key: Seal,
+        record: (V, &[u8]),
+        memory: Reservation,
+        end: Instant,
+    ) {
+        let tick = self.clock.slow_tick_of(end);
+        if archive.put(key, record, memory, tick) {
+            self.servers.wheel.add(Timer::Archives, tick);
+        }
+    }
+
     /// Gives an event to a transaction and does what it asks. `None` if there is no transaction.
-    pub(super) fn drive_server(
+    fn drive_server(
         self: &Arc<Self>,
         key: ServerKey,
         event: impl FnOnce(&mut ServerTransaction, Instant) -> Output,
@@ -147,7 +196,8 @@ impl Proxy {
             self.servers.close(key, server);
         }
         if let Some(deadline) = after.filter(|_| after != before) {
-            self.set_timer(Timer::Transaction(key), deadline);
+            let tick = self.clock.tick_of(self.clock.relaxed(deadline));
+            self.servers.wheel.add(Timer::Transaction(key), tick);
         }
         if let Some(wire) = output.transmit.take() {
             self.send_response(peer, wire);
@@ -155,16 +205,15 @@ impl Proxy {
         output
     }
 
-    pub(super) fn set_timer(&self, timer: Timer, deadline: Instant) {
-        self.servers.wheel.add(timer, self.clock.tick_of(self.clock.relaxed(deadline)));
-    }
-
     pub(crate) async fn run_timers(self: Arc<Self>) {
         let fire = |timer| match timer {
             Timer::Transaction(key) => {
                 drop(self.drive_server(key, ServerTransaction::handle_timeout))
             }
-            Timer::Answer(branch) => self.expire_answer(branch),
+            Timer::Archives => {
+                self.servers.archive.expire(self.clock.instant());
+                self.answers.expire(self.clock.instant());
+            }
         };
         self.servers.wheel.turn(self.clock, fire).await
     }

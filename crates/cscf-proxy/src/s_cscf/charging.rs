@@ -6,18 +6,22 @@ use sip_core::Params;
 use sip_core::header::Headers;
 
 use super::SCscf;
-use crate::proxy::Outcome;
+use crate::proxy::{Outcome, keep_on_trail};
 
 impl SCscf {
     /// Gives a request an ICID if it has none, and returns the vector for its responses.
     pub(super) fn take_charging(&self, headers: &mut Headers) -> String {
-        if let Some(received) = ChargingVector::of(headers) {
-            return received.answered_by(&self.network).to_line();
-        }
-        let icid = ChargingVector::new_icid();
-        let made = ChargingVector::new(&icid, &self.network);
-        headers.set(P_CHARGING_VECTOR, made);
-        made.answered_by(&self.network).to_line()
+        let line = match ChargingVector::of(headers) {
+            Some(received) => received.answered_by(&self.network).to_line(),
+            None => {
+                let icid = ChargingVector::new_icid();
+                let made = ChargingVector::new(&icid, &self.network);
+                headers.set(P_CHARGING_VECTOR, made);
+                made.answered_by(&self.network).to_line()
+            }
+        };
+        keep_on_trail(line.as_str());
+        line
     }
 
     /// Keeps only the ICID, and names our network (§5.4.3.2 steps 7 and 14, §5.4.3.3 step 7).

@@ -10,7 +10,7 @@ use sip_core::{StatusCode, Uri};
 use smallvec::SmallVec;
 
 use super::SCscf;
-use crate::proxy::{Hop, Target};
+use crate::proxy::{Hop, Target, fetch};
 use crate::settings::RoleKind;
 
 impl SCscf {
@@ -23,7 +23,8 @@ impl SCscf {
     ) -> Result<(PublicUserIdentity, Vec<Arc<Binding>>), Rejection> {
         let now = hop.now();
         let bindings = self.registrar.lookup(identity, now).await?;
-        if !bindings.is_empty() && !identity.is_wildcard() {
+        if let Some(first) = bindings.first().filter(|_| !identity.is_wildcard()) {
+            [first.contact.as_uri().as_str(), &first.path].into_iter().for_each(fetch);
             return Ok((identity.clone(), bindings));
         }
         let location = self

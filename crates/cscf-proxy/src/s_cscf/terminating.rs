@@ -20,7 +20,7 @@ use super::{SCscf, subscription, token};
 use crate::calls::{Leg, Near, Opening, Side};
 
 use crate::emergency::CALL_BACK;
-use crate::proxy::{Failures, Fork, Hop, Next, Outcome};
+use crate::proxy::{Failures, Fork, Hop, Next, Outcome, keep_on_trail};
 
 const CLAUSE: &str = "TS 24.229 §5.4.3.3";
 
@@ -276,6 +276,9 @@ impl SCscf {
         })?;
         token::record_route(&mut request, Some(leg), false, hop.proxy);
         address_to(binding, &mut request);
+        keep_on_trail(&**binding);
+        keep_on_trail(&*binding.profile);
+        keep_on_trail(&binding.profile.identities[..]);
         setup.run(pin!(setup.hop().forward(request, Next::RouteAnywhere, |_| {}))).await
     }
 }

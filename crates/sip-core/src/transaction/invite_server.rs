@@ -93,6 +93,10 @@ impl InviteServer {
         }
     }
 
+    pub(super) fn is_accepted(&self) -> bool {
+        matches!(self.state, State::Accepted { .. })
+    }
+
     pub(super) fn is_terminated(&self) -> bool {
         matches!(self.state, State::Terminated)
     }

@@ -170,6 +170,11 @@ impl ServerTransaction {
         }
     }
 
+    /// Whether it is that of an INVITE which has had a 2xx (RFC 6026 §7.1).
+    pub fn is_accepted(&self) -> bool {
+        matches!(&self.0, Server::Invite(machine) if machine.is_accepted())
+    }
+
     /// Whether the machine can be dropped.
     pub fn is_terminated(&self) -> bool {
         match &self.0 {

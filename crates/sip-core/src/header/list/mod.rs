@@ -191,6 +191,7 @@ impl Headers {
     }
 
     /// The ranges of addresses that it fills, for a holder who would have them fetched into the caches.
+    #[inline]
     pub fn places_in_memory(&self) -> [Range<usize>; 4] {
         fn place<T: ?Sized>(value: &T) -> Range<usize> {
             let start = std::ptr::from_ref(value).addr();
