@@ -1,7 +1,7 @@
 //! A socket whose datagrams are taken in batches when it is busy. What a batch causes at its socket
 //! leaves at its end, in one system call.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::{self, ErrorKind, IoSlice};
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::time::Duration;
@@ -28,6 +28,7 @@ thread_local! {
     static BUFFERS: RefCell<Vec<u8>> = RefCell::new(vec![0; READ * BUFFER_SIZE]);
     /// What is left to the end of the batch that is being taken, if one is.
     static CHORES: RefCell<Option<Vec<Chore>>> = const { RefCell::new(None) };
+    static HAS_QUEUE: Cell<bool> = const { Cell::new(false) };
 }
 
 type Chore = Box<dyn FnOnce()>;
@@ -93,6 +94,7 @@ impl Datagrams {
             source.map(|source| contained(|| handle(&mut buffer[..length], source, wait)));
             wait
         };
+        HAS_QUEUE.set(false);
         if !moderation::is_on()
             && give(self.intake.read(self.socket.get(), buffers)?, buffers) < QUEUE
         {
@@ -111,6 +113,7 @@ impl Datagrams {
                 .for_each(|(input, buffer)| _ = give(input, buffer));
             if is_empty { Err(ErrorKind::WouldBlock.into()) } else { Ok(()) }
         });
+        HAS_QUEUE.set(outcome.is_ok());
         do_chores();
         // The lock lasts until they have left, so that no other thread's message overtakes them.
         let mut held = self.held.lock();
@@ -151,6 +154,11 @@ fn do_chores() {
 /// Whether this thread is taking a batch of datagrams. What they cause at their socket leaves at its end.
 pub fn is_in_batch() -> bool {
     CHORES.with_borrow(Option::is_some)
+}
+
+/// Whether this thread's latest read was a full batch, which has left more in its socket.
+pub fn has_queue() -> bool {
+    HAS_QUEUE.get()
 }
 
 /// Does `chore` at the end of that batch, before what it holds leaves. Without a batch it does it now.

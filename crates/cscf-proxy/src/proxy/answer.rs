@@ -94,23 +94,15 @@ impl Proxy {
             return false;
         };
         if answer.is(response, self) {
-            if self.last_copy_of(&answer) > tick
+            // It was to go early for lack of room.
+            if answer.end > tick
                 && let Some(memory) = self.reserve(wire.len() + OVERHEAD)
             {
-                self.await_copy(branch, (answer, &wire), memory);
+                self.put_away(&self.answers, branch.id, (answer, &wire), memory, answer.end);
             }
             self.send_response(answer.caller, wire);
         }
         true
-    }
-
-    fn await_copy(&self, branch: Branch, record: (Answer, &[u8]), memory: Reservation) {
-        self.put_away(&self.answers, branch.id, record, memory, self.last_copy_of(&record.0));
-    }
-
-    /// Until when the next copy is waited for.
-    fn last_copy_of(&self, answer: &Answer) -> Instant {
-        answer.end.min(self.clock.instant() + self.patience_with_answers())
     }
 
     /// How long to wait for another 2xx, unless timer M comes sooner.
@@ -125,7 +117,8 @@ impl Awaited {
         if self.answer.is(response, proxy)
             && let Some(memory) = self.memory.lock().take()
         {
-            proxy.await_copy(self.branch, (self.answer, wire), memory);
+            let end = self.answer.end.min(proxy.clock.instant() + proxy.patience_with_answers());
+            proxy.put_away(&proxy.answers, self.branch.id, (self.answer, wire), memory, end);
         }
     }
 }

@@ -32,9 +32,7 @@ const OVERHEAD: usize = 4096;
 /// So many leave it in a row, and the next once the sockets have been read to their end. The responses to
 /// these then find their state still in the caches.
 const HELPING: usize = 32;
-/// A message that has waited so long has more behind it.
-const QUEUE: Duration = Duration::from_micros(500);
-/// While the sockets have a queue, it looks at them so often. While they are behind, it rests for longer.
+/// While the sockets are busy, it looks at them so often. While they are behind, it rests for longer.
 const GLANCE: Duration = Duration::from_millis(1);
 const REST: Duration = Duration::from_millis(10);
 
@@ -44,8 +42,8 @@ pub(super) struct Lobby {
     room: Mutex<Room>,
     /// Whether a task is at work on it. It changes only while `room` is locked.
     is_occupied: AtomicBool,
-    /// Whether the sockets had a queue when they were last read.
-    has_queue: AtomicBool,
+    /// Whether a batch has taken a helping since that task last looked.
+    has_topped_up: AtomicBool,
 }
 
 #[derive(Default)]
@@ -87,25 +85,27 @@ enum Turn {
 }
 
 impl Proxy {
-    /// The request of another node never waits, since that one may have others to turn to.
+    /// The request of another node never waits, since that one may have others to turn to. But it is shed
+    /// whenever that of a phone would be.
     pub(super) fn door(&self, listener: RoleKind, flow: Flow, request: &Request) -> Door {
         let lobby = self.load.lobby();
-        if (self.load.wait() >= BEHIND || lobby.is_occupied.load(Ordering::Relaxed))
-            && listener == RoleKind::PCscf
-            && !self.trusted.contains(flow.remote.ip())
-            && self.is_new_work(flow, request)
-            && self.may_answer(flow, request)
-        {
-            return lobby.room.lock().door(self.load.is_shedding(), self.clock.instant());
+        let is_behind = self.load.wait() >= BEHIND || lobby.is_occupied.load(Ordering::Relaxed);
+        if !is_behind || !self.is_new_work(flow, request) {
+            return Door::Past;
         }
-        Door::Past
+        let door = lobby.room.lock().door(self.load.is_shedding(), self.clock.instant());
+        let may_wait = || {
+            listener == RoleKind::PCscf
+                && !self.trusted.contains(flow.remote.ip())
+                && self.may_answer(flow, request)
+        };
+        if door == Door::Open && !may_wait() { Door::Past } else { door }
     }
 }
 
 impl Lobby {
     /// A message has waited so long in a socket of its thread.
     pub(super) fn note(&self, wait: Duration, now: impl FnOnce() -> Instant) {
-        self.has_queue.store(wait >= QUEUE, Ordering::Relaxed);
         if wait >= BEHIND {
             let (mut room, now) = (self.room.lock(), now());
             room.last_behind = Some(now);
@@ -137,9 +137,10 @@ impl Lobby {
     /// Adds a helping to a batch that has emptied its socket.
     pub(super) fn top_up(&self, clock: Clock) {
         if self.is_occupied.load(Ordering::Relaxed)
-            && !self.has_queue.swap(true, Ordering::Relaxed)
+            && !sip_net::has_queue()
             && !self.room.lock().must_rest(clock.instant())
         {
+            self.has_topped_up.store(true, Ordering::Relaxed);
             self.release(HELPING, Exchange::begin);
         }
     }
@@ -149,7 +150,10 @@ impl Lobby {
         while let Some(turn) = self.next_turn(clock.instant()) {
             match turn {
                 Turn::Rest => tokio::time::sleep(REST).await,
-                Turn::Serve if self.has_queue.swap(false, Ordering::Relaxed) => {
+                Turn::Serve
+                    if self.has_topped_up.swap(false, Ordering::Relaxed)
+                        || sip_net::has_queue() =>
+                {
                     tokio::time::sleep(GLANCE).await
                 }
                 Turn::Serve | Turn::Press => self.release(HELPING, Exchange::begin),

@@ -49,8 +49,7 @@ impl Servers {
     /// Adds a transaction, unless another thread has just done so.
     pub(super) fn open(&self, key: ServerKey, server: &SharedServer) -> bool {
         let Entry::Vacant(entry) = self.table.entry(key) else { return false };
-        entry.insert(server.clone());
-        true
+        self.archive.get(key.0).is_none().then(|| entry.insert(server.clone())).is_some()
     }
 
     /// `key` is that of a CANCEL, and so can only be an INVITE's.
