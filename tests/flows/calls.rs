@@ -269,3 +269,25 @@ fn a_call_to_another_domain_is_screened_and_can_be_ended_from_there() {
         }
     });
 }
+
+#[test]
+fn a_copy_of_a_finished_request_gets_its_response_again_until_timer_j() {
+    Network::new(Topology::OneNode, None, &[]).run(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        let text = alice.sends(alice.request("MESSAGE", &bob.identity));
+        bob.accepts("MESSAGE");
+        let ok = alice.outcome_of(&text);
+        let count = |peer: &Phone<'_>| network.sent_to(peer.address).len();
+        let before = [count(&alice), count(&bob)];
+        network.advance(29);
+        alice.sends_raw(text.to_bytes());
+        network.advance(4);
+        assert_eq!([count(&alice), count(&bob)], [before[0] + 1, before[1]]);
+        assert_eq!(network.sent_to(alice.address).pop().unwrap().0, ok);
+
+        alice.sends_raw(text.to_bytes());
+        bob.accepts("MESSAGE");
+        network.advance(1);
+        alice.forgets_all();
+    });
+}

@@ -198,8 +198,11 @@ fn in_a_lasting_overload_what_comes_is_shed_at_once_while_others_wait() {
         let waiting = text();
         network.falls_behind(100);
         let shed = text();
+        let server = network.peer("10.0.0.30:5060");
+        server.sends(alice.request("MESSAGE", &bob.identity));
         network.falls_behind(100);
-        assert_eq!((network.refusals("overloaded"), bob.has("MESSAGE")), (33, None));
+        assert_eq!((network.refusals("overloaded"), bob.has("MESSAGE")), (34, None));
+        server.receives(503);
         network.waited(0);
         bob.accepts("MESSAGE");
         let outcomes =
@@ -239,7 +242,7 @@ const LITTLE_ROOM: &[(&str, &str)] = &[("TRANSACTION_MEBIBYTES", "1")];
 fn a_busy_node_repeats_the_answer_of_a_phone_until_timer_m() {
     Network::new(Topology::OneNode, None, LITTLE_ROOM).run(|network| {
         let (alice, bob) = (network.register("alice"), network.register("bob"));
-        alice.sends(alice.request("INVITE", &bob.identity));
+        let sent = alice.sends(alice.request("INVITE", &bob.identity));
         let invite = bob.receives("INVITE");
         bob.answers(&invite, 180);
         alice.receives(180);
@@ -248,6 +251,10 @@ fn a_busy_node_repeats_the_answer_of_a_phone_until_timer_m() {
         let copies = || network.sent_to(alice.address).iter().filter(|sent| sent.0 == ok).count();
         network.advance(10);
         assert_eq!(copies(), 21);
+        alice.sends_raw(sent.to_bytes());
+        alice.cancels(&sent);
+        assert_eq!(alice.receives(200).method(), "CANCEL");
+        assert_eq!(bob.has("INVITE").or(bob.has("CANCEL")), None);
 
         network.advance(30);
         let until_timer_m = copies();
