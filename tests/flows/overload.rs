@@ -195,8 +195,10 @@ fn in_a_lasting_overload_what_comes_is_shed_at_once_while_others_wait() {
         assert_eq!(network.refusals("overloaded"), 32);
         (0..8).for_each(|_| drop(bob.answers(&bob.has("MESSAGE").unwrap(), 200)));
 
+        // So many are kept in reserve, however long the first has waited.
         let waiting = text();
         network.falls_behind(100);
+        (0..32).for_each(|_| drop(text()));
         let shed = text();
         let server = network.peer("10.0.0.30:5060");
         server.sends(alice.request("MESSAGE", &bob.identity));
@@ -204,7 +206,7 @@ fn in_a_lasting_overload_what_comes_is_shed_at_once_while_others_wait() {
         assert_eq!((network.refusals("overloaded"), bob.has("MESSAGE")), (34, None));
         server.receives(503);
         network.waited(0);
-        bob.accepts("MESSAGE");
+        (0..33).for_each(|_| drop(bob.accepts("MESSAGE")));
         let outcomes =
             [&first[0], &first[39], &waiting, &shed].map(|own| alice.outcome_of(own).status());
         assert_eq!(outcomes, [503, 200, 200, 503].map(Some));
@@ -213,7 +215,7 @@ fn in_a_lasting_overload_what_comes_is_shed_at_once_while_others_wait() {
 }
 
 #[test]
-fn what_waits_is_shed_once_it_fills_its_room() {
+fn what_waits_is_shed_but_for_a_reserve_once_it_fills_its_room() {
     Network::new(Topology::OneNode, None, &[]).run(|network| {
         let alice = network.register("alice");
         let filling = "x".repeat(60_000);
@@ -230,8 +232,35 @@ fn what_waits_is_shed_once_it_fills_its_room() {
             network.refusals("overloaded")
         };
         network.falls_behind(200);
-        assert_eq!([send(1000), send(100)], [0, 1100]);
+        assert_eq!([send(1000), send(100)], [0, 1100 - 32]);
+        network.waited(0);
+        network.advance(1);
+        assert_eq!(network.refusals("overloaded"), 1100 - 32);
         alice.forgets_all();
+    });
+}
+
+#[test]
+fn the_ack_of_a_503_cancels_a_copy_of_the_invite_that_has_crossed_it() {
+    Network::new(Topology::OneNode, None, &[]).run(|network| {
+        let (alice, bob) = (network.register("alice"), network.register("bob"));
+        overload(network, &alice, 200);
+        let invite = alice.request("INVITE", &bob.identity);
+        let invite = invite.pushed("Via", "SIP/2.0/UDP a;branch=z9hG4bK1;rport");
+        alice.sends_raw(invite.to_bytes());
+        let refusal = alice.receives(503);
+
+        network.waited(0);
+        alice.sends_raw(invite.to_bytes());
+        let forwarded = bob.receives("INVITE");
+        bob.answers(&forwarded, 180);
+        alice.receives(180);
+        alice.sends_raw(companion(&invite, "ACK").with("To", refusal.get("To")).to_bytes());
+        bob.accepts("CANCEL");
+        bob.answers(&forwarded, 487);
+        alice.receives(487);
+        alice.forgets_all();
+        bob.forgets_all();
     });
 }
 

@@ -16,7 +16,7 @@ pub(crate) use edge::{BORDER, E_CSCF, Edge, IBCF, sdp};
 pub(crate) use handset::{Handset, IPSEC};
 pub(crate) use network::*;
 pub(crate) use operator::PANICS;
-pub(crate) use peer::Peer;
+pub(crate) use peer::{Peer, companion};
 pub(crate) use phone::Phone;
 pub(crate) use reginfo::{attribute, reginfo};
 pub(crate) use scripted::{Dialog, Sim, Sip, param, uri_of};

@@ -372,7 +372,7 @@ fn is_ack(ack: &Sip, response: &Sip) -> bool {
 }
 
 /// The CANCEL or the ACK that shares an INVITE's branch.
-fn companion(invite: &Sip, method: &str) -> Sip {
+pub(crate) fn companion(invite: &Sip, method: &str) -> Sip {
     let mut request = Sip::new(invite.start.replacen("INVITE", method, 1));
     request.lines = invite.lines.clone();
     request.lines.retain(|(name, _)| {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use ims_types::Timestamp;
 use parking_lot::Mutex;
-use store::{Record, Store, StoreError, Table};
+use store::{Change, Record, Store, StoreError, Table};
 
 use super::call::{Call, Stage};
 use super::saved::Saved;
@@ -23,7 +23,7 @@ pub(super) struct Journal {
 
 #[derive(Default)]
 struct State {
-    unwritten: HashMap<CallKey, Change>,
+    unwritten: HashMap<CallKey, Update>,
     /// Those that the store may have, each with whether it surely has.
     written: HashMap<CallKey, bool>,
     /// A write is under way, or has failed in this second.
@@ -31,7 +31,7 @@ struct State {
     has_failed: bool,
 }
 
-struct Change {
+struct Update {
     key: String,
     /// A [`Saved`], or `None` for a call that has ended.
     value: Option<Vec<u8>>,
@@ -78,7 +78,7 @@ impl Calls {
             let mut key = line::blank() + self.role.as_str() + "/";
             let _ = write!(key, "{id}");
             match is_up.then(|| store::encode(&Saved::of(&key, call))).transpose() {
-                Ok(value) => journal.note(id, Change { key, value }),
+                Ok(value) => journal.note(id, Update { key, value }),
                 Err(error) => tracing::warn!(%error, "a call is not in the store"),
             }
         }
@@ -106,7 +106,7 @@ impl Journal {
         state.unwritten.len() + state.written.len()
     }
 
-    fn note(self: &Arc<Self>, id: CallKey, change: Change) {
+    fn note(self: &Arc<Self>, id: CallKey, change: Update) {
         let mut state = self.state.lock();
         if change.value.is_none() && !state.written.contains_key(&id) {
             state.unwritten.remove(&id);
@@ -140,7 +140,7 @@ impl Journal {
     }
 
     /// Each change comes with whether the store surely lacks its call.
-    fn take_batch(&self) -> Vec<(CallKey, Change, bool)> {
+    fn take_batch(&self) -> Vec<(CallKey, Update, bool)> {
         let State { unwritten, written, .. } = &mut *self.state.lock();
         let noted = |(id, change)| {
             let is_new = !written.contains_key(&id);
@@ -151,12 +151,12 @@ impl Journal {
     }
 
     /// Both legs of a call change with one message, and share a write.
-    async fn write_batch(&self, batch: &[(CallKey, Change, bool)]) -> Result<(), StoreError> {
+    async fn write_batch(&self, batch: &[(CallKey, Update, bool)]) -> Result<(), StoreError> {
         let changes =
-            Vec::from_iter(batch.iter().map(|(_, Change { key, value }, is_new)| match value {
-                Some(value) if *is_new => store::Change::Create(key.as_bytes(), value),
-                Some(value) => store::Change::Put(key.as_bytes(), value),
-                None => store::Change::Remove(key.as_bytes()),
+            Vec::from_iter(batch.iter().map(|(_, Update { key, value }, is_new)| match value {
+                Some(value) if *is_new => Change::Create(key.as_bytes(), value),
+                Some(value) => Change::Put(key.as_bytes(), value),
+                None => Change::Remove(key.as_bytes()),
             }));
         self.store.stage_all(Saved::TABLE, &changes).await?;
         self.store.flush().await

@@ -24,7 +24,8 @@ use crate::settings::RoleKind;
 const BEHIND: Duration = Duration::from_millis(60);
 /// A caller takes that for the network's usual delay.
 const LONGEST_STAY: Duration = Duration::from_secs(2);
-/// A strict lobby lets nobody in while the first has stayed so long. It outlasts a period of a container's CPU limit.
+/// A strict lobby lets nobody in while it has a surplus and the first has stayed so long. That outlasts a
+/// period of a container's CPU limit.
 const STRICT_STAY: Duration = Duration::from_millis(150);
 /// In bytes. A request takes [`OVERHEAD`] besides its text.
 const CAPACITY: usize = 64 << 20;
@@ -190,7 +191,7 @@ impl Lobby {
 
 impl Room {
     fn door(&mut self, is_shedding: bool, now: Instant) -> Door {
-        let has_enough = self.guests.front().is_some_and(|first| now >= first.since + STRICT_STAY);
+        let has_enough = self.surplus() > 0 && now >= self.guests[0].since + STRICT_STAY;
         if self.size >= CAPACITY || self.is_strict(now) && (has_enough || is_shedding) {
             self.tighten(now);
             return Door::Shut;
@@ -217,14 +218,21 @@ impl Room {
         if overdue > 0 {
             self.tighten(now);
         }
+        let sheds_surplus = is_shedding && self.is_strict(now) && self.surplus() > 0;
         Some(match overdue {
-            _ if is_shedding && self.is_strict(now) => Turn::Shed(HELPING),
-            0 if self.must_rest(now) => Turn::Rest,
-            0 => Turn::Serve,
+            0 if !self.must_rest(now) => Turn::Serve,
+            0 if sheds_surplus => Turn::Shed(self.surplus().min(HELPING)),
+            0 => Turn::Rest,
             // So few are no burden to a node that is not late enough to shed.
-            _ if self.guests.len() <= HELPING => Turn::Press,
+            _ if self.surplus() == 0 && !is_shedding => Turn::Press,
             _ => Turn::Shed(overdue),
         })
+    }
+
+    /// How many it has beyond the next helping. Without that in reserve, the node would idle between two
+    /// spells of shedding.
+    fn surplus(&self) -> usize {
+        self.guests.len().saturating_sub(HELPING)
     }
 
     fn must_rest(&self, now: Instant) -> bool {

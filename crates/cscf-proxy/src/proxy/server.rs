@@ -14,7 +14,7 @@ use store::Map;
 use super::archive::Archive;
 use super::budget::Reservation;
 use super::wheel::Wheel;
-use super::{Cancellation, Peer, Proxy};
+use super::{CancelReason, Cancellation, Peer, Proxy};
 use crate::seal::Seal;
 
 #[derive(Default)]
@@ -126,14 +126,16 @@ impl Proxy {
 
     /// Takes an ACK, if it is for a failure. `tag` is that of its To.
     pub(super) fn absorb_ack(self: &Arc<Self>, key: ServerKey, tag: Option<&str>) -> bool {
-        match self.drive_server(key, ServerTransaction::handle_ack) {
-            Some(output) => !output.deliver,
+        let has_our_tag = tag.and_then(Seal::parse) == Some(key.0);
+        let Some(output) = self.drive_server(key, ServerTransaction::handle_ack) else {
             // Our tag shows that it is for a refusal that was sent once. An INVITE in the archive had a 2xx.
-            None => {
-                tag.and_then(Seal::parse) == Some(key.0)
-                    && self.servers.archive.get(key.0).is_none()
-            }
+            return has_our_tag && self.servers.archive.get(key.0).is_none();
+        };
+        // A copy of the INVITE may have crossed such a refusal and been admitted. Its caller has gone.
+        if has_our_tag && let Some(cancellation) = self.servers.cancellation(key) {
+            cancellation.set(CancelReason::default());
         }
+        !output.deliver
     }
 
     /// The procedure of a transaction has ended. So does one that was never answered, since no timer
