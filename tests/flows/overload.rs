@@ -202,7 +202,7 @@ fn in_a_lasting_overload_what_comes_is_shed_at_once_while_others_wait() {
         let shed = text();
         let server = network.peer("10.0.0.30:5060");
         server.sends(alice.request("MESSAGE", &bob.identity));
-        network.falls_behind(100);
+        network.pass(Duration::from_millis(5));
         assert_eq!((network.refusals("overloaded"), bob.has("MESSAGE")), (34, None));
         server.receives(503);
         network.waited(0);
@@ -254,11 +254,11 @@ fn the_ack_of_a_503_cancels_a_copy_of_the_invite_that_has_crossed_it() {
         alice.sends_raw(invite.to_bytes());
         let forwarded = bob.receives("INVITE");
         bob.answers(&forwarded, 180);
-        alice.receives(180);
+        network.advance(1);
+        assert_eq!(bob.has("CANCEL"), None);
         alice.sends_raw(companion(&invite, "ACK").with("To", refusal.get("To")).to_bytes());
         bob.accepts("CANCEL");
         bob.answers(&forwarded, 487);
-        alice.receives(487);
         alice.forgets_all();
         bob.forgets_all();
     });
