@@ -11,7 +11,8 @@ use crate::server::Server;
 
 const FEW: u32 = 10_000;
 const ROUNDS: u32 = 5;
-const FILL_RATE: u32 = 10_000;
+/// A transaction keeps its room for 32 seconds, and at this rate they stay clear of the default limit.
+const FILL_RATE: u32 = 8000;
 
 pub(crate) fn run(security: Security, many: u32) {
     let (lab, sizes) = (Lab::new(), [FEW, many]);
