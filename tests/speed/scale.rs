@@ -11,7 +11,7 @@ use crate::server::Server;
 
 const FEW: u32 = 10_000;
 const ROUNDS: u32 = 5;
-/// A transaction keeps its room for 32 seconds, and at this rate they stay clear of the default limit.
+/// At 10,000 a second over IPsec some registrations can fail, perhaps for lack of room for transactions.
 const FILL_RATE: u32 = 8000;
 
 pub(crate) fn run(security: Security, many: u32) {
