@@ -194,7 +194,7 @@ impl Store for EmbeddedStore {
             if journal.open.end() == *synced {
                 return Ok(());
             }
-            (journal.open.end(), journal.sync(*synced))
+            (journal.open.end(), journal.sync())
         };
         let outcome = tokio::task::spawn_blocking(sync).await;
         outcome.unwrap_or_else(|cause| Err(cause.into())).map_err(|own| self.fail(own.into()))?;

@@ -1,12 +1,11 @@
 //! Where each write goes first: to the end of a file. When that is full, a thread gives it to the
-//! database and removes it.
+//! database. It is then written over as a later one, which takes no new pages and no new blocks.
 //!
 //! The database has a journal too. But it sorts each change into a list in memory on the writer's
 //! thread, and holds the writer up while it empties that list.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind, Read};
-use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -15,10 +14,13 @@ use std::thread::JoinHandle;
 
 use crate::segment::{Change, Segment};
 use crate::tree::Tree;
-use crate::{folder, pieces, priority};
+use crate::write_back::WriteBack;
+use crate::{folder, priority};
 
 /// A file's name is this and the place of its first byte. So the next is found only if it is whole.
 const NAME: &str = "journal-";
+/// The file that the database has taken in last, until it is written over.
+const SPARE: &str = "journal-spare";
 const SEGMENT_SIZE: usize = if cfg!(test) { 256 } else { 8 << 20 };
 /// A segment grows up to this while the database is busy with the last. Then the writer waits.
 const LARGEST_SEGMENT: usize = 4 * SEGMENT_SIZE;
@@ -33,12 +35,10 @@ pub(crate) struct Journal {
     handover: Option<JoinHandle<fjall::Result<()>>>,
     /// Whether that thread should stop offering its core to others.
     is_urgent: Arc<AtomicBool>,
-    /// What the next sync must see to besides `file`.
-    unsynced: Vec<Unsynced>,
+    /// What the next sync must see to besides `file`: the one before, and the folder.
+    unsynced: Vec<Arc<File>>,
+    write_back: WriteBack,
 }
-
-/// A file with the places in the journal that it holds, or the folder with none.
-type Unsynced = (Arc<File>, Range<u64>);
 
 /// The segments that follow the database's end, as far as they are whole. The last may be empty.
 pub(crate) fn read(folder: &Path, mut start: u64) -> io::Result<Vec<Segment>> {
@@ -74,7 +74,7 @@ impl Journal {
         }
         let file = folder::private(&own)?;
         file.set_len(open.size() as u64)?;
-        let unsynced = vec![(File::open(folder)?.into(), 0..0)];
+        let unsynced = vec![File::open(folder)?.into()];
         let (closed, handover) = Default::default();
         Ok(Self {
             folder: folder.into(),
@@ -85,12 +85,16 @@ impl Journal {
             handover,
             is_urgent: Arc::default(),
             unsynced,
+            write_back: WriteBack::new()?,
         })
     }
 
     /// Writes what is staged, all or none, in one system call.
     pub(crate) fn write(&mut self) -> io::Result<()> {
-        self.open.commit(|bytes, offset| self.file.write_all_at(bytes, offset))
+        let start = self.open.size() as u64;
+        self.open.commit(|bytes, offset| self.file.write_all_at(bytes, offset))?;
+        self.write_back.note(&self.file, start..self.open.size() as u64);
+        Ok(())
     }
 
     /// Begins the next segment if that is due. It fails if the last handover has.
@@ -105,8 +109,11 @@ impl Journal {
         if self.open.size() < SEGMENT_SIZE || self.handover.is_some() {
             return Ok(());
         }
-        let file = folder::private(&path(&self.folder, self.open.end()))?;
-        self.unsynced = vec![self.open_file(), (File::open(&self.folder)?.into(), 0..0)];
+        let (spare, next) = (self.folder.join(SPARE), path(&self.folder, self.open.end()));
+        // Without a spare, it is a new file.
+        let _ = fs::rename(&spare, &next);
+        let file = folder::private(&next)?;
+        self.unsynced = vec![self.file.clone(), File::open(&self.folder)?.into()];
         let former = Arc::into_inner(std::mem::take(&mut self.closed));
         let former = former.filter(|own| (SEGMENT_SIZE..2 * SEGMENT_SIZE).contains(&own.size()));
         let next = Segment::new(self.open.end(), former.map_or_else(room, Segment::into_room));
@@ -118,30 +125,19 @@ impl Journal {
         let (path, is_urgent) = (path(&self.folder, segment.start), self.is_urgent.clone());
         let hand_over = move || {
             priority::lower();
-            tree.take_in(&segment, priority::courtesy(&is_urgent))?;
-            fs::remove_file(path)?;
-            // Else whoever closes it last would wait while its blocks are freed.
-            if full.metadata().is_ok_and(|own| own.nlink() == 0) {
-                let _ = pieces::empty(&full, segment.size() as u64);
-            }
-            Ok(())
+            tree.take_in(&segment, priority::courtesy(is_urgent))?;
+            // Another link to it is somebody's copy.
+            let is_ours = full.metadata()?.nlink() == 1;
+            Ok(if is_ours { fs::rename(path, spare) } else { fs::remove_file(path) }?)
         };
         self.handover = Some(std::thread::Builder::new().name("journal".into()).spawn(hand_over)?);
         Ok(())
     }
 
-    /// The work after which all that is written survives a power cut. Up to the place `synced`, it does.
-    pub(crate) fn sync(&self, synced: u64) -> impl FnOnce() -> io::Result<()> + use<> {
-        let files = Vec::from_iter(self.unsynced.iter().cloned().chain([self.open_file()]));
-        move || {
-            files.iter().try_for_each(|(file, Range { start, end })| {
-                pieces::sync(file, synced.saturating_sub(*start)..end - start)
-            })
-        }
-    }
-
-    fn open_file(&self) -> Unsynced {
-        (self.file.clone(), self.open.start..self.open.end())
+    /// The work after which all that is written survives a power cut.
+    pub(crate) fn sync(&self) -> impl FnOnce() -> io::Result<()> + use<> {
+        let files = Vec::from_iter(self.unsynced.iter().chain([&self.file]).cloned());
+        move || files.iter().try_for_each(|file| file.sync_data())
     }
 
     /// That work is done, and the journal had reached `end` when it was asked for.
@@ -172,6 +168,7 @@ impl Drop for Journal {
     fn drop(&mut self) {
         self.is_urgent.store(true, Ordering::Relaxed);
         self.handover.take().map(JoinHandle::join);
+        let _ = fs::remove_file(self.folder.join(SPARE));
     }
 }
 

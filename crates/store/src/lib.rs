@@ -8,12 +8,13 @@ mod folder;
 mod index;
 mod journal;
 mod memory;
-mod pieces;
+mod merges;
 mod priority;
 mod segment;
 mod shared;
 mod table;
 mod tree;
+mod write_back;
 
 use std::path::PathBuf;
 use std::sync::Arc;

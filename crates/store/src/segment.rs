@@ -3,6 +3,7 @@
 //! It is a row of changes: two bytes for the length of the key, four for that of the value, lowest
 //! byte first, and then the two. A removal has the length `u32::MAX`. A change without a key ends a
 //! write. Its value is the XXH3 of that write, seeded with the place in the journal where that begins.
+//! After the last write comes [`STOP`], and then whatever the file has held before.
 
 use std::hash::BuildHasher;
 
@@ -13,6 +14,9 @@ use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 const REMOVAL: u32 = u32::MAX;
+/// An end without a checksum. What follows was a part of some record, which a user could have
+/// shaped like a write.
+const STOP: [u8; 6] = [0; 6];
 
 /// A key, and its value unless it is removed.
 pub(crate) type Change<'a> = (&'a [u8], Option<&'a [u8]>);
@@ -99,9 +103,10 @@ impl Segment {
         write: impl FnOnce(&[u8], u64) -> Result<(), E>,
     ) -> Result<(), E> {
         self.stage(&[], Some(&self.checksum(self.bytes.len())));
+        self.bytes.extend(STOP);
         let outcome = write(&self.bytes[self.written..], self.written as u64);
         if outcome.is_ok() {
-            self.written = self.bytes.len();
+            self.written = self.bytes.len() - STOP.len();
         }
         self.discard_staged();
         outcome
@@ -201,10 +206,34 @@ fn head(key: &[u8]) -> [u128; 2] {
 #[cfg(test)]
 mod tests {
     use std::collections::BTreeMap;
+    use std::io::{Cursor, Write};
 
     use proptest::prelude::*;
 
     use super::*;
+
+    fn write_to(file: &mut Vec<u8>, segment: &mut Segment) {
+        let write = |bytes: &[u8], offset| {
+            let mut file = Cursor::new(file);
+            file.set_position(offset);
+            file.write_all(bytes)
+        };
+        segment.commit(write).unwrap();
+    }
+
+    #[test]
+    fn nothing_counts_that_the_file_has_held_before() {
+        let mut file = Vec::new();
+        for keys in [&b"ab"[..], b"a"] {
+            let mut segment = Segment::default();
+            for key in keys.chunks(1) {
+                segment.stage(&[key], None);
+                write_to(&mut file, &mut segment);
+            }
+            let read = Segment::new(0, file.clone());
+            assert!(read.changes().map(|(key, _)| key).eq(keys.chunks(1)));
+        }
+    }
 
     proptest! {
         #[test]
@@ -255,8 +284,8 @@ mod tests {
             let (mut segment, mut file, mut ends) = (Segment::new(7, Vec::new()), Vec::new(), Vec::new());
             for write in &writes {
                 write.iter().for_each(|(key, value)| segment.stage(&[&[*key]], value.as_deref()).unwrap());
-                segment.commit(|bytes, _| std::io::Write::write_all(&mut file, bytes)).unwrap();
-                ends.push(file.len());
+                write_to(&mut file, &mut segment);
+                ends.push(segment.size());
             }
             prop_assert_eq!(Segment::new(8, file.clone()).size(), 0);
             let place = place.index(file.len());

@@ -7,6 +7,7 @@ use std::time::Duration;
 use fjall::compaction::Leveled;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Slice};
 
+use crate::merges::Merges;
 use crate::priority;
 use crate::segment::{self, Change, Segment};
 
@@ -17,23 +18,30 @@ const CACHE_SIZE: u64 = 1 << 20;
 /// How many segments it gathers before it merges them into its older files, and their size.
 const SEGMENTS_A_MERGE: u8 = 8;
 const FILE_SIZE: u64 = 32 << 20;
-/// With so many unmerged, the next segment waits.
+/// With so many unmerged, a merge is urgent. With the most, the next segment waits.
+const MANY_UNMERGED: usize = 12;
 const MOST_UNMERGED: usize = 32;
 
 #[derive(Clone)]
 pub(crate) struct Tree {
     database: Database,
     records: Keyspace,
+    merges: Arc<Merges>,
 }
 
 pub(crate) type Entry = fjall::Result<(Slice, Slice)>;
 
 impl Tree {
     pub(crate) fn open(folder: &Path) -> fjall::Result<Self> {
+        let merges = Arc::<Merges>::default();
+        let builder = || {
+            let merges = merges.clone();
+            (Database::builder(folder).cache_size(CACHE_SIZE).worker_threads(1))
+                .with_compaction_filter_factories(Arc::new(move |_| Some(merges.clone())))
+        };
         // Its thread inherits the priority of the one that opens it.
         let open = || {
             priority::lower();
-            let builder = || Database::builder(folder).cache_size(CACHE_SIZE).worker_threads(1);
             // In a run that finds no journal of its own, it would rank new changes below the old.
             if folder.join("keyspaces").exists() && !has_own_journal(folder)? {
                 drop(builder().open()?);
@@ -45,7 +53,7 @@ impl Tree {
         let merging = Leveled::default().with_l0_threshold(SEGMENTS_A_MERGE);
         let merging = Arc::new(merging.with_table_target_size(FILE_SIZE));
         let options = || KeyspaceCreateOptions::default().compaction_strategy(merging);
-        Ok(Self { records: database.keyspace("records", options)?, database })
+        Ok(Self { records: database.keyspace("records", options)?, database, merges })
     }
 
     /// See [`END`].
@@ -70,6 +78,7 @@ impl Tree {
 
     /// Adds all of `segment` or nothing, and tells of each `step`. Once this returns, that survives a power cut.
     pub(crate) fn take_in(&self, segment: &Segment, mut step: impl FnMut()) -> fjall::Result<()> {
+        self.merges.set_urgent(self.records.l0_table_count() >= MANY_UNMERGED);
         // Only a new segment sets a merge off, so there may be none to wait for.
         while self.records.l0_table_count() >= MOST_UNMERGED
             && self.database.active_compactions() > 0

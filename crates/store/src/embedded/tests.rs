@@ -110,7 +110,7 @@ async fn a_segment_that_a_kill_has_kept_from_the_database_is_taken_in_unless_it_
         fs::copy(path, copy.path().join(FOLDER).join(path.file_name().unwrap())).unwrap();
     }
     let (whole, place) = (fs::read(kept).unwrap(), copy.path().join("store/journal-0"));
-    fs::write(&place, &whole[..whole.len() - 1]).unwrap();
+    fs::write(&place, &whole[..whole.len() - 10]).unwrap();
     assert!(matches!(EmbeddedStore::open(copy.path()), Err(StoreError::Damaged(_))));
     fs::write(&place, whole).unwrap();
     let store = EmbeddedStore::open(copy.path()).unwrap();
