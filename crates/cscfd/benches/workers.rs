@@ -6,7 +6,7 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
 use std::sync::{Arc, Barrier};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use cscfd::{Config, Core, Surroundings};
@@ -20,9 +20,11 @@ use tokio::runtime::{Builder, Runtime};
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
-/// How many users a worker has, each of whom registers once and calls once.
+/// How many users a worker has. They take turns.
 const USERS: u32 = 1 << 13;
-const ROUNDS: usize = 15;
+/// The machine's speed varies by the second, so the teams take short turns, and many.
+const TURN: Duration = Duration::from_millis(50);
+const ROUNDS: usize = 200;
 /// How many tasks a worker has under way.
 const WINDOW: usize = 8;
 
@@ -33,6 +35,22 @@ struct Inboxes([Inbox; 2]);
 #[derive(Default)]
 #[repr(align(128))]
 struct Inbox(Mutex<Vec<Bytes>>);
+
+/// Workers, and the cores that they serve.
+struct Team {
+    cores: Vec<Core>,
+    workers: Vec<Worker>,
+    inboxes: Arc<Inboxes>,
+    local: SocketAddr,
+}
+
+#[repr(align(128))]
+struct Worker {
+    runtime: Runtime,
+    swarm: Swarm,
+    /// How many tasks it has begun.
+    begun: u32,
+}
 
 fn main() -> Result<(), Box<dyn Error>> {
     // `cargo test --all-targets` runs it too, without this flag.
@@ -51,69 +69,90 @@ fn main() -> Result<(), Box<dyn Error>> {
         Swarm::subscribers(Security::Digest, 2 * USERS),
     )?;
 
-    let mut rounds = Vec::new();
-    for _ in 0..ROUNDS {
-        let [one, two, apart] = [rates(&path, 1, 1)?, rates(&path, 2, 1)?, rates(&path, 2, 2)?];
-        println!(
-            "registrations and calls a second: {one:.0?} with one worker, {two:.0?} with two, {apart:.0?} with two that share nothing"
-        );
-        rounds.push([one, two, apart]);
+    let mut teams = [Team::new(&path, 1, 1)?, Team::new(&path, 2, 1)?, Team::new(&path, 2, 2)?];
+    for team in &mut teams {
+        while team.workers.iter().any(|worker| worker.begun < USERS) {
+            team.rate(Task::Register);
+        }
     }
-    for (kind, name) in ["registrations", "calls"].into_iter().enumerate() {
-        let [two, apart] = [1, 2].map(|at| {
-            let mut gains = Vec::from_iter(rounds.iter().map(|own| own[at][kind] / own[0][kind]));
-            gains.sort_by(f64::total_cmp);
-            gains[ROUNDS / 2]
-        });
+    let call = |user| Task::Call(user, user ^ 1);
+    for (name, task) in [("registrations", Task::Register as fn(_) -> _), ("calls", call)] {
+        let round = |_| teams.each_mut().map(|team| team.rate(task));
+        let rounds = Vec::from_iter((0..ROUNDS).map(round));
+        let one = median(rounds.iter().map(|rates| rates[0]));
+        let [two, apart] = [1, 2].map(|at| median(rounds.iter().map(|rates| rates[at] / rates[0])));
         println!(
-            "{name}, in the median: {two:.2} times as many with two workers, {apart:.2} with two that share nothing"
+            "{name}: {one:.0} a second with one worker, {two:.2} times as many with two, {apart:.2} with two that share nothing"
         );
     }
     Ok(())
 }
 
-/// Registrations a second, and calls.
-fn rates(path: &Path, workers: u32, cores: usize) -> Result<[f64; 2], Box<dyn Error>> {
-    let (_, local) = Config::load(path, &[])?.settings.listeners().next().ok_or("no listener")?;
-    let runtime = |_| Builder::new_current_thread().enable_all().build();
-    let runtimes: Vec<Runtime> = (0..workers).map(runtime).collect::<Result<_, _>>()?;
-    let inboxes = Arc::new(Inboxes::default());
-    let start = |runtime: &Runtime| {
-        runtime.block_on(async {
-            let (dns, store) = (Arc::new(Dns::new(&[local])), Arc::new(MemoryStore::default()));
-            let surroundings = Surroundings::new(inboxes.clone(), dns, store);
-            Ok(Core::start(Config::load(path, &[])?, surroundings).await?)
-        })
-    };
-    let cores = runtimes[..cores].iter().map(start).collect::<Result<Vec<_>, Box<dyn Error>>>()?;
-    let (together, call) = (Barrier::new(runtimes.len()), |user| Task::Call(user, user ^ 1));
-    let work = |worker: usize| {
-        let (node, inbox) = (cores[worker % cores.len()].node(), &inboxes.0[worker]);
-        [Task::Register, call].map(|task: fn(u32) -> Task| {
-            let tasks = (worker as u32 * USERS..).take(USERS as usize).map(task);
-            together.wait();
-            let start = Instant::now();
-            runtimes[worker].block_on(play(tasks, &**node, local, inbox));
-            together.wait();
-            f64::from(workers * USERS) / start.elapsed().as_secs_f64()
-        })
-    };
-    Ok(std::thread::scope(|scope| {
-        (1..runtimes.len()).for_each(|other| drop(scope.spawn(move || work(other))));
-        work(0)
-    }))
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }
 
+impl Team {
+    fn new(path: &Path, workers: usize, cores: usize) -> Result<Self, Box<dyn Error>> {
+        let listener = Config::load(path, &[])?.settings.listeners().next();
+        let (_, local) = listener.ok_or("no listener")?;
+        let hire = |_| {
+            let runtime = Builder::new_current_thread().enable_all().build()?;
+            Ok(Worker { runtime, swarm: Swarm::new(Security::Digest), begun: 0 })
+        };
+        let workers = (0..workers).map(hire).collect::<io::Result<Vec<_>>>()?;
+        let inboxes = Arc::new(Inboxes::default());
+        let start = |worker: &Worker| {
+            worker.runtime.block_on(async {
+                let (dns, store) = (Arc::new(Dns::new(&[local])), Arc::new(MemoryStore::default()));
+                let surroundings = Surroundings::new(inboxes.clone(), dns, store);
+                Ok(Core::start(Config::load(path, &[])?, surroundings).await?)
+            })
+        };
+        let cores = workers[..cores].iter().map(start).collect::<Result<_, Box<dyn Error>>>()?;
+        Ok(Self { cores, workers, inboxes, local })
+    }
+
+    /// How many of `task` all its workers do a second, in one turn.
+    fn rate(&mut self, task: fn(u32) -> Task) -> f64 {
+        let (Self { cores, workers, inboxes, local }, rate) = (self, Mutex::new(0.0));
+        let together = Barrier::new(workers.len());
+        let work = |(number, Worker { runtime, swarm, begun }): (usize, &mut Worker)| {
+            let (node, inbox) = (cores[number % cores.len()].node(), &inboxes.0[number]);
+            together.wait();
+            let start = Instant::now();
+            let tasks = (*begun..).map(|count| task(number as u32 * USERS + count % USERS));
+            let tasks = tasks.take_while(|_| start.elapsed() < TURN);
+            let done = runtime.block_on(play(swarm, tasks.fuse(), &**node, *local, inbox));
+            *rate.lock() += f64::from(done) / start.elapsed().as_secs_f64();
+            *begun += done;
+        };
+        std::thread::scope(|scope| {
+            let mut workers = workers.iter_mut().enumerate();
+            let first = workers.next();
+            workers.for_each(|other| drop(scope.spawn(move || work(other))));
+            first.map(work)
+        });
+        rate.into_inner()
+    }
+}
+
+/// Does all `tasks`, and says how many they were.
 async fn play(
+    swarm: &mut Swarm,
     mut tasks: impl Iterator<Item = Task>,
     node: &dyn Receiver,
     local: SocketAddr,
     inbox: &Inbox,
-) {
-    let mut swarm = Swarm::new(Security::Digest);
-    while swarm.tally.done < USERS {
+) -> u32 {
+    loop {
         let now = Instant::now();
         tasks.by_ref().take(WINDOW - swarm.open()).for_each(|task| swarm.start(task, now));
+        if swarm.open() == 0 {
+            return std::mem::take(&mut swarm.tally).done;
+        }
         swarm.tick(now);
         for packet in swarm.outbox.drain(..) {
             let flow = Flow::new(Protocol::Udp, local, packet.from.into());
