@@ -215,6 +215,25 @@ fn in_a_lasting_overload_what_comes_is_shed_at_once_while_others_wait() {
 }
 
 #[test]
+fn what_would_wait_in_vain_is_shed_at_once() {
+    for (waiting, status) in [(40, 200), (100, 503)] {
+        Network::new(Topology::OneNode, None, &[]).run(|network| {
+            let (alice, bob) = (network.register("alice"), network.register("bob"));
+            let text = || alice.sends(alice.request("MESSAGE", &bob.identity));
+            network.falls_behind(100);
+            (0..waiting).for_each(|_| drop(text()));
+            network.falls_behind(100);
+            let last = text();
+            network.pass(Duration::from_millis(5));
+            network.waited(0);
+            (0..waiting + u32::from(status == 200)).for_each(|_| drop(bob.accepts("MESSAGE")));
+            assert_eq!(alice.outcome_of(&last).status(), Some(status));
+            alice.forgets_all();
+        });
+    }
+}
+
+#[test]
 fn what_waits_is_shed_but_for_a_reserve_once_it_fills_its_room() {
     Network::new(Topology::OneNode, None, &[]).run(|network| {
         let alice = network.register("alice");

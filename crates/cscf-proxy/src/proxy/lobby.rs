@@ -62,6 +62,8 @@ struct Guest {
     role: RoleKind,
     route: Option<UriBuf>,
     since: Instant,
+    /// How many were waiting then.
+    ahead: usize,
     size: usize,
 }
 
@@ -129,7 +131,8 @@ impl Lobby {
         }
         let (clock, size) = (exchange.proxy.clock, exchange.request.size() + OVERHEAD);
         let mut room = self.room.lock();
-        room.add(Guest { exchange, role, route, since: clock.instant(), size });
+        let (since, ahead) = (clock.instant(), room.guests.len());
+        room.add(Guest { exchange, role, route, since, ahead, size });
         if !self.is_occupied.swap(true, Ordering::Relaxed) {
             tokio::spawn(self.clone().usher(clock));
         }
@@ -192,11 +195,21 @@ impl Lobby {
 impl Room {
     fn door(&mut self, is_shedding: bool, now: Instant) -> Door {
         let has_enough = self.surplus() > 0 && now >= self.guests[0].since + STRICT_STAY;
-        if self.size >= CAPACITY || self.is_strict(now) && (has_enough || is_shedding) {
+        let is_full = self.size >= CAPACITY || self.is_hopeless(now);
+        if is_full || self.is_strict(now) && (has_enough || is_shedding) {
             self.tighten(now);
             return Door::Shut;
         }
         Door::Open
+    }
+
+    /// Whether another would wait in vain, at the pace at which the first has moved up. It costs far less
+    /// to refuse it now than then. It takes half the longest stay to tell that from a burst.
+    fn is_hopeless(&self, now: Instant) -> bool {
+        self.guests.front().is_some_and(|first| {
+            let (stay, served) = (now - first.since, (first.ahead + HELPING) as u32);
+            stay >= LONGEST_STAY / 2 && stay * self.guests.len() as u32 > LONGEST_STAY * served
+        })
     }
 
     fn add(&mut self, guest: Guest) {

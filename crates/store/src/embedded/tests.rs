@@ -1,7 +1,8 @@
 //! Here a segment of the journal is so small that a few writes fill it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -116,6 +117,30 @@ async fn a_segment_that_a_kill_has_kept_from_the_database_is_taken_in_unless_it_
     let store = EmbeddedStore::open(copy.path()).unwrap();
     assert!(values(&store, "a").await.iter().map(|own| own[0]).eq(*b"123"));
     assert_eq!(segments(copy.path()).len(), 1);
+}
+
+#[tokio::test]
+async fn the_files_of_the_journal_are_written_over_but_for_one_that_has_another_link() {
+    let folder = tempfile::tempdir().unwrap();
+    let store = EmbeddedStore::open(folder.path()).unwrap();
+    let (link, mut files) = (folder.path().join("link"), Vec::new());
+    fs::hard_link(&segments(folder.path())[0], &link).unwrap();
+    for count in 0..10 {
+        // So large a write waits for the last handover, and begins the next.
+        store.put("a", &[count], vec![count; 1100]).await.unwrap();
+        let name = format!("store/journal-{}", store.journal.lock().open.start);
+        // While it is open, no other file gets its number.
+        files.push(fs::File::open(folder.path().join(name)).unwrap());
+    }
+    let numbers = BTreeSet::from_iter(files.iter().map(|file| file.metadata().unwrap().ino()));
+    assert_eq!(numbers.len(), 2);
+    let linked = Segment::new(0, fs::read(link).unwrap());
+    assert!(linked.changes().eq([(&b"a/\0"[..], Some(&[0; 1100][..]))]));
+
+    store.put("a", &[10], vec![10]).await.unwrap();
+    drop(store);
+    let kept = values(&EmbeddedStore::open(folder.path()).unwrap(), "a").await;
+    assert!(kept.iter().map(|value| value[0]).eq(0..=10));
 }
 
 #[tokio::test]
