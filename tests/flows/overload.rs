@@ -61,9 +61,11 @@ fn new_requests_of_phones_wait_out_a_short_overload_in_their_order() {
     Network::new(Topology::OneNode, None, &[]).run(|network| {
         let (alice, bob) = (network.register("alice"), network.register("bob"));
         network.falls_behind(400);
-        let texts: Vec<_> =
-            (0..100).map(|_| alice.sends(alice.request("MESSAGE", &bob.identity))).collect();
+        let text = || alice.sends(alice.request("MESSAGE", &bob.identity));
+        let mut texts: Vec<_> = (0..100).map(|_| text()).collect();
         network.falls_behind(400);
+        texts.push(text());
+        network.pass(Duration::from_millis(5));
         assert_eq!(bob.has("MESSAGE"), None);
 
         network.waited(0);
@@ -212,25 +214,6 @@ fn in_a_lasting_overload_what_comes_is_shed_at_once_while_others_wait() {
         assert_eq!(outcomes, [503, 200, 200, 503].map(Some));
         alice.forgets_all();
     });
-}
-
-#[test]
-fn what_would_wait_in_vain_is_shed_at_once() {
-    for (waiting, status) in [(40, 200), (100, 503)] {
-        Network::new(Topology::OneNode, None, &[]).run(|network| {
-            let (alice, bob) = (network.register("alice"), network.register("bob"));
-            let text = || alice.sends(alice.request("MESSAGE", &bob.identity));
-            network.falls_behind(100);
-            (0..waiting).for_each(|_| drop(text()));
-            network.falls_behind(100);
-            let last = text();
-            network.pass(Duration::from_millis(5));
-            network.waited(0);
-            (0..waiting + u32::from(status == 200)).for_each(|_| drop(bob.accepts("MESSAGE")));
-            assert_eq!(alice.outcome_of(&last).status(), Some(status));
-            alice.forgets_all();
-        });
-    }
 }
 
 #[test]

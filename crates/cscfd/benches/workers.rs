@@ -5,7 +5,8 @@ use std::error::Error;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::path::Path;
-use std::sync::{Arc, Barrier};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -25,6 +26,8 @@ const USERS: u32 = 1 << 13;
 /// The machine's speed varies by the second, so the teams take short turns, and many.
 const TURN: Duration = Duration::from_millis(50);
 const ROUNDS: usize = 200;
+/// After so long, as many transactions end as begin, and every user has registered.
+const WARM_UP: Duration = Duration::from_secs(33);
 /// How many tasks a worker has under way.
 const WINDOW: usize = 8;
 
@@ -70,15 +73,13 @@ fn main() -> Result<(), Box<dyn Error>> {
     )?;
 
     let mut teams = [Team::new(&path, 1, 1)?, Team::new(&path, 2, 1)?, Team::new(&path, 2, 2)?];
-    for team in &mut teams {
-        while team.workers.iter().any(|worker| worker.begun < USERS) {
-            team.rate(Task::Register);
-        }
-    }
     let call = |user| Task::Call(user, user ^ 1);
-    for (name, task) in [("registrations", Task::Register as fn(_) -> _), ("calls", call)] {
-        let round = |_| teams.each_mut().map(|team| team.rate(task));
-        let rounds = Vec::from_iter((0..ROUNDS).map(round));
+    for (name, task) in [("re-registrations", Task::Register as fn(_) -> _), ("calls", call)] {
+        let (start, mut round) = (Instant::now(), || teams.each_mut().map(|team| team.rate(task)));
+        while start.elapsed() < WARM_UP {
+            round();
+        }
+        let rounds = Vec::from_iter((0..ROUNDS).map(|_| round()));
         let one = median(rounds.iter().map(|rates| rates[0]));
         let [two, apart] = [1, 2].map(|at| median(rounds.iter().map(|rates| rates[at] / rates[0])));
         println!(
@@ -117,16 +118,14 @@ impl Team {
 
     /// How many of `task` all its workers do a second, in one turn.
     fn rate(&mut self, task: fn(u32) -> Task) -> f64 {
-        let (Self { cores, workers, inboxes, local }, rate) = (self, Mutex::new(0.0));
-        let together = Barrier::new(workers.len());
+        let (Self { cores, workers, inboxes, local }, start) = (self, Instant::now());
+        let all_done = AtomicU32::new(0);
         let work = |(number, Worker { runtime, swarm, begun }): (usize, &mut Worker)| {
             let (node, inbox) = (cores[number % cores.len()].node(), &inboxes.0[number]);
-            together.wait();
-            let start = Instant::now();
             let tasks = (*begun..).map(|count| task(number as u32 * USERS + count % USERS));
             let tasks = tasks.take_while(|_| start.elapsed() < TURN);
             let done = runtime.block_on(play(swarm, tasks.fuse(), &**node, *local, inbox));
-            *rate.lock() += f64::from(done) / start.elapsed().as_secs_f64();
+            all_done.fetch_add(done, Ordering::Relaxed);
             *begun += done;
         };
         std::thread::scope(|scope| {
@@ -135,7 +134,7 @@ impl Team {
             workers.for_each(|other| drop(scope.spawn(move || work(other))));
             first.map(work)
         });
-        rate.into_inner()
+        f64::from(all_done.into_inner()) / start.elapsed().as_secs_f64()
     }
 }
 

@@ -1,5 +1,5 @@
 //! Where each write goes first: to the end of a file. When that is full, a thread gives it to the
-//! database. It is then written over as a later one, which takes no new pages and no new blocks.
+//! database. A busy node then writes it over as a later one, which takes no new pages and no new blocks.
 //!
 //! The database has a journal too. But it sorts each change into a list in memory on the writer's
 //! thread, and holds the writer up while it empties that list.
@@ -11,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 use crate::segment::{Change, Segment};
 use crate::tree::Tree;
@@ -24,12 +25,15 @@ const SPARE: &str = "journal-spare";
 const SEGMENT_SIZE: usize = if cfg!(test) { 256 } else { 8 << 20 };
 /// A segment grows up to this while the database is busy with the last. Then the writer waits.
 const LARGEST_SEGMENT: usize = 4 * SEGMENT_SIZE;
+/// A file that has taken longer to fill is not kept. It could leave the cache, and be read to be written over.
+const BUSY: Duration = Duration::from_secs(60);
 
 pub(crate) struct Journal {
     folder: PathBuf,
     tree: Tree,
     pub(crate) open: Segment,
     file: Arc<File>,
+    opened_at: Instant,
     /// The one before, and the thread that gives it to the database.
     closed: Arc<Segment>,
     handover: Option<JoinHandle<fjall::Result<()>>>,
@@ -81,6 +85,7 @@ impl Journal {
             tree,
             open,
             file: file.into(),
+            opened_at: Instant::now(),
             closed,
             handover,
             is_urgent: Arc::default(),
@@ -119,6 +124,7 @@ impl Journal {
         let next = Segment::new(self.open.end(), former.map_or_else(room, Segment::into_room));
         self.closed = std::mem::replace(&mut self.open, next).into();
         let full = std::mem::replace(&mut self.file, file.into());
+        let is_busy = std::mem::replace(&mut self.opened_at, Instant::now()).elapsed() < BUSY;
 
         let (tree, segment) = (self.tree.clone(), self.closed.clone());
         self.is_urgent = Arc::default();
@@ -127,8 +133,8 @@ impl Journal {
             priority::lower();
             tree.take_in(&segment, priority::courtesy(is_urgent))?;
             // Another link to it is somebody's copy.
-            let is_ours = full.metadata()?.nlink() == 1;
-            Ok(if is_ours { fs::rename(path, spare) } else { fs::remove_file(path) }?)
+            let is_kept = is_busy && full.metadata()?.nlink() == 1;
+            Ok(if is_kept { fs::rename(path, spare) } else { fs::remove_file(path) }?)
         };
         self.handover = Some(std::thread::Builder::new().name("journal".into()).spawn(hand_over)?);
         Ok(())

@@ -1,5 +1,5 @@
 //! Has the database's merges offer their core to others. It has no such option, but it asks a filter
-//! about each record.
+//! about each record that it keeps. A long row of removals is therefore merged in one go.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -195,21 +195,13 @@ impl Lobby {
 impl Room {
     fn door(&mut self, is_shedding: bool, now: Instant) -> Door {
         let has_enough = self.surplus() > 0 && now >= self.guests[0].since + STRICT_STAY;
-        let is_full = self.size >= CAPACITY || self.is_hopeless(now);
-        if is_full || self.is_strict(now) && (has_enough || is_shedding) {
+        if self.size >= CAPACITY || self.is_strict(now) && (has_enough || is_shedding) {
             self.tighten(now);
             return Door::Shut;
         }
-        Door::Open
-    }
-
-    /// Whether another would wait in vain, at the pace at which the first has moved up. It costs far less
-    /// to refuse it now than then. It takes half the longest stay to tell that from a burst.
-    fn is_hopeless(&self, now: Instant) -> bool {
-        self.guests.front().is_some_and(|first| {
-            let (stay, served) = (now - first.since, (first.ahead + HELPING) as u32);
-            stay >= LONGEST_STAY / 2 && stay * self.guests.len() as u32 > LONGEST_STAY * served
-        })
+        let is_vain =
+            |first: &Guest| is_hopeless(self.guests.len(), first.ahead, now - first.since);
+        if self.guests.front().is_some_and(is_vain) { Door::Shut } else { Door::Open }
     }
 
     fn add(&mut self, guest: Guest) {
@@ -258,5 +250,27 @@ impl Room {
 
     fn tighten(&mut self, now: Instant) {
         self.strict_until = Some(now + CALM);
+    }
+}
+
+/// Whether to join so many who are `waiting` would be in vain, since the last `served` have taken
+/// so long a `time`. A refusal costs far less now than then. A shorter time may be that of a burst, and
+/// less than a helping shows no pace.
+fn is_hopeless(waiting: usize, served: usize, time: Duration) -> bool {
+    time >= LONGEST_STAY / 2
+        && served >= HELPING
+        && time * waiting as u32 > LONGEST_STAY * served as u32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_wait_is_hopeless_if_a_known_pace_makes_it_longer_than_two_seconds() {
+        let second = Duration::from_secs(1);
+        assert!(is_hopeless(2001, 1000, second) && is_hopeless(1400, 1000, second * 3 / 2));
+        assert!(!is_hopeless(2000, 1000, second));
+        assert!(!is_hopeless(9000, 1000, second / 2) && !is_hopeless(9000, 5, second));
     }
 }
