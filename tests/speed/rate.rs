@@ -1,4 +1,4 @@
-//! The highest call rate on one core, and the delay at half of it.
+//! The highest call rate on one core, and both servers' delays at half of each one's.
 
 use std::time::{Duration, Instant};
 
@@ -19,7 +19,7 @@ const ROUNDS: usize = 5;
 /// cscfd takes so large a buffer for its socket whatever the system's limit, and Kamailio only within that.
 const BUFFER: u64 = 4 << 20;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 enum Contender {
     Kamailio,
     Cscfd,
@@ -58,27 +58,30 @@ pub(crate) fn run(seconds: u32) {
     let ratio = f64::from(ours) / f64::from(theirs);
     println!("calls a second: {ours}, {ratio:.2} times Kamailio's {theirs}");
 
-    let mut cases = vec![
-        ("Kamailio at half its rate", Contender::Kamailio, theirs / 2, Vec::new()),
-        ("cscfd at the same", Contender::Cscfd, theirs / 2, Vec::new()),
-    ];
+    course.compare_delays(theirs / 2, seconds);
     if ours != theirs {
-        cases.push(("cscfd at half its own", Contender::Cscfd, ours / 2, Vec::new()));
-    }
-    for _ in 0..ROUNDS {
-        for (_, server, rate, delays) in &mut cases {
-            delays.push(course.step(*server, *rate, seconds));
-        }
-    }
-    for (name, _, _, mut delays) in cases {
-        delays.sort_by_key(|delay| (delay.is_none(), *delay));
-        let [best, median, worst] = [0, ROUNDS / 2, ROUNDS - 1]
-            .map(|place| delays[place].map_or("failed".into(), |own| format!("{own:.2?}")));
-        println!("p99 from INVITE to 180, {name}: {median}, between {best} and {worst}");
+        course.compare_delays(ours / 2, seconds);
     }
 }
 
 impl Course {
+    fn compare_delays(&mut self, rate: u32, seconds: u32) {
+        let mut cases = [Contender::Kamailio, Contender::Cscfd].map(|server| (server, Vec::new()));
+        for _ in 0..ROUNDS {
+            for (server, delays) in &mut cases {
+                delays.push(self.step(*server, rate, seconds));
+            }
+        }
+        for (server, mut delays) in cases {
+            delays.sort_by_key(|delay| (delay.is_none(), *delay));
+            let [best, median, worst] = [0, ROUNDS / 2, ROUNDS - 1]
+                .map(|place| delays[place].map_or("failed".into(), |own| format!("{own:.2?}")));
+            println!(
+                "p99 from INVITE to 180, {server:?} at {rate}/s: {median}, between {best} and {worst}"
+            );
+        }
+    }
+
     /// The p99 of the delay, unless 0.1% of the calls fail. Each step has a new server, so that none
     /// pays for the step before it.
     fn step(&mut self, contender: Contender, rate: u32, seconds: u32) -> Option<Duration> {
