@@ -198,7 +198,10 @@ impl Store for EmbeddedStore {
         };
         let outcome = tokio::task::spawn_blocking(sync).await;
         outcome.unwrap_or_else(|cause| Err(cause.into())).map_err(|own| self.fail(own.into()))?;
-        self.journal.lock().note_synced(end);
+        let former = self.journal.lock().note_synced(end);
+        if !former.is_empty() {
+            tokio::task::spawn_blocking(move || drop(former));
+        }
         // The journal is whole, so this is only tried again.
         self.witness.note(end).map_err(|cause| unavailable(cause.into()))?;
         *synced = end;

@@ -25,7 +25,7 @@ const SPARE: &str = "journal-spare";
 const SEGMENT_SIZE: usize = if cfg!(test) { 256 } else { 8 << 20 };
 /// A segment grows up to this while the database is busy with the last. Then the writer waits.
 const LARGEST_SEGMENT: usize = 4 * SEGMENT_SIZE;
-/// A file that has taken longer to fill is not kept. It could leave the cache, and be read to be written over.
+/// If a file takes longer to fill, there is no spare. That could have left the cache, and be read to be written over.
 const BUSY: Duration = Duration::from_secs(60);
 
 pub(crate) struct Journal {
@@ -115,8 +115,11 @@ impl Journal {
             return Ok(());
         }
         let (spare, next) = (self.folder.join(SPARE), path(&self.folder, self.open.end()));
-        // Without a spare, it is a new file.
-        let _ = fs::rename(&spare, &next);
+        let is_busy = std::mem::replace(&mut self.opened_at, Instant::now()).elapsed() < BUSY;
+        if is_busy {
+            // Without a spare, it is a new file.
+            let _ = fs::rename(&spare, &next);
+        }
         let file = folder::private(&next)?;
         self.unsynced = vec![self.file.clone(), File::open(&self.folder)?.into()];
         let former = Arc::into_inner(std::mem::take(&mut self.closed));
@@ -124,7 +127,6 @@ impl Journal {
         let next = Segment::new(self.open.end(), former.map_or_else(room, Segment::into_room));
         self.closed = std::mem::replace(&mut self.open, next).into();
         let full = std::mem::replace(&mut self.file, file.into());
-        let is_busy = std::mem::replace(&mut self.opened_at, Instant::now()).elapsed() < BUSY;
 
         let (tree, segment) = (self.tree.clone(), self.closed.clone());
         self.is_urgent = Arc::default();
@@ -132,6 +134,7 @@ impl Journal {
         let hand_over = move || {
             priority::lower();
             tree.take_in(&segment, priority::courtesy(is_urgent))?;
+            let _ = fs::remove_file(&spare);
             // Another link to it is somebody's copy.
             let is_kept = is_busy && full.metadata()?.nlink() == 1;
             Ok(if is_kept { fs::rename(path, spare) } else { fs::remove_file(path) }?)
@@ -146,11 +149,10 @@ impl Journal {
         move || files.iter().try_for_each(|file| file.sync_data())
     }
 
-    /// That work is done, and the journal had reached `end` when it was asked for.
-    pub(crate) fn note_synced(&mut self, end: u64) {
-        if end > self.open.start {
-            self.unsynced.clear();
-        }
+    /// That work is done, and the journal had reached `end` when it was asked for. Returns the files
+    /// that it needs no more. To close one that is removed frees its blocks, which takes milliseconds.
+    pub(crate) fn note_synced(&mut self, end: u64) -> Vec<Arc<File>> {
+        if end > self.open.start { std::mem::take(&mut self.unsynced) } else { Vec::new() }
     }
 
     /// The last change of `key`, unless only the database has that.
@@ -185,4 +187,31 @@ fn path(folder: &Path, start: u64) -> PathBuf {
 /// Enough that a segment is not moved as it fills. The system provides each page when it is first written.
 fn room() -> Vec<u8> {
     Vec::with_capacity(2 * SEGMENT_SIZE)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Fills the open file as if in so long a `time`, and waits until the database has it.
+    fn fill(journal: &mut Journal, time: Duration) {
+        journal.opened_at = Instant::now() - time;
+        journal.open.stage(&[b"a/key"], Some(&[7; SEGMENT_SIZE]));
+        journal.write().unwrap();
+        journal.tend().unwrap();
+        journal.handover.take().unwrap().join().unwrap().unwrap();
+    }
+
+    #[test]
+    fn a_spare_is_written_over_only_if_it_has_not_waited_long() {
+        let folder = tempfile::tempdir().unwrap();
+        let tree = Tree::open(folder.path()).unwrap();
+        let mut journal = Journal::resume(folder.path(), tree, Vec::new()).unwrap();
+        let reuses =
+            [Duration::ZERO, Duration::ZERO, BUSY, Duration::ZERO, Duration::ZERO].map(|time| {
+                fill(&mut journal, time);
+                journal.file.metadata().unwrap().len() > 0
+            });
+        assert_eq!(reuses, [false, true, false, false, true]);
+    }
 }
