@@ -217,6 +217,32 @@ fn in_a_lasting_overload_what_comes_is_shed_at_once_while_others_wait() {
 }
 
 #[test]
+fn a_slow_queue_refuses_at_once_but_one_that_starts_after_a_stall_does_not() {
+    for (stalls_first, status) in [(true, 200), (false, 503)] {
+        Network::new(Topology::OneNode, None, &[]).run(|network| {
+            let (alice, bob) = (network.register("alice"), network.register("bob"));
+            let text = || alice.sends(alice.request("MESSAGE", &bob.identity));
+            network.falls_behind(100);
+            (0..100).for_each(|_| drop(text()));
+            if stalls_first {
+                network.falls_behind(100);
+                network.catches_up_for_a_turn();
+            } else {
+                network.catches_up_for_a_turn();
+                network.falls_behind(100);
+            }
+            let last = text();
+            network.pass(Duration::from_millis(5));
+
+            network.waited(0);
+            (0..100 + u32::from(status == 200)).for_each(|_| drop(bob.accepts("MESSAGE")));
+            assert_eq!(alice.outcome_of(&last).status(), Some(status));
+            alice.forgets_all();
+        });
+    }
+}
+
+#[test]
 fn what_waits_is_shed_but_for_a_reserve_once_it_fills_its_room() {
     Network::new(Topology::OneNode, None, &[]).run(|network| {
         let alice = network.register("alice");

@@ -163,6 +163,21 @@ impl Network {
         }
     }
 
+    /// A node that is behind has time to serve one helping of what waits, and is then behind again.
+    pub(crate) fn catches_up_for_a_turn(&self) {
+        self.on_each_node(async |core| {
+            let before = self.wire.state.lock().log.len();
+            tokio::time::advance(Duration::from_millis(20)).await;
+            for _ in 0..10 {
+                if self.wire.state.lock().log.len() > before {
+                    return core.node().delayed(Duration::from_millis(100));
+                }
+                tokio::task::yield_now().await;
+            }
+            panic!("nothing was served");
+        });
+    }
+
     fn on_each_node<T>(&self, act: impl AsyncFn(&Core) -> T) -> Vec<T> {
         self.nodes
             .borrow()

@@ -54,6 +54,8 @@ struct Room {
     /// Until when it is strict. Each sign of overload puts that off.
     strict_until: Option<Instant>,
     last_behind: Option<Instant>,
+    /// When the first has left since it was last empty. A stall before that says nothing of its pace.
+    moving_since: Option<Instant>,
 }
 
 /// It has its transaction, which takes its copies and its CANCEL.
@@ -145,7 +147,7 @@ impl Lobby {
             && !self.room.lock().must_rest(clock.instant())
         {
             self.has_topped_up.store(true, Ordering::Relaxed);
-            self.release(HELPING, Exchange::begin);
+            self.release(HELPING, clock, Exchange::begin);
         }
     }
 
@@ -160,9 +162,9 @@ impl Lobby {
                 {
                     tokio::time::sleep(GLANCE).await
                 }
-                Turn::Serve | Turn::Press => self.release(HELPING, Exchange::begin),
+                Turn::Serve | Turn::Press => self.release(HELPING, clock, Exchange::begin),
                 // One that is cancelled costs as little, and is due its 487.
-                Turn::Shed(count) => self.release(count, |exchange, role, route| {
+                Turn::Shed(count) => self.release(count, clock, |exchange, role, route| {
                     match exchange.cancellation.is_set() {
                         true => exchange.begin(role, route),
                         false => exchange.refuse(&unavailable(OVERLOADED), role),
@@ -176,15 +178,15 @@ impl Lobby {
     fn next_turn(&self, now: Instant) -> Option<Turn> {
         let mut room = self.room.lock();
         room.turn(now).or_else(|| {
-            room.guests = VecDeque::new();
+            (room.guests, room.moving_since) = (VecDeque::new(), None);
             self.is_occupied.store(false, Ordering::Relaxed);
             None
         })
     }
 
     /// Gives up to `most` of those that have waited longest to `act`.
-    fn release(&self, most: usize, act: fn(Exchange, RoleKind, Option<UriBuf>)) {
-        let guests = self.room.lock().take(most);
+    fn release(&self, most: usize, clock: Clock, act: fn(Exchange, RoleKind, Option<UriBuf>)) {
+        let guests = self.room.lock().take(most, clock.instant());
         fetch_all(&Vec::from_iter(guests.iter().flat_map(|guest| guest.exchange.pieces())));
         for Guest { exchange, role, route, .. } in guests {
             executor::run(|| act(exchange, role, route));
@@ -199,9 +201,10 @@ impl Room {
             self.tighten(now);
             return Door::Shut;
         }
-        let is_vain =
-            |first: &Guest| is_hopeless(self.guests.len(), first.ahead, now - first.since);
-        if self.guests.front().is_some_and(is_vain) { Door::Shut } else { Door::Open }
+        let is_vain = self.guests.front().zip(self.moving_since).is_some_and(|(first, start)| {
+            is_hopeless(self.guests.len(), first.ahead, now - first.since.max(start))
+        });
+        if is_vain { Door::Shut } else { Door::Open }
     }
 
     fn add(&mut self, guest: Guest) {
@@ -209,7 +212,8 @@ impl Room {
         self.guests.push_back(guest);
     }
 
-    fn take(&mut self, most: usize) -> Vec<Guest> {
+    fn take(&mut self, most: usize, now: Instant) -> Vec<Guest> {
+        self.moving_since.get_or_insert(now);
         let guests = Vec::from_iter(self.guests.drain(..most.min(self.guests.len())));
         self.size -= guests.iter().map(|guest| guest.size).sum::<usize>();
         guests
