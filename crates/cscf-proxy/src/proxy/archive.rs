@@ -4,12 +4,12 @@
 //! own they would scatter the heap, and each would be fetched from memory only to be freed. Here they are
 //! written one after another, and go by the volume.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 use std::time::Instant;
 
 use bytes::Bytes;
-use foldhash::HashMap;
+use hashbrown::HashTable;
 use parking_lot::Mutex;
 
 use super::budget::Reservation;
@@ -28,19 +28,31 @@ pub(super) struct Archive<V>(Mutex<Shelves<V>>);
 
 struct Shelves<V> {
     /// It also has keys whose time is up, until their room is needed.
-    index: [HashMap<Seal, Place>; PARTS],
-    /// By the tick on which they go.
-    volumes: BTreeMap<Instant, Vec<Volume<V>>>,
+    index: [HashTable<Card>; PARTS],
+    row: Row<V>,
+    /// The volume that is being filled for each tick.
+    open: BTreeMap<Instant, Place>,
 }
 
+/// The volumes in the order in which they were begun. One that goes before an older one leaves a gap.
+struct Row<V> {
+    volumes: VecDeque<Option<Volume<V>>>,
+    start: Place,
+}
+
+/// Counts on from volume to volume, [`RECORDS`] for each, and wraps around.
 #[derive(Clone, Copy)]
-struct Place {
-    tick: Instant,
-    volume: u32,
-    record: u32,
+struct Place(u32);
+
+/// Every request looks in the index, so it is small. The record has the whole key.
+struct Card {
+    half_key: u32,
+    place: Place,
 }
 
 struct Volume<V> {
+    /// When it goes.
+    tick: Instant,
     records: Vec<(Seal, V, Range<usize>)>,
     text: Vec<u8>,
     memory: Reservation,
@@ -48,8 +60,10 @@ struct Volume<V> {
 
 impl<V> Default for Archive<V> {
     fn default() -> Self {
-        let index = std::array::from_fn(|_| HashMap::default());
-        Self(Mutex::new(Shelves { index, volumes: BTreeMap::new() }))
+        // So near the end that every test wraps around.
+        let row = Row { volumes: VecDeque::new(), start: Place(u32::MAX - RECORDS as u32) };
+        let index = [const { HashTable::new() }; PARTS];
+        Self(Mutex::new(Shelves { index, row, open: BTreeMap::new() }))
     }
 }
 
@@ -64,52 +78,101 @@ impl<V: Copy> Archive<V> {
         memory: Reservation,
         tick: Instant,
     ) -> bool {
-        let Shelves { index, volumes } = &mut *self.0.lock();
-        let oldest = volumes.first_key_value().map_or(tick, |(&oldest, _)| oldest);
-        let row = volumes.entry(tick).or_default();
-        let is_first = row.is_empty();
-        match row.last_mut().filter(|last| last.has_room_for(message)) {
-            Some(last) => last.memory.absorb(memory),
-            None => row.push(Volume::new(memory)),
-        }
-        let volume = row.len() - 1;
-        let record = row[volume].add(key, value, message);
+        let Shelves { index, row, open } = &mut *self.0.lock();
+        let last = open.get(&tick).copied();
+        let volume = last.and_then(|start| Some((start, row.volume_mut(start)?)));
+        let place = match volume.filter(|(_, volume)| volume.has_room_for(message)) {
+            Some((start, volume)) => {
+                volume.memory.absorb(memory);
+                start.plus(volume.add(key, value, message))
+            }
+            None => {
+                let (start, mut volume) = (row.end(), Volume::new(tick, memory));
+                volume.add(key, value, message);
+                row.volumes.push_back(Some(volume));
+                open.insert(tick, start);
+                start
+            }
+        };
 
-        let part = &mut index[part_of(key)];
+        let (part, card) = (&mut index[part_of(key)], Card { half_key: half_of(key), place });
         if part.len() == part.capacity() {
-            part.retain(|_, place| place.tick >= oldest);
-            part.shrink_to(4 * part.len());
-            part.reserve(part.len() / 2);
+            part.retain(|own| row.spans(own.place));
+            part.shrink_to(4 * part.len(), Card::hash);
+            part.reserve(part.len() / 2, Card::hash);
         }
-        part.insert(key, Place { tick, volume: volume as u32, record: record as u32 });
-        is_first
+        part.entry(card.hash(), |own| row.find(own, key).is_some(), Card::hash).insert(card);
+        last.is_none()
     }
 
     /// The record of `key`, with its tick.
     pub(super) fn get(&self, key: Seal) -> Option<(V, Bytes, Instant)> {
-        let Shelves { index, volumes } = &*self.0.lock();
-        let Place { tick, volume, record } = *index[part_of(key)].get(&key)?;
-        let volume = volumes.get(&tick)?.get(volume as usize)?;
-        let (_, value, message) = volume.records.get(record as usize).filter(|own| own.0 == key)?;
-        Some((*value, Bytes::copy_from_slice(&volume.text[message.clone()]), tick))
+        let Shelves { index, row, .. } = &*self.0.lock();
+        let mut cards = index[part_of(key)].iter_hash(spread(half_of(key)));
+        let (value, message, tick) = cards.find_map(|card| row.find(card, key))?;
+        Some((value, Bytes::copy_from_slice(message), tick))
     }
 
     pub(super) fn expire(&self, now: Instant) {
-        let Shelves { index, volumes } = &mut *self.0.lock();
-        volumes.retain(|&tick, _| tick > now);
-        if volumes.is_empty() {
-            index.fill_with(HashMap::default);
+        let Shelves { index, row, open } = &mut *self.0.lock();
+        open.retain(|&tick, _| tick > now);
+        row.volumes.iter_mut().for_each(|volume| drop(volume.take_if(|own| own.tick <= now)));
+        while row.volumes.pop_front_if(|volume| volume.is_none()).is_some() {
+            row.start = row.start.plus(RECORDS);
+        }
+        if row.volumes.is_empty() {
+            index.fill_with(HashTable::new);
         }
     }
 
     pub(super) fn count(&self) -> usize {
-        self.0.lock().volumes.values().flatten().map(|volume| volume.records.len()).sum()
+        self.0.lock().row.volumes.iter().flatten().map(|volume| volume.records.len()).sum()
+    }
+}
+
+impl<V: Copy> Row<V> {
+    /// The record of `card` with its tick, if that is still there and has `key`.
+    fn find(&self, card: &Card, key: Seal) -> Option<(V, &[u8], Instant)> {
+        let offset = (card.half_key == half_of(key)).then(|| self.offset(card.place))?;
+        let volume = self.volumes.get(offset / RECORDS)?.as_ref()?;
+        let (_, value, message) =
+            volume.records.get(offset % RECORDS).filter(|own| own.0 == key)?;
+        Some((*value, &volume.text[message.clone()], volume.tick))
+    }
+
+    fn volume_mut(&mut self, place: Place) -> Option<&mut Volume<V>> {
+        let number = self.offset(place) / RECORDS;
+        self.volumes.get_mut(number)?.as_mut()
+    }
+
+    fn spans(&self, place: Place) -> bool {
+        self.offset(place) < self.volumes.len() * RECORDS
+    }
+
+    fn end(&self) -> Place {
+        self.start.plus(self.volumes.len() * RECORDS)
+    }
+
+    fn offset(&self, place: Place) -> usize {
+        place.0.wrapping_sub(self.start.0) as usize
+    }
+}
+
+impl Place {
+    fn plus(self, records: usize) -> Self {
+        Self(self.0.wrapping_add(records as u32))
+    }
+}
+
+impl Card {
+    fn hash(&self) -> u64 {
+        spread(self.half_key)
     }
 }
 
 impl<V> Volume<V> {
-    fn new(memory: Reservation) -> Self {
-        Self { records: Vec::with_capacity(RECORDS), text: Vec::with_capacity(TEXT), memory }
+    fn new(tick: Instant, memory: Reservation) -> Self {
+        Self { tick, records: Vec::with_capacity(RECORDS), text: Vec::with_capacity(TEXT), memory }
     }
 
     fn has_room_for(&self, message: &[u8]) -> bool {
@@ -131,6 +194,15 @@ fn part_of(key: Seal) -> usize {
     key.0 as usize % PARTS
 }
 
+fn half_of(key: Seal) -> u32 {
+    (key.0 >> 32) as u32
+}
+
+/// The table reads both ends of a hash.
+fn spread(half_key: u32) -> u64 {
+    u64::from(half_key) << 32 | u64::from(half_key)
+}
+
 #[cfg(test)]
 mod tests {
     use std::time::Duration;
@@ -140,6 +212,11 @@ mod tests {
     use super::super::budget::Budget;
     use super::*;
 
+    /// All are in two parts of the index, so that those are cleared up. Each four have the same half.
+    fn key_of(number: u64) -> Seal {
+        Seal((number / 4) << 32 | (number % 4) << 5)
+    }
+
     proptest! {
         #[test]
         fn it_has_what_a_map_would_have_and_gives_all_memory_back(
@@ -148,8 +225,7 @@ mod tests {
             let (archive, budget) = (Archive::default(), Budget::new(1000));
             let (mut map, mut ticks, mut now) = (BTreeMap::new(), Vec::new(), Instant::now());
             for (number, (key, length, life, dice)) in steps.into_iter().enumerate() {
-                // All in two parts of the index, so that those are cleared up.
-                let (key, message) = (Seal(key * 32), vec![number as u8; length]);
+                let (key, message) = (key_of(key), vec![number as u8; length]);
                 let tick = now + Duration::from_secs(1 + life);
                 let is_first = archive.put(key, (number, &message), budget.reserve(1).unwrap(), tick);
                 prop_assert_eq!(is_first, !ticks.contains(&tick));
@@ -162,7 +238,7 @@ mod tests {
                     ticks.retain(|&tick| tick > now);
                 }
             }
-            for key in (0..200).map(|key| Seal(key * 32)) {
+            for key in (0..200).map(key_of) {
                 prop_assert_eq!(archive.get(key), map.remove(&key));
             }
             prop_assert_eq!([archive.count(), 1000 - budget.left()], [ticks.len(); 2]);
