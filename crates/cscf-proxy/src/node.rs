@@ -94,7 +94,7 @@ impl Node {
     /// Takes up the state in the store and starts the roles. Needs a tokio runtime.
     pub async fn start(settings: &Settings, services: Services) -> Result<Arc<Self>, StoreError> {
         let clock = Clock::starting_at(services.now);
-        let signer = Signer(store::secret_key(&services.store, "routes").await?);
+        let signer = Signer::new(store::secret_key(&services.store, "routes").await?);
         let sites = Sites::new(settings);
         let mut sets = None;
         if let Some((backend, options)) = services.ipsec.clone().zip(settings.ipsec()) {

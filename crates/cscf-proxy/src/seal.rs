@@ -9,10 +9,15 @@ use serde::{Deserialize, Serialize};
 use sip_core::Host;
 use sip_core::header::NameAddr;
 use siphasher::sip::SipHasher24;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::digits::Hex;
 
-pub(crate) struct Signer(pub(crate) Secret<[u8; 16]>);
+pub(crate) struct Signer {
+    key: Secret<[u8; 16]>,
+    /// That of its gists.
+    seed: Secret<u64>,
+}
 
 /// A keyed hash of some facts. It is written as 16 hex digits.
 #[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, Ord, PartialEq, PartialOrd, Serialize)]
@@ -24,9 +29,24 @@ pub(crate) struct Seal(pub(crate) u64);
 pub(crate) struct Sealing(SipHasher24);
 
 impl Signer {
+    pub(crate) fn new(key: Secret<[u8; 16]>) -> Self {
+        let seed = Secret::new(SipHasher24::new_with_key(key.expose()).hash(b"gist"));
+        Self { key, seed }
+    }
+
     /// `purpose` keeps a seal made for one use from passing in another.
     pub(crate) fn seal(&self, purpose: &str) -> Sealing {
-        Sealing(SipHasher24::new_with_key(self.0.expose())).text(purpose)
+        Sealing(SipHasher24::new_with_key(self.key.expose())).text(purpose)
+    }
+
+    /// A number to seal in the place of long `texts`, for a fifth of the work. Whoever writes two sets of
+    /// them may find a way to give both one gist, so it serves only where that harms nobody else.
+    pub(crate) fn gist<'a>(&self, texts: impl IntoIterator<Item = &'a str>) -> u64 {
+        #[inline(never)]
+        fn add(gist: u64, text: &str) -> u64 {
+            xxh3_64_with_seed(text.as_bytes(), gist)
+        }
+        texts.into_iter().fold(*self.seed.expose(), add)
     }
 }
 
@@ -132,6 +152,16 @@ impl fmt::Display for Seal {
 mod tests {
     use super::*;
 
+    #[test]
+    fn a_gist_depends_on_the_key_and_on_each_text_and_its_place() {
+        let lists: [&[&str]; 7] =
+            [&[], &[""], &["ab"], &["a", "b"], &["b", "a"], &["ab", ""], &["", "ab"]];
+        let gists = [1, 2].map(|key| {
+            lists.map(|texts| Signer::new(Secret::new([key; 16])).gist(texts.iter().copied()))
+        });
+        assert_eq!(std::collections::BTreeSet::from_iter(gists.as_flattened()).len(), 14);
+    }
+
     /// The routes of calls that an earlier release has set up carry such seals.
     #[test]
     fn a_route_is_hashed_as_these_bytes() {
@@ -140,7 +170,7 @@ mod tests {
         let address = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff, 192, 0, 2, 1];
         let start = [&b"test\xffu\xff"[..], &5060_u64.to_le_bytes(), &address, &[0; 8]].concat();
         let params = hash(&[&start, b"role\xffs\xff"]);
-        let seal = Signer(Secret::new(key)).seal("test").route([hop].into_iter()).finish();
+        let seal = Signer::new(Secret::new(key)).seal("test").route([hop].into_iter()).finish();
         assert_eq!(seal.0, hash(&[&start, &params.to_le_bytes()]));
     }
 }

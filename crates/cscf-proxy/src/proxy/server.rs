@@ -95,21 +95,19 @@ impl Proxy {
         } else {
             request.method.as_str()
         };
-        let key = self.signer.seal("transaction").text(method);
+        let sent_by =
+            &sent_by[sent_by.bytes().rposition(|byte| byte == b' ').map_or(0, |at| at + 1)..];
+        let of_rfc_2543 = (!is_unique)
+            .then(|| [headers.sender_tag().unwrap_or_default(), request.uri.as_uri().as_str()]);
+        let texts = [method, sent_by, branch, headers.call_id()];
+        let gist = self.signer.gist(texts.into_iter().chain(of_rfc_2543.into_iter().flatten()));
+
+        let key = self.signer.seal("transaction").number(gist);
         let key = match ue {
             Some(UeId(ue)) => key.number(ue),
             None => key.address(flow.local).address(source),
         };
-        let key = key
-            .text(&sent_by[sent_by.bytes().rposition(|byte| byte == b' ').map_or(0, |at| at + 1)..])
-            .text(branch)
-            .text(headers.call_id());
-        let key = key.number(headers.cseq().map_or(0, |cseq| cseq.number.into()));
-        if is_unique {
-            return ServerKey(key.finish());
-        }
-        let from_tag = headers.sender_tag().unwrap_or_default();
-        ServerKey(key.text(from_tag).text(request.uri.as_uri().as_str()).finish())
+        ServerKey(key.number(headers.cseq().map_or(0, |cseq| cseq.number.into())).finish())
     }
 
     /// Takes a request, if it is a copy of one that has a transaction.

@@ -106,13 +106,9 @@ impl Proxy {
     /// RFC 5393 §4.2.1: all that decides where the request goes from here.
     fn fingerprint(&self, flow: Flow, request: &Request) -> Seal {
         let headers = &request.headers;
-        let sealing = self
-            .signer
-            .seal("loop")
-            .address(flow.local)
-            .text(request.uri.as_uri().as_str())
-            .text(headers.call_id());
-        headers.values(ROUTE).fold(sealing, |sealing, route| sealing.text(route)).finish()
+        let texts = [request.uri.as_uri().as_str(), headers.call_id()];
+        let gist = self.signer.gist(texts.into_iter().chain(headers.values(ROUTE)));
+        self.signer.seal("loop").address(flow.local).number(gist).finish()
     }
 
     fn has_looped(&self, request: &Request, fingerprint: Seal) -> bool {
