@@ -1,10 +1,9 @@
-use std::fmt::Write;
 use std::net::{IpAddr, SocketAddr};
 
 use security_assoc::Found;
 use serde::{Deserialize, Serialize};
-use sip_core::header::{Headers, VIA};
-use sip_core::{DEFAULT_PORT, Flow, Host, ParseError, Protocol, SessionId};
+use sip_core::header::{Headers, VIA, Via};
+use sip_core::{DEFAULT_PORT, Flow, ParseError, Protocol, SessionId};
 
 use super::{Peer, Protection};
 use crate::line;
@@ -63,16 +62,7 @@ impl Arrival {
             has_rport && (is_elsewhere || port != source.port() && !flow.protocol.is_reliable());
 
         if is_elsewhere || has_rport || received.is_some() {
-            let mut stamped = line::blank() + via.head;
-            let _ = write!(stamped, "{}", via.params.without(&["received", "rport"]));
-            if has_rport {
-                let _ = write!(stamped, ";rport={}", source.port());
-            }
-            let _ = match source.ip() {
-                ip @ IpAddr::V4(_) => write!(stamped, ";received={}", Host::Ip(ip)),
-                ip @ IpAddr::V6(_) => write!(stamped, ";received={ip}"),
-            };
-            headers.replace_first(VIA, stamped);
+            headers.replace_first(VIA, stamped(&via, source, has_rport));
         }
         let mut listening = source;
         listening.set_port(port);
@@ -93,4 +83,26 @@ impl Arrival {
         }
         Peer { protection: self.protection, ..Peer::new(flow, self.listening) }
     }
+}
+
+/// `via` with our `received` and `rport` in the place of the sender's. Nearly every request of a phone
+/// needs it, and `write!` would take twice as long.
+fn stamped(via: &Via<'_>, source: SocketAddr, has_rport: bool) -> String {
+    let (mut text, mut digits) = (line::blank() + via.head, itoa::Buffer::new());
+    let is_ours =
+        |name: &str| ["received", "rport"].iter().any(|own| own.eq_ignore_ascii_case(name));
+    for (name, value) in via.params.iter().filter(|(name, _)| !is_ours(name)) {
+        text = text + ";" + name;
+        if !value.is_empty() {
+            text = text + "=" + value;
+        }
+    }
+    if has_rport {
+        text = text + ";rport=" + digits.format(source.port());
+    }
+    text += ";received=";
+    let IpAddr::V4(ip) = source.ip() else { return text + &source.ip().to_string() };
+    let [first, others @ ..] = ip.octets();
+    text += digits.format(first);
+    others.into_iter().fold(text, |text, octet| text + "." + digits.format(octet))
 }
