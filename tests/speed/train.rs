@@ -40,7 +40,9 @@ pub(crate) fn run() {
             Security::Ipsec => load.fill(RATE, users.map(Task::Subscribe)),
             Security::Aka => load.fill(RATE, users.map(Task::Register)),
             Security::Digest => {
-                drop(load.offer(FLOOD, users.cycle().take(2 * FLOOD as usize).map(Task::Register)))
+                let flood = users.cycle().take(2 * FLOOD as usize);
+                load.offer(2 * RATE, flood.clone().map(call));
+                load.offer(FLOOD, flood.map(Task::Register));
             }
         }
     }

@@ -15,7 +15,7 @@ use crate::digits::Hex;
 
 pub(crate) struct Signer {
     key: Secret<[u8; 16]>,
-    /// That of its gists.
+    /// Where each gist starts. It follows from the key.
     seed: Secret<u64>,
 }
 
@@ -23,8 +23,8 @@ pub(crate) struct Signer {
 #[derive(Clone, Copy, Debug, Deserialize, Eq, Hash, Ord, PartialEq, PartialOrd, Serialize)]
 pub(crate) struct Seal(pub(crate) u64);
 
-/// A seal in the making. The bytes that it hashes are the same in every release and on every
-/// machine, which `std::hash::Hash` does not promise.
+/// A seal in the making. For one that is stored or stands in a route, the bytes that it hashes must be
+/// the same in every release and on every machine, which `std::hash::Hash` does not promise.
 #[derive(Clone)]
 pub(crate) struct Sealing(SipHasher24);
 

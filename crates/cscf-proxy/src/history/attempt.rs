@@ -83,8 +83,11 @@ pub enum AttemptOutcome {
 
 impl AttemptKind {
     pub(super) fn of(method: &Method, headers: &Headers) -> Option<Self> {
-        let is_leaving =
-            |contact: &str| contact.split(';').any(|param| param.ends_with("expires=0"));
+        let is_leaving = |contact: &str| {
+            contact
+                .rsplit_once("expires=0")
+                .is_some_and(|own| own.1.is_empty() || own.1.starts_with(';'))
+        };
         match method.as_str() {
             "REGISTER"
                 if headers.get(EXPIRES) == Some("0")

@@ -60,7 +60,7 @@ struct Volume<V> {
 
 impl<V> Default for Archive<V> {
     fn default() -> Self {
-        // So near the end that every test wraps around.
+        // The second volume wraps around, so that tests do.
         let row = Row { volumes: VecDeque::new(), start: Place(u32::MAX - RECORDS as u32) };
         let index = [const { HashTable::new() }; PARTS];
         Self(Mutex::new(Shelves { index, row, open: BTreeMap::new() }))
