@@ -11,8 +11,8 @@ use crate::server::Server;
 
 const USERS: u32 = 10_000;
 /// The search is between these rates, and each of its steps halves what is left, in proportion.
-const RANGE: [u32; 2] = [3000, 15_000];
-const STEPS: usize = 5;
+const RANGE: [u32; 2] = [3000, 30_000];
+const STEPS: usize = 6;
 const TRIES: usize = 2;
 /// The delay is the median of so many further steps.
 const ROUNDS: usize = 5;
