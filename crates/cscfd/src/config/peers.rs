@@ -115,7 +115,7 @@ impl Peers {
                 "subscribers and profiles come from these peers, and not from this table's files",
             );
         }
-        if !rf.peers.is_empty() && file.data_dir.is_none() {
+        if !rf.peers.is_empty() && file.data_dir.is_none() && file.store.url.is_none() {
             warn(
                 "charging.rf",
                 "without data_dir, records that wait for the CDF are lost at a restart",

@@ -43,6 +43,16 @@ fn every_example_is_valid_and_gives_no_warning() {
 }
 
 #[test]
+fn only_a_node_without_a_store_is_warned_that_it_can_lose_rf_records() {
+    for (store, is_warned) in
+        [("", true), ("data_dir = 'data'", false), ("store.url = 'redis://127.0.0.1'", false)]
+    {
+        let (code, text) = check(format!("{BASE}{store}\ncharging.rf = ['127.0.0.1:3868']"), &[]);
+        assert_eq!((code, text.contains("lost at a restart")), (0, is_warned), "{text}");
+    }
+}
+
+#[test]
 fn a_mistake_is_told_with_file_line_and_remedy() {
     for (addition, told) in [
         (
