@@ -13,7 +13,11 @@ const GOAL: Duration = Duration::from_secs(5);
 
 pub(crate) fn run() {
     let lab = Lab::new();
-    lab.ip(&format!("link add lan type bridge\naddress add {REDIS}/24 dev lan\naddress add 10.9.0.200/24 dev lan\nlink set lan up"));
+    // Without an address of its own, a bridge takes its lowest port's, and so outdates the nodes' ARP caches.
+    lab.ip("link add lan address 02:00:00:00:00:01 type bridge");
+    lab.ip(&format!(
+        "address add {REDIS}/24 dev lan\naddress add 10.9.0.200/24 dev lan\nlink set lan up"
+    ));
     lab.write("users.csv", Crowd::subscribers(4 * USERS_OF_NODE));
     let (mut redis, url) = watched(&lab, REDIS);
     let mut nodes = [0, 1, 2].map(|number| node(&lab, number, &url));
