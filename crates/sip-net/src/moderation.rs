@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime};
 const PERIOD: Duration = Duration::from_millis(100);
 /// A pause is made if a `SPAN` has at least `FEWEST` messages, and it gathers at most `ENOUGH`. Once a
 /// `SPAN` has more, the thread hardly has the time to go cold, and the pause shrinks with the cube of
-/// the gap between them.
+/// the gap between them, until it would gather fewer than `FEWEST`.
 const FEWEST: u32 = 4;
 const ENOUGH: u32 = 32;
 const SPAN: Duration = Duration::from_millis(10);
@@ -98,9 +98,10 @@ impl Moderation {
             if is_in_vain { ABSTENTION } else { self.abstention.saturating_sub(length) };
         let span = longest.min(SPAN);
         let gap = length.checked_div(messages).filter(|&gap| gap <= span / FEWEST);
-        let enough = gap.filter(|_| self.abstention.is_zero()).unwrap_or_default() * ENOUGH;
-        let share = enough.div_duration_f64(span).min(1.0);
-        self.interval = enough.mul_f64(share * share).min(longest);
+        let gap = gap.filter(|_| self.abstention.is_zero()).unwrap_or_default();
+        let share = (gap * ENOUGH).div_duration_f64(span).min(1.0);
+        let interval = (gap * ENOUGH).mul_f64(share * share).min(longest);
+        self.interval = if interval < gap * FEWEST { Duration::ZERO } else { interval };
     }
 }
 
@@ -171,7 +172,7 @@ mod tests {
         // Thirty, but for the first period, which has no pauses.
         assert!(most >= 20 && wait <= LONGEST, "{most} a turn, up to {wait:?}");
         assert!(many >= 8 && short <= LONGEST / 6, "{many} a turn, up to {short:?}");
-        assert_eq!(steady(11_000).1, [Duration::ZERO; 2]);
+        assert_eq!(steady(9500).1, [Duration::ZERO; 2]);
     }
 
     #[test]
