@@ -1,5 +1,5 @@
 //! A socket whose datagrams are taken in batches when it is busy. What a batch causes at its socket
-//! leaves at its end, in one system call.
+//! leaves at its end, in one system call. If some of its work is [put off](put_off), it has several such rounds.
 
 use std::cell::{Cell, RefCell};
 use std::io::{self, ErrorKind, IoSlice};
@@ -13,7 +13,7 @@ use rustix::net::{MMsgHdr, SendAncillaryBuffer, SendFlags, SocketAddrAny, sendmm
 use crate::{Input, Intake, Readable, contained, moderation};
 
 /// Input that has waited so long has more behind it.
-const QUEUE: Duration = Duration::from_micros(250);
+const QUEUE: Duration = Duration::from_micros(100);
 /// How many datagrams are taken before what they cause leaves. That may all be for one peer, and the
 /// usual buffer of a socket holds about 90 INVITEs.
 const BATCH: usize = 96;
@@ -28,6 +28,8 @@ thread_local! {
     static BUFFERS: RefCell<Vec<u8>> = RefCell::new(vec![0; READ * BUFFER_SIZE]);
     /// What is left to the end of the batch that is being taken, if one is.
     static CHORES: RefCell<Option<Vec<Chore>>> = const { RefCell::new(None) };
+    /// What is left to its next round, if it may have one.
+    static PUT_OFF: RefCell<Option<Vec<Chore>>> = const { RefCell::new(None) };
     static HAS_QUEUE: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -100,25 +102,43 @@ impl Datagrams {
         {
             return Ok(Taken::One);
         }
-        *self.held.lock() = Some(Vec::with_capacity(READ));
-        CHORES.set(Some(Vec::new()));
-
         let mut buffers = Vec::from_iter(buffers.chunks_mut(BUFFER_SIZE));
-        let outcome = (0..BATCH / READ).try_for_each(|_| {
-            let inputs = self.intake.read_many(self.socket.get(), &mut buffers)?;
-            let is_empty = inputs.len() < READ;
-            inputs
-                .into_iter()
-                .zip(&mut buffers)
-                .for_each(|(input, buffer)| _ = give(input, buffer));
-            if is_empty { Err(ErrorKind::WouldBlock.into()) } else { Ok(()) }
-        });
-        HAS_QUEUE.set(outcome.is_ok());
-        do_chores();
-        // The lock lasts until they have left, so that no other thread's message overtakes them.
-        let mut held = self.held.lock();
-        self.send_all(&held.take().unwrap_or_default());
-        outcome.map(|()| Taken::Batch)
+        let (mut room, mut chores) = (BATCH, Vec::new());
+        loop {
+            *self.held.lock() = Some(Vec::with_capacity(READ));
+            CHORES.set(Some(chores));
+            let outcome = self.read(&mut buffers, &mut room, &mut give);
+            HAS_QUEUE.set(outcome.is_ok());
+            PUT_OFF.set((outcome.is_err() && !moderation::is_on()).then(Vec::new));
+            do_chores();
+            // The lock lasts until they have left, so that no other thread's message overtakes them.
+            let mut held = self.held.lock();
+            self.send_all(&held.take().unwrap_or_default());
+            chores = PUT_OFF.take().unwrap_or_default();
+            if chores.is_empty() {
+                return outcome.map(|()| Taken::Batch);
+            }
+        }
+    }
+
+    /// Reads until the batch has no more `room`, or fails since the socket is empty.
+    fn read(
+        &self,
+        buffers: &mut [&mut [u8]],
+        room: &mut usize,
+        give: &mut impl FnMut(Input, &mut [u8]) -> Duration,
+    ) -> io::Result<()> {
+        while *room > 0 {
+            let buffers = &mut buffers[..READ.min(*room)];
+            let inputs = self.intake.read_many(self.socket.get(), buffers)?;
+            let is_empty = inputs.len() < buffers.len();
+            *room -= inputs.len();
+            inputs.into_iter().zip(buffers).for_each(|(input, buffer)| _ = give(input, buffer));
+            if is_empty {
+                return Err(ErrorKind::WouldBlock.into());
+            }
+        }
+        Ok(())
     }
 
     /// A peer that many are for is woken once.
@@ -143,7 +163,7 @@ impl Datagrams {
     }
 }
 
-/// Ends the batch. The chores that chores leave are done together too.
+/// Ends a round of the batch. The chores that chores leave are done together too.
 fn do_chores() {
     while let Some(chores) = CHORES.replace(Some(Vec::new())).filter(|own| !own.is_empty()) {
         chores.into_iter().for_each(|chore| _ = contained(chore));
@@ -156,7 +176,7 @@ pub fn is_in_batch() -> bool {
     CHORES.with_borrow(Option::is_some)
 }
 
-/// Whether this thread's latest read was a full batch, which has left more in its socket.
+/// Whether this thread's latest read has filled its batch, and so may have left more in the socket.
 pub fn has_queue() -> bool {
     HAS_QUEUE.get()
 }
@@ -167,4 +187,12 @@ pub fn after_batch(chore: impl FnOnce() + 'static) {
         return chore();
     }
     CHORES.with_borrow_mut(|chores| chores.get_or_insert_default().push(Box::new(chore)));
+}
+
+/// For a chore: leaves `chore` to another round of the batch, before which what is held leaves and the
+/// socket is read again. That costs system calls, so it returns false and drops `chore` if the batch is
+/// full, or if its thread lets datagrams gather in order to save those.
+#[must_use]
+pub fn put_off(chore: impl FnOnce() + 'static) -> bool {
+    PUT_OFF.with_borrow_mut(|chores| chores.as_mut().map(|own| own.push(Box::new(chore))).is_some())
 }

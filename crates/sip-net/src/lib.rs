@@ -16,7 +16,7 @@ mod tls;
 mod tls_client;
 mod udp;
 
-pub use datagrams::{Datagrams, after_batch, has_queue, is_in_batch};
+pub use datagrams::{Datagrams, after_batch, has_queue, is_in_batch, put_off};
 pub use dns::Dns;
 pub use intake::{Input, Intake, contained};
 pub use locate::{Destination, ResolveError, Resolver};

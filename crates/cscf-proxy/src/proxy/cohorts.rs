@@ -1,22 +1,27 @@
 //! The order in which the messages of a batch are taken: kind by kind, so that the processor runs the
-//! same code several times in a row.
+//! same code several times in a row, and first what a caller waits for in silence.
 //!
-//! Only what carries on work under way goes ahead: a response, an ACK or a BYE. And none of them passes a
-//! message of its own Call-ID.
+//! What carries on work under way may pass anything: a response, an ACK or a BYE. An INVITE passes only
+//! responses and ACKs, since it may need the line that a BYE frees. And no message passes one of its own Call-ID.
 
 use std::collections::VecDeque;
 use std::hash::BuildHasher;
+use std::ops::Range;
 
 use foldhash::fast::RandomState;
 use sip_core::{Message, Method};
 
 /// Calls share these by a hash. A message may then wait for another call's too, which does no harm.
 const CALLS: usize = 1024;
+/// So many take about as long as the setting up of a call.
+const FEW: usize = 4;
 
 pub(super) struct Cohorts<T> {
     of_kinds: [VecDeque<T>; Kind::Other as usize + 1],
     /// The cohort that each call's last message has joined.
     of_calls: [Kind; CALLS],
+    /// The latest cohort that holds what an INVITE may not pass.
+    barrier: Kind,
     hasher: RandomState,
 }
 
@@ -24,10 +29,11 @@ pub(super) struct Cohorts<T> {
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
 enum Kind {
     Provisional,
+    Bye,
+    Invite,
     EndOfInvite,
     OtherResponse,
     Ack,
-    Bye,
     Other,
 }
 
@@ -43,6 +49,7 @@ impl Kind {
             },
             Message::Request(request) if request.method == Method::ACK => Self::Ack,
             Message::Request(request) if request.method == Method::BYE => Self::Bye,
+            Message::Request(request) if request.method == Method::INVITE => Self::Invite,
             Message::Request(_) => Self::Other,
         }
     }
@@ -51,7 +58,7 @@ impl Kind {
 impl<T> Default for Cohorts<T> {
     fn default() -> Self {
         let (of_kinds, hasher) = Default::default();
-        Self { of_kinds, of_calls: [Kind::Provisional; CALLS], hasher }
+        Self { of_kinds, of_calls: [Kind::Provisional; CALLS], barrier: Kind::Provisional, hasher }
     }
 }
 
@@ -62,12 +69,11 @@ impl<T> Cohorts<T> {
 
     /// Adds `item`, which holds a `message` unless that is malformed.
     pub(super) fn push(&mut self, item: T, message: impl FnOnce(&T) -> Option<&Message>) {
-        let kind = message(&item).map_or(Kind::Other, |message| {
-            let call = self.hasher.hash_one(message.headers().call_id()) as usize % CALLS;
-            self.of_calls[call] = self.of_calls[call].max(Kind::of(message));
-            self.of_calls[call]
-        });
-        self.of_kinds[kind as usize].push_back(item);
+        if self.is_empty() {
+            (self.of_calls, self.barrier) = ([Kind::Provisional; CALLS], Kind::Provisional);
+        }
+        let cohort = message(&item).map_or(Kind::Other, |message| self.place(message));
+        self.of_kinds[cohort as usize].push_back(item);
     }
 
     /// All in their turn.
@@ -75,13 +81,36 @@ impl<T> Cohorts<T> {
         self.of_kinds.iter().flatten()
     }
 
-    /// The next in turn. With `None`, the batch is over.
+    /// The next in turn.
     pub(super) fn pop(&mut self) -> Option<T> {
-        let next = self.of_kinds.iter_mut().find_map(VecDeque::pop_front);
-        if next.is_none() {
-            self.of_calls.fill(Kind::Provisional);
+        self.of_kinds.iter_mut().find_map(VecDeque::pop_front)
+    }
+
+    /// How many of the next are to be taken before the socket is looked at again: those that set calls
+    /// up, else a few that can wait for such, else all.
+    pub(super) fn helping(&self) -> usize {
+        let count = |kinds: Range<Kind>| -> usize {
+            self.of_kinds[kinds.start as usize..kinds.end as usize].iter().map(VecDeque::len).sum()
+        };
+        let (urgent, patient) =
+            (Kind::Provisional..Kind::EndOfInvite, Kind::EndOfInvite..Kind::Other);
+        match [urgent, patient].map(count) {
+            [0, 0..=FEW] => self.iter().count(),
+            [0, _] => FEW,
+            [urgent, _] => urgent,
         }
-        next
+    }
+
+    fn place(&mut self, message: &Message) -> Kind {
+        let call = self.hasher.hash_one(message.headers().call_id()) as usize % CALLS;
+        let kind = Kind::of(message);
+        let earliest = if kind == Kind::Invite { kind.max(self.barrier) } else { kind };
+        let cohort = earliest.max(self.of_calls[call]);
+        if matches!(kind, Kind::Bye | Kind::Invite | Kind::Other) {
+            self.barrier = self.barrier.max(cohort);
+        }
+        self.of_calls[call] = cohort;
+        cohort
     }
 }
 
@@ -103,42 +132,80 @@ mod tests {
         "200 REGISTER",
     ];
 
-    /// The places of `messages`, each a kind and a Call-ID, in the order in which they are taken.
-    fn order(cohorts: &mut Cohorts<(usize, Message)>, messages: &[(&str, u8)]) -> Vec<usize> {
-        for (place, (kind, call)) in messages.iter().enumerate() {
-            let (start, method) = match kind.split_once(' ') {
-                Some((status, method)) => (format!("SIP/2.0 {status} Fine"), method),
-                None => (format!("{kind} sip:h SIP/2.0"), *kind),
-            };
-            let text = format!(
-                "{start}\r\nVia: SIP/2.0/UDP u;branch=z9hG4bK1\r\nFrom: <sip:a@h>;tag=1\r\n\
-                 To: <sip:b@h>\r\nCall-ID: {call}\r\nCSeq: 1 {method}\r\n\r\n"
-            );
-            cohorts.push((place, Message::parse(text.into()).unwrap()), |own| Some(&own.1));
+    type Numbered = Cohorts<(usize, Message)>;
+
+    /// `call` is its Call-ID.
+    fn push(cohorts: &mut Numbered, number: usize, (kind, call): (&str, u8)) {
+        let (start, method) = match kind.split_once(' ') {
+            Some((status, method)) => (format!("SIP/2.0 {status} Fine"), method),
+            None => (format!("{kind} sip:h SIP/2.0"), kind),
+        };
+        let text = format!(
+            "{start}\r\nVia: SIP/2.0/UDP u;branch=z9hG4bK1\r\nFrom: <sip:a@h>;tag=1\r\n\
+             To: <sip:b@h>\r\nCall-ID: {call}\r\nCSeq: 1 {method}\r\n\r\n"
+        );
+        cohorts.push((number, Message::parse(text.into()).unwrap()), |own| Some(&own.1));
+    }
+
+    fn take_helping(cohorts: &mut Numbered) -> Vec<usize> {
+        (0..cohorts.helping()).map(|_| cohorts.pop().unwrap().0).collect()
+    }
+
+    /// The places of `messages` in each helping. Their calls are given Call-IDs that share no hash.
+    fn helpings(cohorts: &mut Numbered, messages: &[(&str, usize)]) -> Vec<Vec<usize>> {
+        let mut calls = Vec::from_iter(0..=u8::MAX);
+        let slot = |call: &u8| cohorts.hasher.hash_one(call.to_string()) as usize % CALLS;
+        calls.sort_by_key(slot);
+        calls.dedup_by_key(|call| slot(call));
+        for (place, &(kind, call)) in messages.iter().enumerate() {
+            push(cohorts, place, (kind, calls[call]));
         }
-        std::iter::from_fn(|| cohorts.pop()).map(|own| own.0).collect()
+        std::iter::from_fn(|| Some(take_helping(cohorts)).filter(|own| !own.is_empty())).collect()
     }
 
     #[test]
     fn what_is_under_way_goes_ahead_whatever_the_last_batch_held() {
-        let mut cohorts = Cohorts::default();
-        let slot = |call: u8| cohorts.hasher.hash_one(call.to_string()) as usize % CALLS;
-        let other = (1..).find(|&call| slot(call) != slot(0)).unwrap();
-        assert_eq!(order(&mut cohorts, &[("INVITE", 0), ("BYE", other)]), [1, 0]);
-        assert_eq!(order(&mut cohorts, &[("BYE", other), ("180 INVITE", 0)]), [1, 0]);
+        let cohorts = &mut Cohorts::default();
+        assert_eq!(helpings(cohorts, &[("NOTIFY", 0), ("BYE", 1)]), [[1], [0]]);
+        assert_eq!(helpings(cohorts, &[("BYE", 1), ("180 INVITE", 0)]), [[1, 0]]);
+        assert_eq!(helpings(cohorts, &[("ACK", 0), ("INVITE", 1)]), [[1], [0]]);
+    }
+
+    #[test]
+    fn calls_are_set_up_first_and_the_rest_follows_a_few_at_a_time() {
+        let mut messages = Vec::from_iter((0..6).map(|call| ("200 BYE", call)));
+        messages.extend([("INVITE", 6), ("NOTIFY", 7), ("180 INVITE", 8)]);
+        let expected = [&[8, 6][..], &[0, 1, 2, 3], &[4, 5, 7]];
+        assert_eq!(helpings(&mut Cohorts::default(), &messages), expected);
+    }
+
+    #[test]
+    fn an_invite_stays_behind_a_bye_that_has_to_wait() {
+        let messages = [("ACK", 0), ("BYE", 0), ("INVITE", 1)];
+        assert_eq!(helpings(&mut Cohorts::default(), &messages), [[0, 1, 2]]);
     }
 
     proptest! {
         #[test]
-        fn each_is_taken_once_and_a_call_and_all_that_is_new_keep_their_order(
+        fn each_is_taken_once_and_passes_only_what_it_may(
             messages in prop::collection::vec((prop::sample::select(&KINDS[..]), 0..5_u8), 0..24),
+            rounds in prop::collection::vec(0..24_usize, 0..4),
         ) {
-            let mut taken = order(&mut Cohorts::default(), &messages);
-            let keep_order = |is_of_them: &dyn Fn((&str, u8)) -> bool| {
-                taken.iter().filter(|&&place| is_of_them(messages[place])).is_sorted()
-            };
-            prop_assert!((0..5).all(|call| keep_order(&|own| own.1 == call)));
-            prop_assert!(keep_order(&|own| KINDS[5..].contains(&own.0)));
+            let (mut cohorts, mut taken) = (Cohorts::default(), Vec::new());
+            for (place, &message) in messages.iter().enumerate() {
+                push(&mut cohorts, place, message);
+                if rounds.contains(&place) {
+                    taken.extend(take_helping(&mut cohorts));
+                }
+            }
+            taken.extend(std::iter::from_fn(|| cohorts.pop()).map(|own| own.0));
+            for (turn, &place) in taken.iter().enumerate() {
+                for &passed in taken[turn..].iter().filter(|&&other| other < place) {
+                    let ((kind, call), (other_kind, other_call)) = (messages[place], messages[passed]);
+                    prop_assert_ne!(call, other_call);
+                    prop_assert!(KINDS[..5].contains(&kind) || kind == "INVITE" && KINDS[..4].contains(&other_kind));
+                }
+            }
             taken.sort();
             prop_assert!(taken.into_iter().eq(0..messages.len()));
         }

@@ -94,7 +94,7 @@ impl Proxy {
     /// whenever that of a phone would be.
     pub(super) fn door(&self, listener: RoleKind, flow: Flow, request: &Request) -> Door {
         let lobby = self.load.lobby();
-        let is_behind = self.load.wait() >= BEHIND || lobby.is_occupied.load(Ordering::Relaxed);
+        let is_behind = self.load.wait() >= BEHIND || lobby.is_occupied();
         if !is_behind || !self.is_new_work(flow, request) {
             return Door::Past;
         }
@@ -109,6 +109,10 @@ impl Proxy {
 }
 
 impl Lobby {
+    pub(super) fn is_occupied(&self) -> bool {
+        self.is_occupied.load(Ordering::Relaxed)
+    }
+
     /// A message has waited so long in a socket of its thread.
     pub(super) fn note(&self, wait: Duration, now: impl FnOnce() -> Instant) {
         if wait >= BEHIND {
@@ -142,7 +146,7 @@ impl Lobby {
 
     /// Adds a helping to a batch that has emptied its socket.
     pub(super) fn top_up(&self, clock: Clock) {
-        if self.is_occupied.load(Ordering::Relaxed)
+        if self.is_occupied()
             && !sip_net::has_queue()
             && !self.room.lock().must_rest(clock.instant())
         {

@@ -75,17 +75,25 @@ impl Input {
         WAITING.with_borrow_mut(|waiting| {
             if waiting.is_empty() {
                 let proxy = self.proxy.clone();
-                sip_net::after_batch(move || {
-                    Self::take_all();
-                    proxy.load.lobby().top_up(proxy.clock);
-                });
+                sip_net::after_batch(move || Self::take_round(proxy));
             }
             waiting.push(self, |own| own.message.as_ref().ok());
         });
     }
 
-    fn take_all() {
-        while let Some(input) = WAITING.with_borrow_mut(Cohorts::pop) {
+    /// Takes a helping, and leaves the rest to another round if the node has the time for that.
+    fn take_round(proxy: Arc<Proxy>) {
+        let (lobby, own) = (proxy.load.lobby(), proxy.clone());
+        Self::take_next(WAITING.with_borrow(Cohorts::helping));
+        let is_last = WAITING.with_borrow(Cohorts::is_empty) || lobby.is_occupied();
+        if is_last || !sip_net::put_off(move || Self::take_round(own)) {
+            Self::take_next(usize::MAX);
+            lobby.top_up(proxy.clock);
+        }
+    }
+
+    fn take_next(most: usize) {
+        for input in std::iter::from_fn(|| WAITING.with_borrow_mut(Cohorts::pop)).take(most) {
             WAITING.with_borrow(Self::look_ahead);
             sip_net::contained(|| input.take());
         }
