@@ -17,8 +17,8 @@ pub(crate) const AFTERMATH: Duration = Duration::from_secs(34);
 pub(crate) fn run(rounds: u32) {
     let (lab, users) = (Lab::new(), rounds * ROUND);
     let servers = [
-        Server::kamailio(&lab, 1, false),
-        Server::kamailio(&lab, 2, true),
+        Server::kamailio(&lab, 1, false, 4096),
+        Server::kamailio(&lab, 2, true, 4096),
         Server::cscfd(&lab, 3, Security::Digest, users),
         Server::cscfd(&lab, 4, Security::Aka, users),
         Server::cscfd(&lab, 5, Security::Ipsec, users),

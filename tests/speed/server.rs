@@ -11,10 +11,11 @@ use scripted::{Security, Swarm};
 
 use crate::lab::{Lab, Process, setting, source};
 use crate::load::{Load, Sockets};
+use crate::sipp::{CALLEES, CALLERS};
 
 pub(crate) struct Server {
     pub(crate) name: String,
-    address: SocketAddrV4,
+    pub(crate) address: SocketAddrV4,
     security: Security,
     processes: Vec<Process>,
     /// Its file, if it is a cscfd.
@@ -29,7 +30,8 @@ impl Server {
             if security == Security::Ipsec { "ipsec = {}" } else { "aka_without_ipsec = true" };
         let text = format!(
             "domain = '{}'\nroles = ['p-cscf', 'i-cscf', 's-cscf']\ndata_dir = 'data{net}'\n\
-             hss.subscribers = '{net}.csv'\n[p-cscf]\nlisten = ['127.0.{net}.1']\n{edge}",
+             hss.subscribers = '{net}.csv'\n[p-cscf]\nlisten = ['127.0.{net}.1']\n{edge}\n\
+             rate_limit_exempt = ['{CALLERS}', '{CALLEES}']",
             Swarm::DOMAIN
         );
         let mut server = Self {
@@ -51,14 +53,14 @@ impl Server {
         self
     }
 
-    /// A proxy and registrar. With `is_chain`, two more proxies stand in front of it.
-    pub(crate) fn kamailio(lab: &Lab, net: u8, is_chain: bool) -> Self {
+    /// A proxy and registrar, with so many `mebibytes` of shared memory. With `is_chain`, two more proxies stand in front of it.
+    pub(crate) fn kamailio(lab: &Lab, net: u8, is_chain: bool, mebibytes: u32) -> Self {
         let roles = if is_chain { &["EDGE", "ENTRY", "HOME"][..] } else { &["PLAIN"] };
         let start = |(role, host): (&&str, u8)| {
             let folder = lab.path(&format!("{net}-{role}"));
             fs::create_dir(&folder).unwrap();
             let line = format!(
-                "-DD -E -m 4096 -x tlsf -X tlsf -Y {folder} -w . -l udp:127.0.{net}.{host}:5060 -A {role} \
+                "-DD -E -m {mebibytes} -x tlsf -X tlsf -Y {folder} -w . -l udp:127.0.{net}.{host}:5060 -A {role} \
                  -A TO_ENTRY=\"sip:127.0.{net}.2\" -A TO_HOME=\"sip:127.0.{net}.3\" -f {}",
                 source("tests/speed/kamailio.cfg")
             );
@@ -101,11 +103,13 @@ impl Server {
         self.family().into_iter().map(|id| Duration::from(of(id))).sum()
     }
 
-    /// The resident memory of a cscfd, in KiB.
+    /// The resident memory in KiB. A page that its processes share counts once.
     pub(crate) fn memory(&self) -> f64 {
-        let status =
-            fs::read_to_string(format!("/proc/{}/status", self.processes[0].id())).unwrap();
-        status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+        let of = |id| -> f64 {
+            let sums = fs::read_to_string(format!("/proc/{id}/smaps_rollup")).unwrap();
+            sums.split_once("Pss:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+        };
+        self.family().into_iter().map(of).sum()
     }
 
     pub(crate) fn pin(&self, lab: &Lab, core: &str) {

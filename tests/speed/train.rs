@@ -41,6 +41,7 @@ pub(crate) fn run() {
             Security::Aka => load.fill(RATE, users.map(Task::Register)),
             Security::Digest => {
                 let flood = users.cycle().take(2 * FLOOD as usize);
+                load.offer(RATE, flood.clone().take(2 * RATE as usize).map(call));
                 load.offer(2 * RATE, flood.clone().map(call));
                 load.offer(FLOOD, flood.map(Task::Register));
             }
