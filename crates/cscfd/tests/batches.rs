@@ -1,6 +1,6 @@
-//! Registrations that have waited in the socket, and so are taken as one batch.
+//! Messages that have waited in the socket, and so are taken as one batch.
 
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
@@ -69,50 +69,100 @@ impl Store for Spy {
     }
 }
 
-/// The statuses that the answers to the challenges get, and the writes.
-async fn register(is_full: bool) -> (Vec<u16>, Vec<(usize, usize)>) {
-    let folder = tempfile::tempdir().unwrap();
-    let (path, users) = (folder.path().join("core.toml"), folder.path().join("users.csv"));
-    let roles = "roles = ['p-cscf', 'i-cscf', 's-cscf']\nhss.subscribers = 'users.csv'";
-    let sockets = Sockets::bind(&["127.0.0.1:0".parse().unwrap()], SocketOptions::new(8)).unwrap();
-    let (domain, address) = (Swarm::DOMAIN, sockets.addresses().next().unwrap());
-    std::fs::write(&path, format!("domain = '{domain}'\n{roles}\np-cscf.listen = ['{address}']"))
+/// A node, and phones that share one socket.
+struct Rig {
+    _core: Core,
+    address: SocketAddr,
+    spy: Arc<Spy>,
+    swarm: Swarm,
+}
+
+impl Rig {
+    async fn new(is_full: bool) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, users) = (folder.path().join("core.toml"), folder.path().join("users.csv"));
+        let roles = "roles = ['p-cscf', 'i-cscf', 's-cscf']\nhss.subscribers = 'users.csv'";
+        let sockets =
+            Sockets::bind(&["127.0.0.1:0".parse().unwrap()], SocketOptions::new(8)).unwrap();
+        let (domain, address) = (Swarm::DOMAIN, sockets.addresses().next().unwrap());
+        std::fs::write(
+            &path,
+            format!("domain = '{domain}'\n{roles}\np-cscf.listen = ['{address}']"),
+        )
         .unwrap();
-    std::fs::write(users, Swarm::subscribers(Security::Digest, USERS)).unwrap();
+        std::fs::write(users, Swarm::subscribers(Security::Digest, USERS)).unwrap();
 
-    let (phones, (kept, staged, writes, answers)) =
-        (UdpSocket::bind("127.0.0.1:0").unwrap(), Default::default());
-    phones.set_nonblocking(true).unwrap();
-    let spy = Arc::new(Spy { kept, phones, is_full, staged, writes, answers });
-    let surroundings =
-        Surroundings::new(sockets.clone(), Arc::new(Dns::new(&[address])), spy.clone());
-    let core = Core::start(Config::load(&path, &[]).unwrap(), surroundings).await.unwrap();
-    sockets.serve(Arc::downgrade(core.node()) as _);
-
-    let (mut swarm, mut answers) = (Swarm::new(Security::Digest), Vec::new());
-    (0..USERS).for_each(|user| swarm.start(Task::Register(user), Instant::now()));
-    for _ in ["without credentials", "with them"] {
-        swarm.outbox.drain(..).for_each(|own| drop(spy.phones.send_to(&own.bytes, address)));
-        // The node has this thread too.
+        let (phones, (kept, staged, writes, answers)) =
+            (UdpSocket::bind("127.0.0.1:0").unwrap(), Default::default());
+        phones.set_nonblocking(true).unwrap();
+        let spy = Arc::new(Spy { kept, phones, is_full, staged, writes, answers });
+        let surroundings =
+            Surroundings::new(sockets.clone(), Arc::new(Dns::new(&[address])), spy.clone());
+        let core = Core::start(Config::load(&path, &[]).unwrap(), surroundings).await.unwrap();
+        sockets.serve(Arc::downgrade(core.node()) as _);
+        // The kernel takes a moment to begin stamping packets.
         std::thread::sleep(Duration::from_millis(60));
-        while spy.count_answers() < USERS as usize {
+        Self { _core: core, address, spy, swarm: Swarm::new(Security::Digest) }
+    }
+
+    /// The statuses that the answers to the challenges get.
+    async fn register(&mut self) -> Vec<u16> {
+        (0..USERS).for_each(|user| self.swarm.start(Task::Register(user), Instant::now()));
+        self.exchange(0, USERS as usize).await;
+        self.exchange(0, USERS as usize).await.iter().flat_map(Sip::status).collect()
+    }
+
+    /// Lets all that the phones have to say wait in the socket, before so many `keep_alives`. Returns
+    /// the `count` messages that this causes.
+    async fn exchange(&mut self, keep_alives: usize, count: usize) -> Vec<Sip> {
+        let messages = self.swarm.outbox.drain(..).map(|own| own.bytes);
+        for datagram in messages.chain(std::iter::repeat_n(b"\r\n".into(), keep_alives)) {
+            self.spy.phones.send_to(&datagram, self.address).unwrap();
+        }
+        // The node has this thread too.
+        std::thread::sleep(Duration::from_millis(5));
+        let start = Instant::now();
+        while self.spy.count_answers() < count {
+            assert!(start.elapsed() < scripted::PATIENCE, "some messages have not been taken");
             tokio::task::yield_now().await;
         }
-        answers = std::mem::take(&mut *spy.answers.lock());
-        answers.iter().for_each(|own| swarm.take(own, Instant::now()));
+        let answers = std::mem::take(&mut *self.spy.answers.lock());
+        answers.iter().for_each(|own| self.swarm.take(own, Instant::now()));
+        answers.iter().map(|own| Sip::parse(own)).collect()
     }
-    (answers.iter().flat_map(|own| Sip::parse(own).status()).collect(), spy.writes.lock().clone())
 }
 
 #[tokio::test]
 async fn the_registrations_of_a_batch_share_a_write_before_which_no_200_leaves() {
-    let (statuses, writes) = register(false).await;
-    assert_eq!(statuses, [200; USERS as usize]);
+    let mut rig = Rig::new(false).await;
+    assert_eq!(rig.register().await, [200; USERS as usize]);
     // A binding and a flow each. The first has shown the queue, and is not of the batch.
-    assert_eq!(writes, [(2, 0), (2 * (USERS as usize - 1), 1)]);
+    assert_eq!(*rig.spy.writes.lock(), [(2, 0), (2 * (USERS as usize - 1), 1)]);
 }
 
 #[tokio::test]
 async fn if_that_write_fails_each_of_them_is_refused() {
-    assert_eq!(register(true).await.0, [500; USERS as usize]);
+    assert_eq!(Rig::new(true).await.register().await, [500; USERS as usize]);
+}
+
+#[tokio::test]
+async fn an_invite_goes_ahead_of_answers_and_all_are_taken_whether_or_not_the_batch_is_full() {
+    const CALLS: usize = 8;
+    for keep_alives in [0, 100] {
+        let mut rig = Rig::new(false).await;
+        rig.register().await;
+        let call = |caller| Task::Call(caller, caller + USERS / 2);
+        (0..CALLS as u32).for_each(|caller| rig.swarm.start(call(caller), Instant::now()));
+        rig.exchange(0, 2 * CALLS).await;
+
+        rig.swarm.outbox.retain(|own| own.bytes.starts_with(b"SIP/2.0 200"));
+        rig.swarm.start(call(CALLS as u32), Instant::now());
+        rig.swarm.start(Task::Register(USERS - 1), Instant::now());
+        let caused = rig.exchange(keep_alives, CALLS + 3).await;
+        // The 100 shows the INVITE's turn, even if a stall of the machine sends that to the lobby.
+        let mut statuses = Vec::from_iter(caused.iter().flat_map(Sip::status));
+        statuses.dedup();
+        // The first answer has shown the queue, and is not of the batch.
+        assert_eq!(statuses, [200, 100, 200, 401]);
+    }
 }

@@ -14,7 +14,7 @@ use crate::{Input, Intake, Readable, contained, moderation};
 
 /// Input that has waited so long has more behind it.
 const QUEUE: Duration = Duration::from_micros(100);
-/// How many datagrams are taken before what they cause leaves. That may all be for one peer, and the
+/// The most datagrams that are taken before what they cause leaves. That may all be for one peer, and the
 /// usual buffer of a socket holds about 90 INVITEs.
 const BATCH: usize = 96;
 /// How many of them are read at once.
@@ -26,7 +26,7 @@ const BUFFER_SIZE: usize = (1 << 16) + 1152;
 thread_local! {
     /// The sockets of one thread share them, since a load generator has thousands.
     static BUFFERS: RefCell<Vec<u8>> = RefCell::new(vec![0; READ * BUFFER_SIZE]);
-    /// What is left to the end of the batch that is being taken, if one is.
+    /// What is left to the end of the round that is being taken, if one is.
     static CHORES: RefCell<Option<Vec<Chore>>> = const { RefCell::new(None) };
     /// What is left to its next round, if it may have one.
     static PUT_OFF: RefCell<Option<Vec<Chore>>> = const { RefCell::new(None) };
@@ -39,7 +39,7 @@ type Chore = Box<dyn FnOnce()>;
 pub struct Datagrams {
     socket: Readable<UdpSocket>,
     intake: Intake,
-    /// What is to be sent at the end of the batch that is being taken, if one is.
+    /// What is to be sent at the end of the round that is being taken, if one is.
     held: Mutex<Option<Vec<(SocketAddr, Bytes)>>>,
 }
 
@@ -171,7 +171,7 @@ fn do_chores() {
     CHORES.set(None);
 }
 
-/// Whether this thread is taking a batch of datagrams. What they cause at their socket leaves at its end.
+/// Whether this thread is taking a batch of datagrams. What they cause at their socket leaves at the end of its round.
 pub fn is_in_batch() -> bool {
     CHORES.with_borrow(Option::is_some)
 }
@@ -181,7 +181,7 @@ pub fn has_queue() -> bool {
     HAS_QUEUE.get()
 }
 
-/// Does `chore` at the end of that batch, before what it holds leaves. Without a batch it does it now.
+/// Does `chore` at the end of that round, before what it holds leaves. Without a batch it does it now.
 pub fn after_batch(chore: impl FnOnce() + 'static) {
     if !is_in_batch() {
         return chore();

@@ -34,7 +34,7 @@ pub(super) fn run(work: impl FnOnce()) {
     IS_RUNNING.set(false);
 }
 
-/// Starts a procedure that serves all the messages of a batch at once, before what the batch holds leaves.
+/// Starts a procedure that serves all the messages of a batch's round at once, before what that holds leaves.
 pub(crate) fn spawn_after_batch(procedure: impl Future<Output = ()> + Send + 'static) {
     if sip_net::is_in_batch() {
         sip_net::after_batch(|| run(|| spawn(procedure)));
@@ -43,7 +43,7 @@ pub(crate) fn spawn_after_batch(procedure: impl Future<Output = ()> + Send + 'st
     }
 }
 
-/// Waits until all the messages of this batch have been taken, so that they can share a write. What
+/// Waits until all the messages of this round have been taken, so that they can share a write. What
 /// was to run after this procedure waits with it.
 pub(super) async fn end_of_batch() {
     let mut must_wait = sip_net::is_in_batch();

@@ -54,7 +54,7 @@ impl Proxy {
     }
 
     /// No request may be taken again after a restart, so the progress of its `set` is written first, once
-    /// for a batch. No procedure waits for a store that is away. A response would find no
+    /// for a round. No procedure waits for a store that is away. A response would find no
     /// transaction after a restart, so its write can go with the next.
     fn flush_and_take(
         self: &Arc<Self>,
@@ -84,7 +84,7 @@ impl Input {
     /// Takes a helping, and leaves the rest to another round if the node has the time for that.
     fn take_round(proxy: Arc<Proxy>) {
         let (lobby, own) = (proxy.load.lobby(), proxy.clone());
-        Self::take_next(WAITING.with_borrow(Cohorts::helping));
+        Self::take_next(WAITING.with_borrow_mut(Cohorts::next_helping));
         let is_last = WAITING.with_borrow(Cohorts::is_empty) || lobby.is_occupied();
         if is_last || !sip_net::put_off(move || Self::take_round(own)) {
             Self::take_next(usize::MAX);
