@@ -67,6 +67,9 @@ pub(crate) fn run(phones: Phones, seconds: u32) {
     assert!(ranges.iter().all(|(_, [_, failed])| *failed < highest), "this machine is too fast");
     let ratio = f64::from(ours) / f64::from(theirs);
     println!("calls a second: {ours}, {ratio:.2} times Kamailio's {theirs}");
+    if let Phones::Sipp = phones {
+        println!("SIPp's own core can set either limit, and Kamailio's 512 MiB can set its limit");
+    }
 
     course.compare_delays(theirs / 2);
     if ours != theirs {

@@ -45,10 +45,13 @@ impl<'a> Sipp<'a> {
         let _callees = self.lab.start("sipp", &words(&options("answer", CALLEES)));
         assert!(eventually(|| self.lab.output("ss", &["-lnu"]).contains(CALLEES)));
         let mut callers = self.client("call", CALLERS, rate, rate * seconds);
-        callers.args(words("-trace_stat -stf counts.csv -fd 1")).output().unwrap();
+        let output = callers.args(words("-trace_stat -stf counts.csv -fd 1")).output().unwrap();
+        // 1 says that calls have failed.
+        assert!(matches!(output.status.code(), Some(0 | 1)), "{output:?}");
 
         // It has a row for each second.
         let text = fs::read_to_string(self.lab.path("counts.csv")).unwrap();
+        fs::remove_file(self.lab.path("counts.csv")).unwrap();
         let rows = Vec::from_iter(text.lines().map(|row| Vec::from_iter(row.split(';'))));
         let count = |second: usize, name| -> u32 {
             let column = rows[0].iter().position(|own| *own == name).unwrap();
