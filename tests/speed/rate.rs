@@ -49,7 +49,7 @@ pub(crate) fn run(phones: Phones, seconds: u32) {
     assert!(limit.trim().parse::<u64>().unwrap() >= BUFFER, "set net.core.rmem_max to {BUFFER}");
     let mut course = Course { lab: Lab::new(), sockets: Sockets::open(), phones, seconds, net: 0 };
     course.lab.output("taskset", &["--pid", "--cpu-list", "1", &std::process::id().to_string()]);
-    let range @ [lowest, highest] = match phones {
+    let range @ [lowest, highest]: [u32; 2] = match phones {
         Phones::Scripted => [3000, 30_000],
         Phones::Sipp => [1500, 15_000],
     };
