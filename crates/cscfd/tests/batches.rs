@@ -145,8 +145,9 @@ async fn if_that_write_fails_each_of_them_is_refused() {
     assert_eq!(Rig::new(true).await.register().await, [500; USERS as usize]);
 }
 
-/// The statuses, without repetitions, that some calls' answers, an INVITE and a REGISTER cause.
-async fn mixed_batch(keep_alives: usize) -> Vec<u16> {
+/// The statuses, without repetitions, that some calls' answers, an INVITE and a REGISTER cause, and the
+/// writes of those calls.
+async fn mixed_batch(keep_alives: usize) -> (Vec<u16>, Vec<(usize, usize)>) {
     const CALLS: usize = 8;
     let mut rig = Rig::new(false).await;
     rig.register().await;
@@ -157,21 +158,25 @@ async fn mixed_batch(keep_alives: usize) -> Vec<u16> {
     rig.swarm.outbox.retain(|own| own.bytes.starts_with(b"SIP/2.0 200"));
     rig.swarm.start(call(CALLS as u32), Instant::now());
     rig.swarm.start(Task::Register(USERS - 1), Instant::now());
+    rig.spy.writes.lock().clear();
     let caused = rig.exchange(keep_alives, CALLS + 3).await;
     let mut statuses = Vec::from_iter(caused.iter().flat_map(Sip::status));
     statuses.dedup();
-    statuses
+    (statuses, rig.spy.writes.lock().clone())
 }
 
 #[tokio::test]
-async fn an_invite_goes_ahead_of_answers_and_all_are_taken_whether_or_not_the_batch_is_full() {
-    for keep_alives in [0, 100] {
+async fn an_invite_goes_ahead_of_answers_and_leaves_in_a_round_of_its_own_unless_the_batch_is_full()
+{
+    // A call has two records. The INVITE causes two messages, and then the answers go four at a time.
+    let (in_rounds, at_once) = (vec![(2, 1), (8, 3), (6, 7)], vec![(2, 1), (14, 1)]);
+    for (keep_alives, writes) in [(0, in_rounds), (100, at_once)] {
         // Now and then its Call-ID shares a hash with an answer's, behind which it then stays.
         let mut orders = Vec::new();
         for _ in 0..4 {
             orders.push(mixed_batch(keep_alives).await);
         }
         // The first answer has shown the queue, and is not of the batch.
-        assert!(orders.contains(&vec![200, 100, 200, 401]), "{orders:?}");
+        assert!(orders.contains(&(vec![200, 100, 200, 401], writes)), "{orders:?}");
     }
 }

@@ -14,7 +14,7 @@ use super::{CallKey, Calls, Rules};
 use crate::settings::RoleKind;
 use crate::{line, proxy};
 
-/// Writes each change once the message that made it has been handled, or the batch of that message. No
+/// Writes each change once the message that made it has been handled, or its round of a batch. No
 /// message waits for it, so calls go on while the store is away.
 pub(super) struct Journal {
     store: Arc<dyn Store>,

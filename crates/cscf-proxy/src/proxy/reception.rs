@@ -1,4 +1,4 @@
-//! When a message from the network is taken: at once, or in its turn once its batch has been read.
+//! When a message from the network is taken: at once, or in its turn in a round of its batch.
 
 use std::cell::RefCell;
 use std::sync::Arc;
