@@ -105,11 +105,13 @@ impl Server {
 
     /// The resident memory in KiB. A page that its processes share counts once.
     pub(crate) fn memory(&self) -> f64 {
+        let family = self.family();
+        let field = if family.len() == 1 { "Rss:" } else { "Pss:" };
         let of = |id| -> f64 {
             let sums = fs::read_to_string(format!("/proc/{id}/smaps_rollup")).unwrap();
-            sums.split_once("Pss:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+            sums.split_once(field).unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
         };
-        self.family().into_iter().map(of).sum()
+        family.into_iter().map(of).sum()
     }
 
     pub(crate) fn pin(&self, lab: &Lab, core: &str) {

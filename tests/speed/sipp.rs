@@ -43,23 +43,26 @@ impl<'a> Sipp<'a> {
     /// Starts `rate` calls a second. With its tally comes whether SIPp has kept that pace.
     pub(crate) fn call(&self, rate: u32, seconds: u32) -> (Tally, bool) {
         let _callees = self.lab.start("sipp", &words(&options("answer", CALLEES)));
-        assert!(eventually(|| self.lab.output("ss", &["-lnu"]).contains(CALLEES)));
+        let are_callees_there = || self.lab.output("ss", &["-lnu"]).contains(CALLEES);
+        assert!(eventually(are_callees_there));
         let mut callers = self.client("call", CALLERS, rate, rate * seconds);
         let output = callers.args(words("-trace_stat -stf counts.csv -fd 1")).output().unwrap();
         // 1 says that calls have failed.
         assert!(matches!(output.status.code(), Some(0 | 1)), "{output:?}");
+        assert!(are_callees_there(), "the callees' SIPp has ended");
 
-        // It has a row for each second.
+        // It has a row for each second, or fewer if SIPp is late.
         let text = fs::read_to_string(self.lab.path("counts.csv")).unwrap();
         fs::remove_file(self.lab.path("counts.csv")).unwrap();
         let rows = Vec::from_iter(text.lines().map(|row| Vec::from_iter(row.split(';'))));
-        let count = |second: usize, name| -> u32 {
+        let cell = |second: usize, name| {
             let column = rows[0].iter().position(|own| *own == name).unwrap();
-            rows[(1 + second).min(rows.len() - 1)][column].parse().unwrap()
+            rows[(1 + second).min(rows.len() - 1)][column]
         };
-        let [done, repeated] =
-            ["SuccessfulCall(C)", "Retransmissions(C)"].map(|name| count(rows.len(), name));
-        let has_kept_pace = count(seconds as usize, "OutgoingCall(C)") >= rate * seconds / 50 * 49;
+        let [done, repeated] = ["SuccessfulCall(C)", "Retransmissions(C)"]
+            .map(|name| cell(rows.len(), name).parse().unwrap());
+        let pace: f64 = cell(seconds as usize - 1, "CallRate(C)").parse().unwrap();
+        let has_kept_pace = pace >= 0.99 * f64::from(rate);
         (Tally { done, failed: rate * seconds - done, repeated, ..Tally::default() }, has_kept_pace)
     }
 
@@ -76,7 +79,11 @@ impl<'a> Sipp<'a> {
         dumpcap.wait_for("File:");
         let (tally, has_kept_pace) = self.call(rate, seconds);
         dumpcap.stops();
-        (Tally { set_up_delays: delays(file.reopen().unwrap()), ..tally }, has_kept_pace)
+        let set_up_delays = delays(file.reopen().unwrap());
+        // A proxy drops a 180 that the 200 has overtaken, and dumpcap can lose packets.
+        println!("  the capture has the 180 for {} of {} calls", set_up_delays.len(), tally.done);
+        assert!(2 * set_up_delays.len() >= tally.done as usize, "{}", dumpcap.log());
+        (Tally { set_up_delays, ..tally }, has_kept_pace)
     }
 
     fn client(&self, scenario: &str, address: &str, rate: u32, count: u32) -> Command {
